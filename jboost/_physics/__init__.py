@@ -1,0 +1,1 @@
+"""Physics that knows no methods."""
