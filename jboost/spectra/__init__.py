@@ -1,0 +1,26 @@
+"""Analytic backgrounds: frequency in Hz to antenna temperature above the CMB, in K.
+
+Each is a pytree whose leaves are its parameters. They add, also to plain functions, and scale.
+"""
+
+from jboost.spectra._base import Spectrum
+from jboost.spectra._continua import LogPolynomial, ModifiedBlackbody, PowerLaw
+from jboost.spectra._counts import from_counts
+from jboost.spectra._distortions import FreeFree, MuDistortion, TemperatureShift, YDistortion
+from jboost.spectra._noise import add_noise
+from jboost.spectra._troughs import Edges, Gaussian
+
+__all__ = [
+    "Edges",
+    "FreeFree",
+    "Gaussian",
+    "LogPolynomial",
+    "ModifiedBlackbody",
+    "MuDistortion",
+    "PowerLaw",
+    "Spectrum",
+    "TemperatureShift",
+    "YDistortion",
+    "add_noise",
+    "from_counts",
+]

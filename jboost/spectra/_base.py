@@ -1,0 +1,112 @@
+"""What all spectra share: their arithmetic, and the checks on their parameters."""
+
+import abc
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jboost import _checks
+from jboost._errors import JboostError
+from jboost._table import Table
+
+
+class Spectrum(eqx.Module):
+    """A background as a function of frequency, which adds to others and scales.
+
+    To write your own, subclass it, declare the parameters as fields and define `t_ant`.
+    """
+
+    # Makes `numpy_number * spectrum` come to `__rmul__`.
+    __array_ufunc__ = None
+
+    @abc.abstractmethod
+    def t_ant(self, nu: Array) -> Array:
+        """The formula: antenna temperature in K at `nu`, a float64 array in Hz."""
+
+    def __call__(self, nu: ArrayLike) -> Array:
+        """Antenna temperature above the CMB in K, at frequencies in Hz of any shape."""
+        hertz = _checks.as_float64(_checks.in_unit(nu, "Hz", "nu"), "nu")
+        _checks.require_all(hertz, lambda v: v > 0, "nu", "give positive frequencies, in Hz")
+        return self.t_ant(hertz)
+
+    def __add__(self, other: Any) -> "Spectrum":
+        if isinstance(other, numbers.Real) and other == 0:  # where `sum` starts
+            return self
+        return Sum((*_terms(self), *_terms(other)))
+
+    def __radd__(self, other: Any) -> "Spectrum":
+        return Sum((*_terms(other), *_terms(self))) if callable(other) else self + other
+
+    def __sub__(self, other: Any) -> "Spectrum":
+        return self + -Sum(_terms(other))
+
+    def __rsub__(self, other: Any) -> "Spectrum":
+        return other + -self
+
+    def __neg__(self) -> "Spectrum":
+        return self * -1.0
+
+    def __mul__(self, factor: ArrayLike) -> "Spectrum":
+        return Scaled(finite(factor, "a spectrum's factor"), self)
+
+    def __rmul__(self, factor: ArrayLike) -> "Spectrum":
+        return self * factor
+
+    def __truediv__(self, divisor: ArrayLike) -> "Spectrum":
+        rule = "divide by a finite number other than zero"
+        return self * (1 / _checks.scalar(divisor, lambda v: v != 0, "a spectrum's divisor", rule))
+
+
+class Sum(Spectrum):
+    """What `+` gives. `terms` holds the spectra in the order written."""
+
+    terms: tuple[Callable[[Array], Array], ...]
+
+    def t_ant(self, nu: Array) -> Array:
+        return sum((term(nu) for term in self.terms), jnp.zeros_like(nu))
+
+
+class Scaled(Spectrum):
+    """What `*` gives."""
+
+    factor: Array
+    spectrum: Spectrum
+
+    def t_ant(self, nu: Array) -> Array:
+        return self.factor * self.spectrum.t_ant(nu)
+
+
+def _terms(spectrum: Any) -> tuple[Callable[[Array], Array], ...]:
+    if isinstance(spectrum, Sum):
+        return spectrum.terms
+    if isinstance(spectrum, Table):
+        raise JboostError(
+            "a spectrum does not add to a Table: use Table(table.nu, table.t_ant + "
+            "spectrum(table.nu)), or pass the spectrum to boost as `reference`"
+        )
+    if not callable(spectrum):
+        raise JboostError(
+            f"a spectrum does not add to {type(spectrum).__name__}: "
+            "give a spectrum, or a function of frequency"
+        )
+    # A bare function would be a leaf, which `jit` and `grad` refuse.
+    is_leaf = jax.tree_util.all_leaves([spectrum])
+    return (jax.tree_util.Partial(spectrum) if is_leaf else spectrum,)
+
+
+def finite(value: Any, name: str, unit: str = "") -> Array:
+    """One finite number, in `unit` if it comes as an astropy Quantity."""
+    plain = _checks.in_unit(value, unit, name)
+    return _checks.scalar(plain, lambda _: True, name, "give a finite number")
+
+
+def positive(value: Any, name: str, unit: str = "") -> Array:
+    """One positive number, in `unit` if it comes as an astropy Quantity."""
+    rule = f"give a positive number{unit and f', in {unit}'}"
+    return _checks.scalar(_checks.in_unit(value, unit, name), lambda v: v > 0, name, rule)

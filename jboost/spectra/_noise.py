@@ -1,0 +1,40 @@
+"""The paper's model of a table's inaccuracy."""
+
+from typing import Any
+
+import jax
+from jax import Array
+from jax.typing import ArrayLike
+
+from jboost import _checks
+from jboost._errors import JboostError
+from jboost._table import Table
+
+
+def add_noise(key: Array, t_ant: Any, *, r_err: ArrayLike = 0.0, a_err: ArrayLike = 0.0) -> Array:
+    """T (1 + r_err G1) + a_err G2, with unit Gaussians G1 and G2 drawn afresh for each entry.
+
+    Args:
+        key: a JAX random key. The same key gives the same noise.
+        t_ant: antenna temperatures in K, of any shape.
+        r_err: the relative error.
+        a_err: the absolute error, in K.
+    """
+    if isinstance(t_ant, Table):
+        raise JboostError("add_noise takes an array, not a Table: pass table.t_ant")
+    values = _checks.as_float64(_checks.in_unit(t_ant, "K", "t_ant"), "t_ant")
+    _checks.require_finite(values, "t_ant")
+    relative, absolute = noise_levels(r_err, a_err)
+    try:
+        g1, g2 = jax.random.normal(key, (2, *values.shape), values.dtype)
+    except (TypeError, ValueError):
+        raise JboostError("key is not one random key: pass jax.random.key(seed) first") from None
+    return values * (1 + relative * g1) + absolute * g2
+
+
+def noise_levels(r_err: ArrayLike, a_err: ArrayLike) -> tuple[Array, Array]:
+    rule = "give a finite error that is not negative"
+    return (
+        _checks.scalar(r_err, lambda v: v >= 0, "r_err", rule),
+        _checks.scalar(_checks.in_unit(a_err, "K", "a_err"), lambda v: v >= 0, "a_err", rule),
+    )

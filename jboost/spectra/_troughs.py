@@ -1,0 +1,73 @@
+"""Absorption profiles of the redshifted 21-cm line."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jboost.spectra._base import Spectrum, finite, positive
+
+
+class Edges(Spectrum):
+    """The flattened Gaussian of EDGES (Bowman et al. 2018).
+
+    T = −A (1 − exp(−τ e^B)) / (1 − e^−τ), with B = 4 (ν − ν0)²/w² ln[−ln((1 + e^−τ)/2)/τ].
+
+    The defaults reproduce the statements of Trombetti et al. 2024, who give no parameters.
+
+    Args:
+        amplitude: A, the depth in K. A positive one absorbs.
+        centre: ν0 in Hz.
+        width: w, the full width at half depth, in Hz.
+        tau: τ, the flattening. The profile tends to `Gaussian` as it tends to zero.
+    """
+
+    amplitude: Array
+    centre: Array
+    width: Array
+    tau: Array
+
+    def __init__(
+        self,
+        amplitude: ArrayLike = 0.53,
+        centre: ArrayLike = 78.3e6,
+        width: ArrayLike = 20.7e6,
+        tau: ArrayLike = 6.5,
+    ) -> None:
+        self.amplitude = finite(amplitude, "amplitude", "K")
+        self.centre = positive(centre, "centre", "Hz")
+        self.width = positive(width, "width", "Hz")
+        self.tau = positive(tau, "tau")
+
+    def t_ant(self, nu: Array) -> Array:
+        saturation = jnp.expm1(-self.tau)
+        at_half_depth = jnp.log(-jnp.log1p(saturation / 2) / self.tau)
+        b = at_half_depth * (2 * (nu - self.centre) / self.width) ** 2
+        return -self.amplitude / saturation * jnp.expm1(-self.tau * jnp.exp(b))
+
+
+class Gaussian(Spectrum):
+    """A Gaussian trough, T = −A exp(−4 ln 2 (ν − ν0)²/w²).
+
+    The defaults are round figures for a standard cosmic-dawn signal.
+
+    Args:
+        amplitude: A, the depth in K. A negative one gives an emission line.
+        centre: ν0 in Hz.
+        width: w, the full width at half depth, in Hz.
+    """
+
+    amplitude: Array
+    centre: Array
+    width: Array
+
+    def __init__(
+        self, amplitude: ArrayLike = 0.15, centre: ArrayLike = 80e6, width: ArrayLike = 30e6
+    ) -> None:
+        self.amplitude = finite(amplitude, "amplitude", "K")
+        self.centre = positive(centre, "centre", "Hz")
+        self.width = positive(width, "width", "Hz")
+
+    def t_ant(self, nu: Array) -> Array:
+        return -self.amplitude * jnp.exp(-4 * math.log(2) * ((nu - self.centre) / self.width) ** 2)
