@@ -76,3 +76,8 @@ def _in_kelvin(values: Any, nu: Array, name: str) -> Any:
     if unit.is_equivalent("Jy/sr") and np.shape(values)[-1:] in ((), nu.shape):
         return _checks.in_unit(values, "Jy/sr", name) / per_antenna("intensity", nu, 1.0)
     return _checks.in_unit(values, "K", name)
+
+
+def ascending(values: Array, nu: Array) -> Array:
+    """`values`, whose last axis runs along `nu`, in order of rising frequency."""
+    return jnp.where(nu[0] > nu[-1], values[..., ::-1], values)

@@ -1,7 +1,93 @@
 """What every method provides."""
 
+import abc
+import dataclasses
+from typing import Any, ClassVar
+
 import equinox as eqx
+import numpy as np
+from jax import Array
+
+from jboost import _checks
+from jboost._errors import JboostError
+from jboost._limits import MAX_LMAX
+from jboost._physics.doppler import Spectrum
+from jboost._physics.harmonics import Multipoles
+from jboost._physics.observer import Observer
+
+PAPER_ORDER = 6
 
 
 class Method(eqx.Module):
     """An immutable pytree whose smoothing parameters are leaves."""
+
+    _highest_ell: ClassVar[int] = MAX_LMAX
+
+    def __check_init__(self) -> None:
+        self._check()
+
+    def _check(self) -> None:
+        """Refuse bad parameters. Runs again at use, since an optimiser bypasses the constructor."""
+
+    def __repr__(self) -> str:
+        values = ((f.name, getattr(self, f.name)) for f in dataclasses.fields(self))
+        return f"{type(self).__name__}({', '.join(f'{k}={_shown(v)}' for k, v in values)})"
+
+
+class FunctionMethod(Method):
+    @abc.abstractmethod
+    def _multipoles(self, excess: Spectrum, nu: Array, observer: Observer) -> Multipoles: ...
+
+
+class Plan(eqx.Module):
+    """A method's work on one ascending grid, done ahead of any table's values."""
+
+    valid: eqx.AbstractVar[Array]
+
+    @abc.abstractmethod
+    def __call__(self, t_ant: Array) -> Multipoles:
+        """The multipoles of one table, `(rows,)`."""
+
+
+class TableMethod(Method):
+    @abc.abstractmethod
+    def _fewest_rows(self) -> int: ...
+
+    @abc.abstractmethod
+    def _plan(self, grid: Array, nu: Array, observer: Observer) -> Plan: ...
+
+    def _check_values(self, t_ant: Array) -> None:
+        """Refuse a table that this method cannot represent."""
+
+
+def leaf(value: Any) -> Any:
+    """A parameter in float64, whether or not JAX has that switched on yet."""
+    if value is None or isinstance(value, Array):
+        return value
+    try:
+        host = _checks.known(value)
+        if host is not None and host.dtype.kind not in "fiu":
+            raise ValueError
+    except ValueError:
+        raise JboostError(f"{value!r} is no smoothing parameter: give a number") from None
+    return _checks.as_float64(value, "the parameter") if host is None else host.astype(float)[()]
+
+
+def require_smoothing(value: Any, name: str, per_order: bool = False) -> None:
+    shapes = ((), (PAPER_ORDER,)) if per_order else ((),)
+    if value is None or np.shape(value) not in shapes:
+        orders = f", or one for each of the {PAPER_ORDER} derivative orders" * per_order
+        raise JboostError(f"{name} is {_shown(value)}: give one number{orders}")
+    _checks.require_all(value, lambda v: v > 0, name, "it must be finite and positive")
+
+
+def require_switch(value: Any, name: str) -> None:
+    if not isinstance(value, bool):
+        raise JboostError(f"{name} is {value!r}: give True or False")
+
+
+def _shown(value: Any) -> str:
+    host = _checks.known(value) if eqx.is_array(value) else None
+    if host is None:
+        return repr(value)
+    return repr(host.tolist()) if host.size <= PAPER_ORDER else f"<array {host.shape}>"

@@ -1,0 +1,43 @@
+"""Low-pass filters along a table's rows."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from jboost._numerics.stencils import Stencil, rows_around
+
+
+def fourier(values: Array, f: Array) -> Array:
+    """Damp mode k of N by exp(−(k/fN)²). A straight line passes unchanged.
+
+    The table is continued by point reflection about each end, which keeps the value and the slope
+    continuous there, whatever they are.
+    """
+    rows = values.shape[-1]
+    line = values[..., :1] + (values[..., -1:] - values[..., :1]) * jnp.linspace(0, 1, rows)
+    wave = values - line
+    periodic = jnp.concatenate([wave, -wave[..., -2:0:-1]], axis=-1)
+    modes = jnp.linspace(0, 0.5, rows)
+    gain = jnp.exp(-((modes / f) ** 2)) + jnp.exp(-(((1 - modes) / f) ** 2))
+    filtered = jnp.fft.irfft(jnp.fft.rfft(periodic) * (gain / gain[0]), 2 * rows - 2)
+    return line + filtered[..., :rows]
+
+
+def fourier_width(f: Array) -> Array:
+    """The standard deviation, in rows, of the Gaussian that `fourier` convolves with."""
+    return 1 / (math.sqrt(2) * math.pi * f)
+
+
+def running_mean(u: Array, window: int, sigma: Array | None) -> Stencil:
+    """A mean over `window` rows, with Gaussian weights in `u`, or equal ones if `sigma` is None."""
+    rows = rows_around(jnp.arange(len(u)), window, len(u))
+    weights = (
+        jnp.ones(rows.shape) if sigma is None else jnp.exp(-(((u[rows] - u) / sigma) ** 2) / 2)
+    )
+    return Stencil(rows, weights / weights.sum(0))
+
+
+def running_mean_variance(mean: Stencil) -> Array:
+    """The variance of each row's weights, in rows²."""
+    return (mean.weights * (mean.rows - jnp.arange(mean.rows.shape[1])) ** 2).sum(0)

@@ -1,0 +1,56 @@
+"""Finite-difference and interpolation weights on any grid."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class Stencil(NamedTuple):
+    """Output i is the sum over j of `weights[..., j, i] * values[rows[j, i]]`."""
+
+    rows: Array
+    weights: Array
+
+    def apply(self, values: Array) -> Array:
+        taps = [self.weights[..., j, :] * values[..., rows] for j, rows in enumerate(self.rows)]
+        return sum(taps[1:], taps[0])
+
+
+def nearest_row(grid: Array, points: Array) -> Array:
+    """For each point, the closest row of an ascending grid."""
+    return jnp.searchsorted((grid[1:] + grid[:-1]) / 2, points)
+
+
+def rows_around(centres: Array, size: int, rows: int) -> Array:
+    """`(size, n)` rows, centred except where an end of the grid pushes them inwards."""
+    return jnp.clip(centres - size // 2, 0, rows - size) + jnp.arange(size)[:, None]
+
+
+def fornberg(offsets: Array, order: int) -> Array:
+    """`(order + 1, size)` weights that give f⁽ᵏ⁾(0)/k! from f at `offsets`.
+
+    These are the weights of Fornberg (1988), built as he does, one node at a time: column j holds
+    the Taylor coefficients of the j-th Lagrange polynomial.
+    """
+
+    def add_node(weights: Array, node: Array) -> tuple[Array, None]:
+        own = jnp.arange(len(offsets)) == node
+        raised = jnp.pad(weights[:-1], ((1, 0), (0, 0)))
+        product = (raised - offsets[node] * weights) / jnp.where(own, 1, offsets - offsets[node])
+        return jnp.where(own, weights, product), None
+
+    one = jnp.zeros((order + 1, len(offsets))).at[0].set(1)
+    return lax.scan(add_node, one, jnp.arange(len(offsets)))[0]
+
+
+def expansion(grid: Array, points: Array, rows: Array, order: int) -> Stencil:
+    """Gives xᵏ f⁽ᵏ⁾(x)/k! at each of `points`, `(order + 1, n)`, from f on a positive grid."""
+    offsets = (grid[rows] - points) / points
+    return Stencil(rows, jax.vmap(lambda o: fornberg(o, order), 1, 2)(offsets))
+
+
+def interpolation(grid: Array, points: Array, size: int) -> Stencil:
+    rows = rows_around(nearest_row(grid, points), size, len(grid))
+    return Stencil(rows, expansion(grid, points, rows, 0).weights[0])

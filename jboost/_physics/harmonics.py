@@ -1,0 +1,107 @@
+"""From the sky's variation with w to a_ℓ0."""
+
+import functools
+import math
+from fractions import Fraction
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jboost._physics.doppler import unshifted_cosine
+
+ROOT_4PI = math.sqrt(4 * math.pi)
+
+SEVEN_COSINES = np.array([1, math.sqrt(0.5), 0.5, 0, -0.5, -math.sqrt(0.5), -1])
+
+# Trombetti et al. 2024, Table 1: A_ℓ, then d_ℓ,1 to d_ℓ,4. For odd ℓ, d_ℓ,2 is in units of √2.
+_TABLE_1 = (
+    (Fraction(1, 630), 29, 120, 64, 204),
+    (Fraction(1, 210), 29, 60, 32, 0),
+    (Fraction(1, 693), 121, 396, -352, -330),
+    (Fraction(2, 135), 13, 15, -56, 0),
+    (Fraction(8, 385), 9, -10, -16, 34),
+    (Fraction(32, 189), 1, -3, 4, 0),
+    (Fraction(64, 693), 1, -6, 8, -6),
+)
+
+
+class Multipoles(NamedTuple):
+    """An excess over the base, split so that ΔR needs no subtraction.
+
+    Attributes:
+        rest: the excess at the observed frequencies for an observer at rest, `(n,)`.
+        motion: what the motion adds to its a_ℓ0, `(lmax + 1, n)`.
+        valid: `(n,)`.
+        sigma: the 1σ error of `total()`, if known.
+    """
+
+    rest: Array
+    motion: Array
+    valid: Array
+    sigma: Array | None = None
+
+    def total(self) -> Array:
+        monopole = np.arange(self.motion.shape[-2])[:, None] == 0
+        return self.motion + jnp.where(monopole, ROOT_4PI * self.rest[..., None, :], 0)
+
+
+def _norm(ell: int) -> float:
+    return math.sqrt(4 * math.pi / (2 * ell + 1))
+
+
+def seven_weights(lmax: int) -> NDArray[np.float64]:
+    """a_ℓ0 from the sky at `SEVEN_COSINES`."""
+    weights = []
+    for ell, (scale, first, second, third, centre) in enumerate(_TABLE_1[: lmax + 1]):
+        side = np.array([first, second * math.sqrt(2) ** (ell % 2), third])
+        weights.append(float(scale) * _norm(ell) * np.r_[side, centre, (-1) ** ell * side[::-1]])
+    return np.array(weights)
+
+
+def seven_moments(lmax: int, order: int) -> NDArray[np.float64]:
+    """The seven-direction solution for wᵏ, `(lmax + 1, order + 1)`.
+
+    Summed in rational arithmetic, so the terms that must cancel do so exactly.
+    """
+
+    def moment(ell: int, k: int) -> float:
+        scale, first, second, third, centre = _TABLE_1[ell]
+        pair = first + Fraction(second, 2 ** (k // 2)) + Fraction(third, 2**k)
+        return 0 if (ell + k) % 2 else float(scale * (2 * pair + centre * (k == 0))) * _norm(ell)
+
+    return np.array([[moment(ell, k) for k in range(order + 1)] for ell in range(lmax + 1)])
+
+
+@functools.cache
+def _legendre_moment(ell: int, k: int) -> float:
+    if k < ell or (ell + k) % 2:
+        return 0.0
+    falling, odd = (
+        math.prod(range(k - ell + 2, k + 1)),
+        math.prod(range(k - ell + 3, k + ell + 2, 2)),
+    )
+    ratio = Fraction(falling, odd) if ell else Fraction(1, k + 1)
+    return float(ratio) * (2 * ell + 1) * _norm(ell)
+
+
+def legendre_moments(lmax: int, order: int) -> NDArray[np.float64]:
+    """The exact a_ℓ0 of wᵏ, `(lmax + 1, order + 1)`. To order 6 it equals `seven_moments`."""
+    return np.array(
+        [[_legendre_moment(ell, k) for k in range(order + 1)] for ell in range(lmax + 1)]
+    )
+
+
+def from_series(terms: Array, moments: NDArray[np.float64], beta: Array) -> tuple[Array, Array]:
+    """`rest` and `motion` from Taylor coefficients about w = 0, `(order + 1, n)`."""
+    w = unshifted_cosine(beta)
+    shift = jnp.zeros_like(terms[0])
+    for term in terms[:0:-1]:
+        shift = (shift + term) * w
+    motion = [
+        sum((m * term for m, term in zip(row[1:], terms[1:], strict=True) if m), 0 * shift)
+        for row in moments
+    ]
+    return terms[0] + shift, jnp.stack([motion[0] - ROOT_4PI * shift, *motion[1:]])

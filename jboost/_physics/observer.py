@@ -1,0 +1,73 @@
+"""Who looks, at what base, and in which quantity."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jboost._physics import projection, quantities
+from jboost._physics.doppler import Spectrum
+from jboost._physics.harmonics import ROOT_4PI, Multipoles
+
+
+class Observer(eqx.Module):
+    """The options of `boost`, checked.
+
+    Methods work on the *excess*: what a spectrum adds to the base (blackbody plus reference) in the
+    rest frame, in T_th for the thermodynamic quantity and in T_ant for the three that are linear in
+    η. Either way the observer sees `scale(ν)` (ν/ν′) excess(ν′).
+    """
+
+    beta: Array
+    t0: Array
+    reference: Spectrum | None
+    panels: projection.Panels
+    lmax: int = eqx.field(static=True)
+    quantity: str = eqx.field(static=True)
+
+    @property
+    def thermodynamic(self) -> bool:
+        return self.quantity == "thermodynamic"
+
+    def base_temperature(self, nu: Array) -> Array:
+        """The base's T_th."""
+        if self.reference is None:
+            return self.t0
+        return self.t0 + quantities.thermodynamic_excess(self._reference(nu), nu, self.t0)
+
+    def excess(self, t_ant: Array, nu: Array) -> Array:
+        if not self.thermodynamic:
+            return t_ant
+        return quantities.thermodynamic_excess(t_ant, nu, self.base_temperature(nu))
+
+    def scale(self, nu: Array) -> Array:
+        return quantities.per_antenna(self.quantity, nu, self.t0)
+
+    def base_antenna(self, nu: Array) -> Array:
+        blackbody = quantities.blackbody_antenna(nu, self.t0)
+        return blackbody if self.reference is None else blackbody + self._reference(nu)
+
+    def base(self, nu: Array) -> Multipoles:
+        """The exact multipoles of the blackbody and the reference, before `scale`."""
+        spectrum = self.base_temperature if self.thermodynamic else self.base_antenna
+        flat = self.thermodynamic and self.reference is None
+        return projection.exact(spectrum, nu[:1] if flat else nu, self.beta, self.lmax, self.panels)
+
+    def _reference(self, nu: Array) -> Array:
+        assert self.reference is not None
+        return jax.vmap(self.reference)(nu) if nu.ndim else self.reference(nu)
+
+
+def delta_r(base: Multipoles, added: Multipoles) -> Array:
+    """R − R_base, where R is the observed monopole over the intrinsic one."""
+    base_share = _ratio(base.motion[0], base.rest)
+    change = added.motion[..., 0, :] - added.rest * base_share
+    return _ratio(change, base.rest + added.rest) / ROOT_4PI
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    """Zero where the spectrum has underflowed, and with no 1/bottom² in its gradient."""
+    gone = abs(bottom) < 1e-290
+    bottom = jnp.where(gone, 1, bottom)
+    scale = lax.stop_gradient(bottom)
+    return jnp.where(gone, 0, (top / scale) / (bottom / scale))

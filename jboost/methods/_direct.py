@@ -1,0 +1,112 @@
+"""Methods that take everything from one local polynomial."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jboost import _checks
+from jboost._numerics import stencils
+from jboost._numerics.stencils import Stencil
+from jboost._physics import harmonics
+from jboost._physics.doppler import lorentz_factor
+from jboost._physics.observer import Observer
+from jboost.methods._base import PAPER_ORDER, leaf
+from jboost.methods._linear import LinearMethod, Stage, field_expansion, times_powers
+
+
+class _OneStencil(Stage):
+    """Row 0 of the stencil gives `rest`, and the others `motion`."""
+
+    stencil: Stencil
+
+    @staticmethod
+    def of(rows: Array, rest: Array, motion: Array) -> "_OneStencil":
+        return _OneStencil(Stencil(rows, jnp.concatenate([rest[None], motion])))
+
+    def __call__(self, excess: Array) -> tuple[Array, Array]:
+        both = self.stencil.apply(excess)
+        return both[0], both[1:]
+
+
+class _PolynomialMethod(LinearMethod):
+    scheme: eqx.AbstractVar[str]
+
+    def _check(self) -> None:
+        super()._check()
+        _checks.one_of(self.scheme, "scheme", ("derivative", "interpolation"))
+
+    def _series(self, grid: Array, nu: Array, rows: Array, beta: Array) -> Array:
+        """Weights for the polynomial's Taylor coefficients in w, `(order + 1, stencil, n)`.
+
+        The interpolation scheme keeps them all, which is the polynomial itself. The seven
+        directions then combine term by term, with exact weights, and nothing cancels.
+        """
+        order = PAPER_ORDER if self.scheme == "derivative" else self.stencil - 1
+        gamma = lorentz_factor(beta)
+        return times_powers(field_expansion(grid, gamma * nu, rows, order).weights, -beta) / gamma
+
+    @staticmethod
+    def _project(terms: Array, beta: Array, lmax: int) -> tuple[Array, Array]:
+        return harmonics.from_series(terms, harmonics.seven_moments(lmax, len(terms) - 1), beta)
+
+
+class Direct(_PolynomialMethod):
+    """The paper's direct formulas, on the polynomial through the nearest rows.
+
+    Args:
+        scheme: "derivative" uses its first six derivatives at w = 0, and "interpolation" its
+            values in the seven directions.
+        prefilter: the pre-filter's parameter, or None for no pre-filter.
+        prefilter_kind: "fourier", where `prefilter` is f, or "real-space", where it is σ_G.
+        stencil: how many rows, n_ds.
+    """
+
+    scheme: str = eqx.field(static=True, default="derivative")
+    prefilter: Any = eqx.field(converter=leaf, default=None)
+    prefilter_kind: str = eqx.field(static=True, default="fourier", kw_only=True)
+    stencil: int = eqx.field(static=True, default=9, kw_only=True)
+
+    def _stage(self, grid: Array, nu: Array, observer: Observer) -> Stage:
+        beta = observer.beta
+        centres = stencils.nearest_row(grid, lorentz_factor(beta) * nu)
+        rows = stencils.rows_around(centres, self.stencil, len(grid))
+        terms = self._series(grid, nu, rows, beta)
+        return _OneStencil.of(rows, *self._project(terms, beta, observer.lmax))
+
+
+class Amplified(_PolynomialMethod):
+    """Boost at the speed β_a whose Doppler shift spans the stencil, then scale back to β.
+
+    β_a = (ν_R² − ν²)/(ν_R² + ν²), where ν_R is the stencil's highest frequency.
+
+    Args:
+        scheme: "interpolation" scales each a_ℓ0 as its leading order, and "derivative" scales each
+            derivative as its own.
+        prefilter, prefilter_kind, stencil: as in `Direct`.
+    """
+
+    scheme: str = eqx.field(static=True, default="interpolation")
+    prefilter: Any = eqx.field(converter=leaf, default=0.1)
+    prefilter_kind: str = eqx.field(static=True, default="fourier", kw_only=True)
+    stencil: int = eqx.field(static=True, default=9, kw_only=True)
+
+    def _stage(self, grid: Array, nu: Array, observer: Observer) -> Stage:
+        rows = stencils.rows_around(stencils.nearest_row(grid, nu), self.stencil, len(grid))
+        # At the table's upper end ν_R is ν itself, and a step of the grid keeps β_a above zero.
+        ratio = jnp.maximum(grid[rows[-1]] / nu, grid[rows[-1]] / grid[rows[-2]])
+        fast = (ratio**2 - 1) / (ratio**2 + 1)
+        terms = self._series(grid, nu, rows, fast)
+        rest, motion = self._project(terms, fast, observer.lmax)
+
+        beta = observer.beta
+        back = beta * lorentz_factor(beta) / (fast * lorentz_factor(fast))
+        if self.scheme == "derivative":
+            _, motion = self._project(times_powers(terms, back), beta, observer.lmax)
+        else:
+            # The motion's part of the monopole is of second order.
+            orders = np.r_[2, 1 : observer.lmax + 1].tolist()
+            motion = jnp.stack([part * back**k for k, part in zip(orders, motion, strict=True)])
+        return _OneStencil.of(rows, rest, motion)

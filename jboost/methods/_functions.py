@@ -1,0 +1,82 @@
+"""Methods for spectra given as JAX functions."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jboost import _checks
+from jboost._physics import harmonics, projection
+from jboost._physics.doppler import Spectrum, sky_series
+from jboost._physics.harmonics import Multipoles
+from jboost._physics.observer import Observer
+from jboost.methods._base import PAPER_ORDER, FunctionMethod, require_switch
+
+
+class Exact(FunctionMethod):
+    """The projection on Y_ℓ0, with no truncation: the default for functions.
+
+    a_ℓ0 = √(π(2ℓ + 1)) / (2^ℓ ℓ!) ∫ (1 − w²)^ℓ T⁽ˡ⁾(w) dw (Rodrigues' formula), with Taylor-mode
+    derivatives, so that nothing cancels. Where the function has a corner within the Doppler range,
+    or a feature narrower than the nodes resolve, `valid` is false and `boost` warns.
+
+    Args:
+        refine: multiplies the number of quadrature nodes.
+    """
+
+    refine: int = eqx.field(static=True, default=1)
+
+    def _check(self) -> None:
+        _checks.whole_number(self.refine, "refine", 1, 4096)
+
+    def _multipoles(self, excess: Spectrum, nu: Array, observer: Observer) -> Multipoles:
+        panels = projection.Panels(observer.panels.most, self.refine)
+        return projection.exact(excess, nu, observer.beta, observer.lmax, panels)
+
+
+class SevenDirections(FunctionMethod):
+    """The paper's solution from the sky at w = 0, ±1/2, ±√2/2 and ±1 (its Table 1).
+
+    Args:
+        compensated: carry the differences between directions as integrals of derivatives, which
+            gives what the paper gets from quadruple precision. If false, sum seven float64 values.
+    """
+
+    _highest_ell: ClassVar[int] = PAPER_ORDER
+    compensated: bool = eqx.field(static=True, default=True)
+
+    def _check(self) -> None:
+        require_switch(self.compensated, "compensated")
+
+    def _multipoles(self, excess: Spectrum, nu: Array, observer: Observer) -> Multipoles:
+        if self.compensated:
+            return projection.seven(excess, nu, observer.beta, observer.lmax, observer.panels)
+        rest = jax.vmap(excess)(nu)
+        sky = projection.seven_samples(excess, nu, observer.beta)
+        motion = harmonics.seven_weights(observer.lmax) @ (sky - rest)
+        return Multipoles(rest, motion, jnp.ones(nu.shape, bool))
+
+
+class Taylor(FunctionMethod):
+    """The paper's a_00 … a_60 from the first six derivatives in w at w = 0.
+
+    Args:
+        leading_only: keep only the ℓ-th derivative in a_ℓ0, as in the paper's Appendix E.
+    """
+
+    _highest_ell: ClassVar[int] = PAPER_ORDER
+    leading_only: bool = eqx.field(static=True, default=False)
+
+    def _check(self) -> None:
+        require_switch(self.leading_only, "leading_only")
+
+    def _multipoles(self, excess: Spectrum, nu: Array, observer: Observer) -> Multipoles:
+        terms = sky_series(excess, nu, observer.beta, jnp.zeros(1), PAPER_ORDER)[:, 0]
+        moments = harmonics.legendre_moments(observer.lmax, PAPER_ORDER)
+        if self.leading_only:
+            moments = moments * np.eye(*moments.shape)
+        rest, motion = harmonics.from_series(terms, moments, observer.beta)
+        return Multipoles(rest, motion, jnp.ones(nu.shape, bool))

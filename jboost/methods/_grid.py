@@ -1,0 +1,67 @@
+"""The even grid on which the paper's filters work, and which of its rows can be trusted."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jboost._numerics import stencils
+from jboost._numerics.stencils import Stencil
+from jboost._physics.constants import NU21
+from jboost._physics.doppler import rest_frequency
+
+# Interpolation that multiplies a table's errors by more than this has met a gap.
+_LARGEST_GAIN = 8.0
+
+
+class EvenGrid(NamedTuple):
+    nu: Array
+    u: Array
+    resample: Stencil
+    in_gap: Array
+
+
+def _axes(nu: Array) -> tuple[Array, Array]:
+    """Redshift, ln ν and ν as straight lines along the rows, and which is nearest the table's."""
+    axes = jnp.stack([1 / nu, jnp.log(nu), nu])
+    lines = jnp.linspace(axes[:, 0], axes[:, -1], len(nu), axis=1)
+    misfit = abs(axes - lines).mean(1) / abs(axes[:, -1] - axes[:, 0])
+    return lines, jnp.argmin(misfit)
+
+
+def smoothing_axis(nu: Array) -> Array:
+    """u, the unit of σ_G: 1 + z on a grid even in redshift, log10 ν on any other."""
+    return jnp.where(_axes(nu)[1] == 0, NU21 / nu, jnp.log10(nu))
+
+
+def even_grid(grid: Array, stencil: int) -> EvenGrid:
+    """As many rows over the same range, even in z, ln ν or ν. Such a grid maps to itself."""
+    lines, best = _axes(grid)
+    nu = jnp.stack([1 / lines[0], jnp.exp(lines[1]), lines[2]])[best]
+    # Rounding must not move the rows of a grid that is even already.
+    nu = jnp.where(abs(nu / grid - 1) < 1e-13, grid, nu)
+    resample = stencils.interpolation(grid, nu, stencil)
+    return EvenGrid(nu, smoothing_axis(nu), resample, abs(resample.weights).sum(0) > _LARGEST_GAIN)
+
+
+def gaps(grid: Array, stencil: int) -> Array:
+    """Rows beside a step across which a stencil cannot interpolate."""
+    middles = stencils.interpolation(grid, (grid[1:] + grid[:-1]) / 2, stencil)
+    inner = (jnp.arange(len(grid) - 1) - stencil // 2).astype(jnp.uint32) < len(grid) - stencil
+    wide = inner & (abs(middles.weights).sum(0) > _LARGEST_GAIN)
+    return jnp.pad(wide, (0, 1)) | jnp.pad(wide, (1, 0))
+
+
+def trusted(grid: Array, spoiled: Array, reach: Array, nu: Array, beta: Array) -> Array:
+    """Whether each of `nu` is `reach` rows clear of the ends and of every `spoiled` row."""
+    row, count = jnp.arange(len(grid)), len(grid)
+    before = lax.cummax(jnp.where(spoiled, row, 0))
+    after = lax.cummin(jnp.where(spoiled, row, count - 1), reverse=True)
+    clear = jnp.minimum(row - before, after - row) >= reach
+    return clear[stencils.nearest_row(grid, nu)] & covered(grid, nu, beta)
+
+
+def covered(grid: Array, nu: Array, beta: Array) -> Array:
+    """Whether the table holds every rest frequency that is seen at `nu`."""
+    lowest, highest = rest_frequency(nu, abs(beta), 1.0), rest_frequency(nu, abs(beta), -1.0)
+    return (lowest >= grid[0]) & (highest <= grid[-1])

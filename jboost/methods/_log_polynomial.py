@@ -1,0 +1,82 @@
+"""One polynomial in log-log, for smooth backgrounds."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jboost import _checks
+from jboost._errors import JboostError
+from jboost._physics import projection
+from jboost._physics.harmonics import Multipoles
+from jboost._physics.observer import Observer
+from jboost.methods._base import Plan, TableMethod
+from jboost.methods._grid import covered
+
+
+class _PolynomialPlan(Plan):
+    ends: Array
+    solve: Array
+    nu: Array
+    observer: Observer
+    valid: Array
+
+    def __call__(self, t_ant: Array) -> Multipoles:
+        sign = jnp.sign(t_ant[0])
+        coefficients = self.solve @ jnp.log(sign * t_ant)
+
+        def excess(nu: Array) -> Array:
+            # Far outside the table the polynomial would overflow. Such rows are not valid.
+            x = jnp.clip(_scaled(nu, self.ends), -1.1, 1.1)
+            log_t = coefficients @ _chebyshev(x, len(coefficients) - 1)
+            return self.observer.excess(sign * jnp.exp(log_t), nu)
+
+        observer = self.observer
+        found = projection.exact(excess, self.nu, observer.beta, observer.lmax, observer.panels)
+        return found._replace(valid=self.valid & found.valid)
+
+
+class LogPolynomial(TableMethod):
+    """Fit ln |T_ant| with a polynomial in ln ν, and boost the fit as `Exact` would.
+
+    The fit is unweighted, in Chebyshev polynomials and by QR, so high degrees are well conditioned.
+    The table must keep one sign.
+
+    Args:
+        degree: the polynomial's degree.
+    """
+
+    degree: int = eqx.field(static=True, default=9)
+
+    def _check(self) -> None:
+        _checks.whole_number(self.degree, "degree", 0, 60)
+
+    def _fewest_rows(self) -> int:
+        return max(self.degree + 1, 2)
+
+    def _check_values(self, t_ant: Array) -> None:
+        host = _checks.known(t_ant)
+        if host is not None and np.any(np.sign(host) * np.sign(host[..., :1]) <= 0):
+            raise JboostError(
+                "LogPolynomial takes the logarithm, but the table has a zero or changes sign: "
+                "use Auto or RealSpace"
+            )
+
+    def _plan(self, grid: Array, nu: Array, observer: Observer) -> Plan:
+        ends = jnp.stack([grid[0], grid[-1]])
+        q, r = jnp.linalg.qr(_chebyshev(_scaled(grid, ends), self.degree).T)
+        valid = covered(grid, nu, observer.beta)
+        return _PolynomialPlan(ends, solve_triangular(r, q.T), nu, observer, valid)
+
+
+def _scaled(nu: Array, ends: Array) -> Array:
+    return 2 * jnp.log(nu / ends[0]) / jnp.log(ends[1] / ends[0]) - 1
+
+
+def _chebyshev(x: Array, degree: int) -> Array:
+    def advance(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        now, following = pair
+        return (following, 2 * x * following - now), now
+
+    return lax.scan(advance, (jnp.ones_like(x), x), length=degree + 1)[1]
