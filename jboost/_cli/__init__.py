@@ -1,0 +1,77 @@
+"""The `jboost` command.
+
+A command is a module with `add_arguments(parser)` and `run(args) -> int`. Its docstring is its
+help: a summary line, then examples. It imports JAX only inside `run`, so that help is instant.
+"""
+
+import argparse
+import os
+import re
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from jboost._cli import compare, console, run, runtime
+from jboost._errors import JboostError
+from jboost._version import __version__
+
+_COMMANDS = {"run": run, "compare": compare}
+
+_EXAMPLE = """\
+example:
+  jboost run signal.txt --x z --unit mK -o out.csv --plot out.png
+
+`jboost COMMAND --help` lists a command's options."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a later option shares its start.
+        super().__init__(
+            formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **options
+        )
+        # Before Python 3.14, argparse takes -1e-3 for an option.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def error(self, message: str) -> NoReturn:
+        console.say(f"jboost: error: {message}: see `{self.prog} --help`")
+        sys.exit(2)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="jboost",
+        description="Multipole spectra that the observer's motion induces in cosmic backgrounds.",
+        epilog=_EXAMPLE,
+    )
+    parser.add_argument("--version", action="version", version=f"jboost {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, module in _COMMANDS.items():
+        summary, _, examples = (module.__doc__ or "").partition("\n\n")
+        command = commands.add_parser(name, help=summary, description=summary, epilog=examples)
+        module.add_arguments(command)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command. The exit status is 0, 1 for bad input, or 2 for a bad command line."""
+    console.tolerate_any_terminal()
+    args = _parser().parse_args(argv)
+    try:
+        with console.plain_warnings():
+            # A program that calls `main` with its own arguments keeps its own cache settings.
+            runtime.start_jax(cache=argv is None)
+            status: int = _COMMANDS[args.command].run(args)
+            sys.stdout.flush()
+            return status
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough. Python would complain again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (JboostError, OSError) as error:
+        console.report(error)
+    except MemoryError:
+        console.report("out of memory: give fewer tables or rows at once, or a lower --lmax")
+    except KeyboardInterrupt:
+        return 130
+    return 1

@@ -1,0 +1,92 @@
+"""Run several methods on one table, draw them together and print how far they differ.
+
+examples:
+  jboost compare signal.txt --x z --unit mK --plot methods.png
+  jboost compare signal.txt --x z --unit mK --method auto,real-space,tuned.json --lmax 2
+"""
+
+import argparse
+import os
+from typing import TYPE_CHECKING
+
+from jboost._cli import console, options
+from jboost._errors import JboostError, warn
+
+if TYPE_CHECKING:
+    from jboost._result import Result
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help=options.TABLE_HELP)
+    parser.add_argument("--plot", "-o", metavar="FIG", help="a .png, .pdf or .svg figure")
+    options.add_reading(parser)
+    options.add_physics(parser)
+    options.add_method(parser, "all; name several as auto,fourier", action="append")
+
+
+def run(args: argparse.Namespace) -> int:
+    from jboost._boost import boost
+    from jboost._cli.choose import choose_methods
+    from jboost._cli.outputs import Inputs, check_figure
+    from jboost._files.tables import TableFile
+
+    asked = [
+        n
+        for text in args.method or ()
+        for n in ([text] if os.path.exists(text) else text.split(","))
+    ]
+    names = list(dict.fromkeys(name.strip() for name in asked or options.METHOD_NAMES))
+    methods = choose_methods(names, options.method_parameters(args))
+    check_figure(args.plot)
+    Inputs(args.file, *names).check_outputs([args.plot])
+    file = TableFile(args.file, **options.reading(args))
+    if len(file.spectra) > 1:
+        raise JboostError("compare takes one table: name one column with --y-column")
+    console.say(f"{args.file}: {file.understood()}")
+    table = file.table(0)[0]
+
+    results, refusals = {}, {}
+    with console.progress(len(names), "method") as advance:
+        for name, method in zip(names, methods, strict=True):
+            try:
+                with console.plain_warnings(name):
+                    results[name] = boost(table, method=method, **options.physics(args))
+            except JboostError as error:
+                refusals[name] = error
+            advance(1)
+    if not results:
+        raise refusals[names[0]]
+    for name, refusal in refusals.items():
+        if asked:
+            console.report(refusal, about=name)
+        else:
+            warn(f"{name} is left out: {refusal}")
+    if args.plot:
+        from jboost._plots import plot
+
+        plot(results, args.plot, title=os.path.basename(args.file))
+    print("\n".join(_differences(results)))
+    return int(bool(asked and refusals))
+
+
+def _differences(results: "dict[str, Result]") -> list[str]:
+    import numpy as np
+
+    first, standard = next(iter(results.items()))
+    width = max(map(len, [*results, "method"]))
+    lines = [
+        f"rms difference from {first} over its rms, where both are valid; "
+        f"{standard.quantity} [{standard.unit}]",
+        f"{'method':{width}}  valid rows"
+        + "".join(f"{f'l={ell}':>9}" for ell in range(standard.lmax + 1)),
+    ]
+    for name, result in results.items():
+        valid = np.asarray(result.valid)
+        rows = valid & np.asarray(standard.valid)
+        ours, theirs = (np.asarray(each.delta_a)[:, rows] for each in (result, standard))
+        gaps, sizes = (np.hypot.reduce(each, axis=1, initial=0) for each in (ours - theirs, theirs))
+        cells = (
+            f"{gap / size:.2g}" if size else "-" for gap, size in zip(gaps, sizes, strict=True)
+        )
+        lines.append(f"{name:{width}}  {valid.sum():10}" + "".join(f"{cell:>9}" for cell in cells))
+    return lines
