@@ -110,3 +110,10 @@ def positive(value: Any, name: str, unit: str = "") -> Array:
     """One positive number, in `unit` if it comes as an astropy Quantity."""
     rule = f"give a positive number{unit and f', in {unit}'}"
     return _checks.scalar(_checks.in_unit(value, unit, name), lambda v: v > 0, name, rule)
+
+
+def bandwidth(value: Any) -> Any:
+    """A width in Hz. Unlike a frequency, it does not follow from a wavelength."""
+    if hasattr(value, "unit") and not value.unit.is_equivalent("Hz"):
+        raise JboostError(f"width is in {value.unit}: give it in a unit of frequency")
+    return _checks.in_unit(value, "Hz", "width")

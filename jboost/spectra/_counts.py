@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -71,6 +72,7 @@ def _limit(value: Any, name: str, flux: Array, nu: Array) -> Array:
     return jnp.atleast_1d(limit)
 
 
+@jax.jit
 def _below(limit: Array, flux: Array, per_log_flux: Array) -> Array:
     """The integral from the first row to `limit`."""
     log_flux, log_limit = jnp.log(flux), jnp.log(limit)[:, None]

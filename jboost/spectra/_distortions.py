@@ -36,7 +36,7 @@ class TemperatureShift(Spectrum):
 
 
 class YDistortion(Spectrum):
-    """Comptonisation, T = y T0 G(x) [x coth(x/2) − 4] (Zeldovich & Sunyaev 1969).
+    """Comptonisation, T = y T0 G(x) [x coth(x/2) − 4].
 
     Args:
         y: the Compton parameter.
@@ -56,7 +56,7 @@ class YDistortion(Spectrum):
 
 
 class MuDistortion(Spectrum):
-    """A chemical potential at a fixed number of photons (Sunyaev & Zeldovich 1970).
+    """A chemical potential at a fixed number of photons.
 
     T = μ T0 G(x) [π²/(18 ζ(3)) − 1/x], which holds for x ≫ |μ|.
 
@@ -78,7 +78,7 @@ class MuDistortion(Spectrum):
 
 
 class FreeFree(Spectrum):
-    """Emission of hot, optically thin gas, T = Y_ff T0 (λ/1 cm)^ζ/x² (Bartlett & Stebbins 1991).
+    """Emission of hot, optically thin gas, T = Y_ff T0 (λ/1 cm)^ζ/x².
 
     Args:
         y_ff: Y_ff, the free-free parameter at a wavelength of 1 cm.

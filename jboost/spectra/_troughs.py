@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jboost.spectra._base import Spectrum, finite, positive
+from jboost.spectra._base import Spectrum, bandwidth, finite, positive
 
 
 class Edges(Spectrum):
@@ -37,7 +37,7 @@ class Edges(Spectrum):
     ) -> None:
         self.amplitude = finite(amplitude, "amplitude", "K")
         self.centre = positive(centre, "centre", "Hz")
-        self.width = positive(width, "width", "Hz")
+        self.width = positive(bandwidth(width), "width", "Hz")
         self.tau = positive(tau, "tau")
 
     def t_ant(self, nu: Array) -> Array:
@@ -67,7 +67,7 @@ class Gaussian(Spectrum):
     ) -> None:
         self.amplitude = finite(amplitude, "amplitude", "K")
         self.centre = positive(centre, "centre", "Hz")
-        self.width = positive(width, "width", "Hz")
+        self.width = positive(bandwidth(width), "width", "Hz")
 
     def t_ant(self, nu: Array) -> Array:
         return -self.amplitude * jnp.exp(-4 * math.log(2) * ((nu - self.centre) / self.width) ** 2)

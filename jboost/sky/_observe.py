@@ -1,0 +1,100 @@
+"""The two ways to a `Sky`: from a spectrum and a velocity, or from a result and a direction."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jboost import _checks
+from jboost._boost import boost
+from jboost._errors import JboostError
+from jboost._physics.constants import C
+from jboost._result import Result
+from jboost.sky._frames import frame_name, unit_vectors, vectors
+from jboost.sky._motion import solar_velocity
+from jboost.sky._sky import Pattern, Sky
+
+# An observer at rest has no direction. One that creeps has, and has the same gradient.
+CREEP = (0.0, 0.0, 1e-30)
+
+
+def observe(
+    spectrum: Any,
+    nu: Any = None,
+    *,
+    velocity: Any = None,
+    frame: str = "galactic",
+    blackbody: bool = False,
+    **options: Any,
+) -> Sky:
+    """The sky of an observer who moves through a background. Differentiable in `velocity`.
+
+    Args:
+        spectrum: a function or a `Table`, as for `boost`.
+        nu: observed frequencies in Hz, as for `boost`.
+        velocity: the observer's velocity over c in `frame`, `(..., 3)`, or an astropy Quantity
+            of speed. The default is `solar_velocity(frame)`, without the Earth's orbit.
+        frame: "galactic", "equatorial" or "ecliptic".
+        blackbody: give the whole signal, `Result.a`, instead of what the spectrum adds.
+        **options: `method`, `lmax`, `quantity`, `t0` and `reference`, as for `boost`.
+    """
+    if "beta" in options:
+        raise JboostError("observe takes no beta: pass velocity=beta * sky.direction(lon, lat)")
+    velocity = solar_velocity(frame) if velocity is None else _velocities(velocity)
+    velocity = velocity + jnp.all(velocity == 0, axis=-1, keepdims=True) * jnp.array(CREEP)
+
+    def seen_at(vector: Array) -> Sky:
+        result = boost(spectrum, nu, beta=jnp.linalg.norm(vector), **options)
+        return orient(result, vector, frame=frame, blackbody=blackbody)
+
+    if velocity.ndim == 1:
+        return seen_at(velocity)
+    mapped = seen_at
+    for _ in velocity.shape[:-1]:
+        mapped = jax.vmap(mapped)
+    sky, first = mapped(velocity), (0,) * (velocity.ndim - 1)
+    finite = _checks.known(jnp.isfinite(sky._patterns[0].a).reshape(velocity.size // 3, -1).all(1))
+    if finite is not None and not finite.all():
+        # Under vmap `boost` cannot raise its error, so let it meet the culprit alone.
+        seen_at(velocity.reshape(-1, 3)[finite.argmin()])
+    return dataclasses.replace(sky, nu=sky.nu[first], t0=sky.t0[first])
+
+
+def orient(
+    result: Result, towards: Any = None, *, frame: str = "galactic", blackbody: bool = False
+) -> Sky:
+    """Point a result's velocity in a direction. Its speed stays `result.beta`.
+
+    Args:
+        result: what `boost`, `load_result` or `Channels.average` returned.
+        towards: vectors `(..., 3)` of any length in `frame`. The default is the solar dipole.
+        frame: "galactic", "equatorial" or "ecliptic".
+        blackbody: use the whole signal, `result.a`, instead of `result.delta_a`.
+    """
+    if not isinstance(result, Result):
+        raise JboostError(
+            f"orient takes a Result, not {type(result).__name__}: use sky.observe for a spectrum"
+        )
+    axis = unit_vectors(solar_velocity(frame) if towards is None else towards, "towards")
+    a = result.a if blackbody else result.delta_a
+    batch = axis.shape[:-1]
+    return Sky(
+        nu=result.nu,
+        valid=jnp.broadcast_to(result.valid, (*batch, *result.valid.shape)),
+        t0=result.t0,
+        _patterns=(Pattern(a, axis.reshape(*batch, *(1,) * (a.ndim - 2), 3)),),
+        quantity=result.quantity,
+        frame=frame_name(frame),
+        blackbody=bool(blackbody),
+    )
+
+
+def _velocities(velocity: Any) -> Array:
+    if hasattr(velocity, "unit") and velocity.unit != "":
+        velocity = _checks.in_unit(velocity, "m/s", "velocity") / C
+    velocity = vectors(velocity, "velocity")
+    rule = "give the velocity over c, or an astropy Quantity such as km/s"
+    _checks.require_all(jnp.linalg.norm(velocity, axis=-1), lambda v: v < 1, "the speed", rule)
+    return velocity
