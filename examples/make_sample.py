@@ -15,7 +15,8 @@ def step(z, middle, width):
 
 z = np.linspace(5, 50, 451)
 neutral = 1 - step(z, 8, 1.5)
-coupling = 0.03 + 0.97 * step(z, 21, 4)  # of the spin temperature to the gas's
+# Of the spin temperature to the gas's: by the first stars' light, and earlier by collisions.
+coupling = step(z, 21, 4) + 0.25 * step(-z, -48, 12)
 t_gas = 0.02 * (1 + z) ** 2 + 300 * step(z, 10, 2.5)
 t_cmb = 2.725 * (1 + z)
 t_mk = 27 * neutral * np.sqrt((1 + z) / 10) * coupling * (1 - t_cmb / t_gas)

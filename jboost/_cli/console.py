@@ -8,12 +8,19 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from jboost._cli.options import METHOD_NAMES
+from jboost._cli.options import KEYWORDS, METHOD_NAMES, flag
 from jboost._errors import JboostWarning
 
-# The library's messages name Python arguments, as in `quantity="antenna"` or `y_column=...`.
-_ARGUMENT = re.compile(r"""'[^']*'(?!\w)|\b([a-z][a-z_0-9]*)=(?:"([^"]*)"|([\w.+-]*\w|\.\.\.))""")
-_METHOD = re.compile(rf"\b(?:methods\.)?({'|'.join(METHOD_NAMES.values())})\(([^()]*)\)")
+_FLAG_OF_METHOD = {name: choice for choice, name in METHOD_NAMES.items()}
+# The library's messages speak Python. What stands in single quotes is the user's own text.
+_PYTHON = re.compile(
+    r"(?<!\w)'[^']*'"
+    rf"|(?:methods\.|(?<=use )|(?<= or )|(?<=try ))(?P<method>{'|'.join(_FLAG_OF_METHOD)})\b"
+    r"(?:\((?P<arguments>[^()]*)\))?"
+    rf"|\b(?P<keyword>{'|'.join(KEYWORDS)})"
+    r"""=(?:"(?P<text>[^"]*)"|(?P<value>[\w.+-]*\w|\.\.\.))"""
+    rf"|^(?P<subject>{'|'.join(KEYWORDS)})(?= is )"
+)
 
 
 def tolerate_any_terminal() -> None:
@@ -64,19 +71,18 @@ def progress(total: int | None, unit: str) -> Iterator[Callable[[int], object]]:
 
 
 def _with_flags(message: str) -> str:
-    names = {name: flag for flag, name in METHOD_NAMES.items()}
-    message = _METHOD.sub(
-        lambda call: f"--method {names[call[1]]} {call[2].replace(', ', ' ')}".rstrip(), message
-    )
-    return _ARGUMENT.sub(_as_flag, message)
+    return _PYTHON.sub(_as_flag, message)
 
 
-def _as_flag(argument: re.Match[str]) -> str:
-    if argument[1] is None:  # the user's own text, in quotes
-        return argument[0]
-    flag, value = argument[1].replace("_", "-"), argument[2] or argument[3] or ""
+def _as_flag(python: re.Match[str]) -> str:
+    if python["method"]:
+        arguments = _with_flags(python["arguments"] or "").replace(", ", " ")
+        return f"--method {_FLAG_OF_METHOD[python['method']]} {arguments}".rstrip()
+    if not python["keyword"]:
+        return flag(python["subject"]) if python["subject"] else python[0]
+    keyword, value = python["keyword"], python["text"] or python["value"] or ""
     if value in ("True", "False"):
-        return f"--{flag}" if value == "True" else f"--no-{flag}"
+        return flag(keyword if value == "True" else f"no_{keyword}")
     if re.search(r"[ ()*]", value):
-        return f'--{flag} "{value}"'
-    return f"--{flag} {'none' if value == 'None' else value}"
+        value = f'"{value}"'
+    return f"{flag(keyword)} {'none' if value == 'None' else value}"

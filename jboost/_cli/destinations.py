@@ -5,7 +5,7 @@ import dataclasses
 import os
 import sys
 from collections import Counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -99,7 +99,7 @@ def _stacked(tables: list[Done], several: bool) -> Result:
     first = results[0]
     if not several:
         return first
-    fields = {
+    fields: dict[str, Any] = {
         name: np.stack([getattr(result, name) for result in results])
         for name in FIELDS
         if name != "nu" and getattr(first, name) is not None

@@ -65,6 +65,8 @@ _PARAMETERS = {
     "degree": "log-polynomial: its degree",
 }
 _SWITCHES = {"sequential": "fourier: filter each derivative before taking the next"}
+_PHYSICS = ("lmax", "quantity", "beta", "t0")
+KEYWORDS = (*_READING, *_PHYSICS, *_PARAMETERS, *_SWITCHES)
 
 
 def flag(keyword: str) -> str:
@@ -101,7 +103,7 @@ def add_physics(parser: argparse.ArgumentParser, quantity: str = "thermodynamic"
 
 def physics(args: argparse.Namespace) -> dict[str, Any]:
     """Keywords for `boost` and `prepare`."""
-    return {key: getattr(args, key) for key in ("lmax", "quantity", "beta", "t0")}
+    return {key: getattr(args, key) for key in _PHYSICS}
 
 
 def add_method(parser: argparse.ArgumentParser, default: str = "auto", **how: Any) -> None:

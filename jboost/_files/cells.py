@@ -12,16 +12,19 @@ from jboost._errors import JboostError
 _SEPARATORS = ("\t", ";", "|", "&", ",", None, ":")
 _SAMPLED_LINES, _SAMPLED_CELLS = 200, 40
 
+_HASH = r"#(?!N/A|(?:DIV/0|NAME|NULL|NUM|REF|VALUE)[!?])"  # not a spreadsheet's error value
 _COMMENT = re.compile(
-    r"""["']?(?:[#%!*@\\]|//|/\*|--(?![\s,;]*[-+.\d])|(?:C|c|REM|rem)\s+[^-+.\d\s])"""
+    rf"""["']?(?:{_HASH}|[%!*@\\]|//|/\*|--(?![\s,;]*[-+.\d])|(?:C|c|REM|rem)\s+[^-+.\d\s])"""
 )
-_TRAILING_COMMENT = re.compile(r"(?:(?<=[\s\d])(?:#(?!N/A|[A-Z/0]+[!?])|//)|(?<=\s)[!%]).*|\\\\.*")
+_TRAILING_COMMENT = re.compile(rf"(?:(?<=[\s\d])(?:{_HASH}|//)|(?<=\s)[!%]|\\\\).*")
 _SPACED_CELL = re.compile(r'"[^"]*"|\S+')
 _TOUCHING = re.compile(r"(?<=\d)(?=-\d*\.\d)")  # fixed-width output leaves no room before a minus
 _MISSING = re.compile(
     r"n\.?/?a\.?|null|none|nil|missing|[-–—.?*_]*|#n/a|#[a-z/0]+[!?]", re.IGNORECASE
 )
-_MARKS = str.maketrans({"−": "-", "–": "-", "D": "e", "d": "e", "Q": "e", "q": "e", "’": "'"})
+_MARKS = str.maketrans(
+    {"−": "-", "–": "-", "D": "e", "d": "e", "Q": "e", "q": "e", "’": "'", "．": "."}
+)
 _BARE_EXPONENT = re.compile(r"([-+]?\d*\.\d+)([-+]\d{3})")  # Fortran drops the E from E-100
 _POWER = re.compile(r"\s*(?:[x×*·]|\\times)\s*10\^\{?([-+]?\d+)\}?$")
 _EITHER_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")

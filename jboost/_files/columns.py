@@ -61,7 +61,7 @@ class Columns:
         del self._free[choices[0]]
         return choices[0]
 
-    def default_values(self, every: bool) -> list[int]:
+    def default_values(self, unit: Unit | None, every: bool) -> list[int]:
         others = [
             n
             for n in self._free
@@ -73,13 +73,9 @@ class Columns:
                 f"no column of numbers is left for the values, among {self._listing()}: "
                 "check the separators, or name one with y_column=..."
             )
-        likely = [n for n in others if self._labels[n].is_value] or others
-        if self._has_header and len(likely) > 1 and not every:
-            raise JboostError(
-                f"{len(likely)} columns could hold the spectrum, {self._listing(likely)}: "
-                'choose with y_column=..., or take them all with y_column="all"'
-            )
-        chosen = others if every else likely[:1] if self._has_header else others[:1]
+        chosen = (
+            others if every else [self._likeliest(others, unit) if self._has_header else others[0]]
+        )
         for index in chosen:
             del self._free[index]
         return chosen
@@ -140,6 +136,20 @@ class Columns:
                 "with sigma_unit=..."
             )
         return Column(index, unit)
+
+    def _likeliest(self, columns: list[int], unit: Unit | None) -> int:
+        likely = [n for n in columns if self._labels[n].is_value] or columns
+        alike = [
+            n for n in likely if unit and (own := self._labels[n].unit) and own.agrees_with(unit)
+        ]
+        likely = alike or likely
+        if len(likely) > 1:
+            doubt = f"{len(likely)} columns could hold the spectrum ({self._listing(likely)})"
+            cure = 'choose with y_column=..., or take them all with y_column="all"'
+            if likely[0] != 1:  # the second column is the default, as it is without a header
+                raise JboostError(f"{doubt}: {cure}")
+            warn(f"{doubt}, and column 2 is read: {cure}")
+        return likely[0]
 
     def _fits_values(self, index: int) -> bool:
         label = self._labels[index]

@@ -5,6 +5,7 @@ import functools
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jboost import _checks
 from jboost._errors import warn
@@ -70,14 +71,14 @@ def _convert(values: Array, nu: Array, t: Array, kind: str, total: bool) -> tupl
     if kind == "linearised temperature":
         return (values - t * total) / per_antenna("linearised", nu, t), blackbody
     intensity = per_antenna("intensity", nu, t)
-    per_kelvin = {
+    per_kelvin: dict[str, ArrayLike] = {
         "antenna temperature": 1.0,
         "occupation number": 1 / (KELVIN_PER_HZ * nu),
         "I_nu": intensity,
         "nu I_nu": intensity * nu,
         "I_lambda": intensity * nu**2 / C,
-    }[kind]
-    return values / per_kelvin - blackbody * total, blackbody
+    }
+    return values / per_kelvin[kind] - blackbody * total, blackbody
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))

@@ -105,7 +105,7 @@ def write_fits(record: Record, stream: BinaryIO) -> None:
 
 def read_fits(content: bytes) -> Record:
     with open_fits(content) as hdus:
-        about = json.loads(hdus["ABOUT"].data.tobytes()) if "ABOUT" in hdus else None
+        about = json.loads(hdus["ABOUT"].data.tobytes()) if "ABOUT" in hdus else {}
         require_stamp(about, "result")
         table = hdus["MULTIPOLES"].data
         arrays = {h.header["FIELD"]: h.data.astype(float) for h in hdus if "FIELD" in h.header}
@@ -120,7 +120,7 @@ def write_npz(record: Record, stream: BinaryIO) -> None:
 
 def read_npz(content: bytes) -> Record:
     entries = load_npz(content)
-    about = json.loads(str(entries["about"])) if "about" in entries else None
+    about = json.loads(str(entries["about"])) if "about" in entries else {}
     require_stamp(about, "result")
     return Record(
         about, {name: entries[name] for name in FIELDS if name in entries}, _fitted(entries)

@@ -10,7 +10,8 @@ from jboost._files.sheet import Floats, is_index
 from jboost._files.units import parse_unit
 
 _SEARCHED_LINES = 200
-_MARK = re.compile(r"^\s*(?:[#%!*;@\\]+|//)\s*(?:(?:columns?|cols|fields|units?)\s*[:=]\s*)?", re.I)
+_MARK = re.compile(r"^\s*(?:[#%!*;@\\]+|//)\s*")
+_LEAD_IN = re.compile(r"^(?:columns?|cols|fields|units?|variables)\s*[:=]\s*", re.IGNORECASE)
 _NUMBERED = re.compile(r"col(?:umn|\.)?\s*#?(\d{1,6})\s*[-=:.)]?\s*(.+)", re.IGNORECASE)
 _STATED_UNIT = re.compile(r"[,;]? ?\bunits? ?[=:] ?(.+?)\.?$", re.IGNORECASE)
 _GROUP = r"\[[^\]]{0,99}\]|\([^)]{0,99}\)"
@@ -51,7 +52,7 @@ def _splits(line: str, dialect: Dialect, values: Floats) -> list[list[str]]:
     """The ways to cut a line into one cell for each column."""
     if line.startswith('"#') and line.count('"') == 2:  # a comment, as a spreadsheet saves it
         line = line.replace('"', "")
-    text = _MARK.sub("", line) if dialect.is_comment(line) else line
+    text = _LEAD_IN.sub("", _MARK.sub("", line) if dialect.is_comment(line) else line)
     separators = [s for s in dict.fromkeys((dialect.separator, *"\t,;|")) if s and s in text]
     splits = [Dialect(separator).cells(text) for separator in separators]
     splits.append(re.split(r"\s{2,}", text.strip()))
@@ -59,7 +60,7 @@ def _splits(line: str, dialect: Dialect, values: Floats) -> list[list[str]]:
         splits.append([word.strip('",') for word in _WORD.findall(text)])
     splits += filter(_are_units, [_BRACKETED.findall(text)])
     fitted = (_fitted([_POSITION.sub("", cell) for cell in cells], values) for cells in splits)
-    return [cells for cells in fitted if cells]
+    return [cells for cells in fitted if cells and all(c.count("(") == c.count(")") for c in cells)]
 
 
 def _fitted(cells: list[str], values: Floats) -> list[str] | None:

@@ -65,7 +65,7 @@ def with_unit(name: str, unit: str) -> str:
 @functools.lru_cache(maxsize=1024)
 def parse_label(heading: str) -> Label:
     """Reads `T [mK]`, `T (mK)`, `T/mK`, `T_mK`, `T in mK`, `mK`, `z` and `log10(nu/GHz)`."""
-    text = " ".join(heading[-400:].split())
+    text = " ".join(heading[-400:].split()).replace("（", "(").replace("）", ")")
     if logarithm := _LOGARITHM.fullmatch(text):
         inner = parse_label(logarithm[1] or logarithm[2])
         if inner.unit or not text.endswith(")") or text.count("(") == 1:

@@ -36,7 +36,9 @@ class Sheet:
 
     def title(self, column: int) -> str:
         label = self.labels[column] if self.labels else ""
-        return f"column {column + 1}" + (f" {label[:60]!r}" if label else "")
+        if len(label) > 50:
+            label = f"{label[:30]}...{label[-16:]}"
+        return f"column {column + 1}" + (f" {label!r}" if label else "")
 
 
 def in_columns(sheet: Sheet, layout: str | None) -> Sheet:
@@ -66,11 +68,13 @@ def _layout(sheet: Sheet) -> str:
     if sheet.labels or (columns < _FEW and columns <= rows):
         return "columns"
     down, across = _ordered(sheet.values[:, 0]), _ordered(sheet.values[0])
-    if down != across:
-        return "columns" if down or rows > columns * _FEW else "rows"
+    # A long, narrow table with its rows shuffled may well have one row in order.
+    tall = rows > _FEW * columns and columns < 4 * _FEW
+    if down != across and not (across and tall):
+        return "columns" if down else "rows"
     if rows < _FEW:
         return "columns" if columns < _FEW else "rows"
-    if rows > columns * _FEW and columns < 4 * _FEW:
+    if tall and (down or not across):
         return "columns"
     raise JboostError(
         f"in {rows} × {columns} numbers with no header, the axis could be a column or a row: "

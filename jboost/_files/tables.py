@@ -96,7 +96,7 @@ class TableFile:
             for key in ("x_column", "y_column", "sigma_column", "weight_column")
         )
         axis = axis or [columns.default_axis(x)]
-        values = values or columns.default_values(every=option("y_column") is not None)
+        values = values or columns.default_values(unit, every=option("y_column") is not None)
         errors = columns.default_errors(values) if errors is None else errors
         if axis[0] in values:
             raise JboostError("one column is both the axis and the values: change y_column=...")

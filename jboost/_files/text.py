@@ -15,6 +15,7 @@ from jboost._files.sheet import Floats, Sheet
 
 _RULE = re.compile(r"[-=_+~|:;,\s]*")
 _STARTS_LIKE_A_NUMBER = re.compile(r"[-+−]?[.,]?\d")
+_DECIMAL = re.compile(r"\d[.,]\d")
 _MOST_STRAY_LINES = 3
 
 
@@ -51,11 +52,11 @@ def read_text(lines: list[str], decimal: str | None, skip: list[range]) -> Sheet
     _refuse_intruders(lines, numbers[first : last + 1], ragged[first : last + 1], scan.prose)
     _warn_of_strays(lines, [*numbers[:first], *numbers[last + 1 :]], dialect, last + 1 - first)
     values = values[first : last + 1]
-    if decimal is None and dialect.separator == ",":
-        _refuse_split_decimals(values, lines[numbers[first] - 1], numbers[first])
 
     outside = first + len(numbers) - 1 - last + len(scan.prose)
     labels, labelled = find_labels(above, dialect, values)
+    if decimal is None and dialect.separator == "," and not labels:
+        _refuse_split_decimals(values, lines, numbers[first : last + 1])
     outside -= sum(not dialect.is_comment(line) for line in labelled)
     notes = ["decimal commas"] * (dialect.decimal == ",")
     notes += [f"{outside} line(s) of titles, counts or footers left out"] * (outside > 0)
@@ -120,7 +121,7 @@ def _body(values: Floats, ragged: np.ndarray, words: dict[tuple[int, int], str])
 
     def is_flawed_row(row: int) -> bool:
         """A row with a missing or mistyped value, as against a title or a total."""
-        held = [words[row, c] for c in np.flatnonzero(numeric) if (row, c) in words]
+        held = [words[row, c] for c in np.flatnonzero(numeric).tolist() if (row, c) in words]
         return not ragged[row] and all(map(_STARTS_LIKE_A_NUMBER.match, held))
 
     first, last = int(rows[0]), int(rows[-1])
@@ -138,6 +139,8 @@ def _is_heading(values: Floats, cells: list[str]) -> bool:
         return False
     whole = [float(cell) for cell in written]
     rows, width = len(values) - 1, values.shape[1]
+    if len(cells) < width and (values[1:, 0] != values[1:, 0].round()).any():
+        return True
     counts = rows in whole and len(whole) <= 2 and sum(whole) - rows <= width
     if not counts and (len(whole) < 2 or whole != list(range(len(whole)))):
         return False
@@ -160,12 +163,14 @@ def _refuse_intruders(
 
 
 def _warn_of_strays(lines: list[str], outside: list[int], dialect: Dialect, rows: int) -> None:
-    """Lines beside the table that start with a number, and are no count, may be damaged rows."""
+    """Lines of numbers beside the table that are no count may be damaged rows."""
     strays = []
     for number in outside:
         cells = [cell for cell in dialect.data_cells(lines[number - 1]) if cell]
         is_count = str(rows) in cells or all(cell.isdigit() for cell in cells)
-        if not is_count and dialect.number(cells[0]) is not None:
+        numbers = [dialect.number(cell) is not None for cell in cells]
+        mistyped = _DECIMAL.search(cells[0]) and all(numbers[1:])
+        if (numbers[0] or mistyped) and not is_count:
             strays.append(number)
     if not strays:
         return
@@ -175,16 +180,15 @@ def _warn_of_strays(lines: list[str], outside: list[int], dialect: Dialect, rows
             f"{len(strays)} lines of numbers lack the table's columns, from {where}: mend them, "
             f"or leave them out, as with skip_lines={strays[0]}-{strays[-1]}"
         )
-    warn(
-        f"left out {len(strays)} line(s) that start with a number but are unlike the rows: {where}"
-    )
+    warn(f"left out {len(strays)} line(s) of numbers unlike the table's rows: {where}")
 
 
-def _refuse_split_decimals(values: Floats, line: str, number: int) -> None:
-    """5,1,-0,25 may be four whole numbers, or two with decimal commas."""
-    whole = values.shape[1] >= 4 and "." not in line and (values == np.round(values)).all()
-    if whole and '"' not in line and len(np.unique(values[:, 0])) < len(values):
+def _refuse_split_decimals(values: Floats, lines: list[str], body: np.ndarray) -> None:
+    """With no header to count them, 5,1,-0,25 may be four numbers, or two with decimal commas."""
+    if values.shape[1] < 3 or (values[:, -1] < 0).any():
+        return
+    if not any("." in lines[number - 1] or '"' in lines[number - 1] for number in body):
         raise JboostError(
-            f"line {number}: commas seem both to separate columns and to mark decimals: save the "
+            f"line {body[0]}: commas may both separate the columns and mark decimals: save the "
             'file with semicolons, or give decimal="point" if these are whole numbers'
         )

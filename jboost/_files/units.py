@@ -90,6 +90,7 @@ _DOUBTFUL = {
     "Mm": (Unit("wavelength", 1e6), "megametres", "mm"),
 }
 
+_LOOK_ALIKES = str.maketrans("−·Μ", "- μ")
 _LOGARITHM = re.compile(r"(?:log_?10|log|lg|dex)\s*(?:\((.+)\)|[ :_](.+))", re.IGNORECASE)
 _FACTOR = re.compile(
     r"[x×]?\s*(?:10(?:\^|\*\*|(?=[-+]))\(?([-+]?\d{1,3})\)?|((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?))"
@@ -133,7 +134,8 @@ def required_unit(text: object, keyword: str) -> Unit:
 
 
 def _tidy(text: str) -> str:
-    text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("·", " ")
+    text = re.sub("[⁻⁺]?[⁰¹²³⁴-⁹]+", r"^\g<0>", text)  # or 10³ would become 103
+    text = unicodedata.normalize("NFKC", text).translate(_LOOK_ALIKES)
     text = re.sub(r"\\(?:mathrm|rm|text)\b|[${}]", "", text)
     text = re.sub(r"(?:μ|\\mu|\bmu|\bmicro(?!n))\s?(?=[mKJeWk])", "u", text)
     text = re.sub(r"\bmilli(?=[Kk])", "m", text)

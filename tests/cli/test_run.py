@@ -1,0 +1,160 @@
+"""`jboost run` on one table."""
+
+import dataclasses
+import io
+import os
+import sys
+
+import equinox as eqx
+import numpy as np
+import pytest
+
+import jboost
+from jboost import methods
+from jboost._cli import _parser, console, options
+from jboost._cli.choose import choose_methods
+
+RUN = "run signal.txt --method real-space"
+
+
+def test_the_result_is_the_librarys_and_the_run_says_what_it_understood(command):
+    ran = command(f"{RUN} --x z --unit mK --beta -2e-3 --t0 2.7 --sigma-g 0.1")
+    expected = jboost.boost(
+        jboost.read_table("signal.txt"), method=methods.RealSpace(0.1), beta=-2e-3, t0=2.7
+    )
+    assert ran.status == 0
+    assert eqx.tree_equal(jboost.load_result(io.StringIO(ran.out)), expected)
+    assert "column 1 'z' is redshift" in ran.err
+    assert "column 2 'T_b [mK]' is antenna temperature in mK" in ran.err
+    assert "451 rows" in ran.err
+    assert "thermodynamic [K]" in ran.err
+
+
+def test_standard_input_to_a_file_and_a_figure(command, folder, monkeypatch):
+    with open("signal.txt") as piped:
+        monkeypatch.setattr(sys, "stdin", piped)
+        ran = command("run - --method real-space -q -o out.fits --plot out.png")
+    assert (ran.status, ran.out, ran.err) == (0, "", "")
+    assert jboost.load_result("out.fits").delta_a.shape == (7, 451)
+    assert (folder / "out.png").read_bytes().startswith(b"\x89PNG")
+
+
+def chosen(line):
+    args = _parser().parse_args(["run", "file", *line.split()])
+    return choose_methods([args.method], options.method_parameters(args))[0]
+
+
+@pytest.mark.parametrize(
+    ("line", "method"),
+    [
+        ("direct --scheme interpolation --prefilter 0.2", methods.Direct("interpolation", 0.2)),
+        ("fourier --no-sequential --prefilter none", methods.Fourier(0.1, False, None)),
+        ("Fourier --f 1,.2,.3,.4,.5,.6", methods.Fourier((1, 0.2, 0.3, 0.4, 0.5, 0.6))),
+        (
+            "real-space --window 5 --kernel moving-average",
+            methods.RealSpace(window=5, kernel="moving-average"),
+        ),
+        (
+            "amplified --stencil 11 --prefilter-kind real-space",
+            methods.Amplified(stencil=11, prefilter_kind="real-space"),
+        ),
+        ("log-polynomial --degree 4", methods.LogPolynomial(4)),
+    ],
+)
+def test_flags_set_a_methods_parameters(line, method):
+    assert eqx.tree_equal(chosen(f"--method {line}"), method)
+
+
+def test_every_parameter_has_a_flag_and_every_flag_a_parameter():
+    kinds = [getattr(methods, name) for name in options.METHOD_NAMES.values() if name != "Auto"]
+    fields = {field.name for kind in kinds for field in dataclasses.fields(kind)}
+    assert fields == {*options._PARAMETERS, *options._SWITCHES}
+
+
+def test_every_option_of_read_table_has_a_flag():
+    assert set(jboost.read_table.__kwdefaults__) == {*options._READING, "t0"}
+
+
+def test_a_saved_method_is_loaded_and_flags_change_it(command):
+    assert command(f"{RUN} --sigma-g 0.2 -o out.npz --save-method m.json").status == 0
+    assert eqx.tree_equal(chosen("--method m.json --prefilter 0.3"), methods.RealSpace(0.2, 0.3))
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("run absent.txt", "there is no file 'absent.txt'"),
+        ("run short.txt --x z --unit K", "too few rows"),
+        ("run short.txt --unit K", "as in --x z or --x MHz"),
+        ("run short.txt --x MHz --unit K", "line 1 has 0 in column 1"),
+        (f"{RUN} --unit parsec", "unknown unit 'parsec'"),
+        (f"{RUN} --y-column y_column=3", "no column 'y_column=3': choose --y-column"),
+        (f"{RUN} --beta 1", "between -1 and 1"),
+        (f"{RUN} --lmax 1000", "lmax is 1000"),
+        (f"{RUN} --lmax two", "--lmax"),
+        (f"{RUN} --quantity heat", "--quantity"),
+        (f"{RUN} --sigma-g wide", "give a number"),
+        (f"{RUN} --degree 3", "use --method log-polynomial"),
+        (f"{RUN} --plot out.doc", ".png"),
+        (f"{RUN} --plot absent/out.png", "does not exist"),
+        (f"{RUN} --save-method out.csv", "same name"),
+        ("run signal.txt --method best", "use one of auto, direct"),
+        ("run cold.txt --method real-space --x z --unit K", "--quantity antenna"),
+    ],
+)
+def test_bad_input_gets_one_line_and_leaves_no_file(command, folder, line, message):
+    (folder / "short.txt").write_text("0 1.5\n1 2.5\n2 3.5\n")
+    np.savetxt("cold.txt", np.loadtxt("signal.txt"))
+    ran = command(f"{line} -q -o out.csv")
+    assert ran.status in (1, 2)
+    assert ran.err.startswith("jboost: error: ")
+    assert ran.err.count("\n") == 1
+    assert message in ran.err
+    assert sorted(os.listdir()) == ["cold.txt", "short.txt", "signal.txt"]
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["signal.csv -o signal.csv", "signal.csv -o link.csv", "signal.csv -o .", "- -o signal.csv"],
+)
+def test_the_input_is_never_replaced(command, folder, monkeypatch, line):
+    os.rename("signal.txt", "signal.csv")
+    os.symlink("signal.csv", "link.csv")
+    before = (folder / "signal.csv").read_bytes()
+    with open("signal.csv") as piped:
+        monkeypatch.setattr(sys, "stdin", piped)
+        ran = command(f"run {line} --method real-space")
+    assert ran.status == 1
+    assert "is an input" in ran.err
+    assert (folder / "signal.csv").read_bytes() == before
+
+
+def test_a_warning_is_one_line_and_a_name_cannot_add_another(command):
+    os.rename("signal.txt", "a\nb\x1b.txt")
+    ran = command("run 'a\nb\x1b.txt' --method real-space --unit mk -o out.csv")
+    assert ran.err.splitlines()[0] == "jboost: warning: read the unit 'mk' as mK"
+    assert ran.err.splitlines()[1].startswith(r"a\nb\x1b.txt: column 1")
+
+
+@pytest.mark.parametrize(
+    ("message", "shown"),
+    [
+        ('use quantity="antenna"', "use --quantity antenna"),
+        (
+            "try methods.Fourier(sequential=False, prefilter=None).",
+            "try --method fourier --no-sequential --prefilter none.",
+        ),
+        (
+            "sigma_g is -1: use Auto or RealSpace",
+            "--sigma-g is -1: use --method auto or --method real-space",
+        ),
+        ('give unit="log10(K)"', 'give --unit "log10(K)"'),
+        (
+            "no column 'Auto x=1', and RealSpace stops at l = 6",
+            "no column 'Auto x=1', and RealSpace stops at l = 6",
+        ),
+    ],
+)
+def test_messages_spell_arguments_as_flags(capsys, message, shown):
+    console.report(message)
+    assert capsys.readouterr().err == f"jboost: error: {shown}\n"

@@ -1,0 +1,89 @@
+"""Damaged files give a result or jboost's own error, never anything else."""
+
+import io
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from jboost import JboostError, JboostWarning, load_method, load_result, read_table
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+PIECES = [*(bytes([byte]) for byte in b'\0\n\r\t ,;|."#*-+[]()e019\xff\xb5'), b"nan", b"1e999", b""]
+EDITS = st.lists(
+    st.tuples(st.floats(0, 1), st.integers(0, 12), st.sampled_from(PIECES)), min_size=1, max_size=6
+)
+QUICK = settings(max_examples=60, derandomize=True, deadline=None, database=None)
+
+
+def npy():
+    stream = io.BytesIO()
+    np.save(stream, np.arange(1.0, 25).reshape(2, 12))
+    return stream.getvalue()
+
+
+TABLES = {
+    "spaces": b"# title\n# z  T [mK]\n9 2\n"
+    + b"".join(b"%d.5 -1.%dD-1\n" % (n, n) for n in range(9)),
+    "commas": b'"nu [MHz]";T;err;weight\r\n'
+    + b"".join(b"%d,5;-2,5;0,1;1\r\n" % n for n in range(9)),
+    "npy": npy(),
+}
+
+
+def damaged(content, edits):
+    for place, length, piece in edits:
+        at = int(place * len(content))
+        content = content[:at] + piece + content[at + length :]
+    return io.BytesIO(content)
+
+
+def outcome(load, source, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warnings.simplefilter("ignore", JboostWarning)
+        try:
+            return load(source, **options)
+        except JboostError as error:
+            assert len(str(error).splitlines()) == 1
+            return None
+
+
+@pytest.mark.parametrize("name", [*TABLES, "result.ecsv", "result.fits", "result.npz"])
+@QUICK
+@given(edits=EDITS)
+def test_a_damaged_table_is_read_or_refused(name, edits):
+    content = TABLES.get(name) or (FIXTURES / name).read_bytes()
+    table = outcome(read_table, damaged(content, edits), x="MHz", unit="K", y_column=2)
+    assert table is None or (np.isfinite(table.t_ant).all() and np.min(np.asarray(table.nu)) > 0)
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.iterdir()), ids=lambda path: path.name)
+@QUICK
+@given(edits=EDITS)
+def test_a_damaged_stored_file_is_loaded_or_refused(path, edits):
+    load = load_method if path.suffix == ".json" else load_result
+    loaded = outcome(load, damaged(path.read_bytes(), edits))
+    assert loaded is None or type(getattr(loaded, "method", loaded)).__name__ == "RealSpace"
+
+
+@QUICK
+@given(
+    z=st.lists(st.floats(0, 1e3), min_size=2, max_size=12, unique_by=lambda z: round(z, 3)),
+    values=st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=12, max_size=12),
+    separator=st.sampled_from([" ", "\t", ";", "|", ","]),
+    mark=st.sampled_from(".,"),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    end=st.sampled_from(["\n", "\r\n", "\r"]),
+)
+def test_any_numbers_written_as_text_read_back_exactly(z, values, separator, mark, encoding, end):
+    rows = [(round(a, 3), b) for a, b in zip(sorted(z), values, strict=False)]
+    cells = [[f'"{number:.17e}"'.replace(".", mark) for number in row] for row in rows]
+    text = end.join(separator.join(row) for row in [["z", "T[K]"], *cells])
+    table = read_table(
+        io.BytesIO((text if separator == mark else text.replace('"', "")).encode(encoding))
+    )
+    assert np.asarray(table.t_ant).tolist() == [b for _, b in rows]

@@ -1,0 +1,99 @@
+"""Published tables, as they stand, through `jboost run`."""
+
+import shlex
+
+import numpy as np
+import pytest
+
+import jboost
+from jboost._cli import main
+
+MILLIKELVIN = "--x z --unit mK"
+PER_HZ = "W/m2/Hz/sr"
+H, K, C = 6.62607015e-34, 1.380649e-23, 299792458.0
+
+# The options, the rows to expect, and one row's frequency and value as the file prints them.
+FILES = {
+    "ares_fiducial_model.txt": (
+        f"{MILLIKELVIN} --quantity antenna",
+        490,
+        1420.405751768e6 / 7,
+        -1.921046e-5,
+    ),
+    "ares_fiducial_model_noise_5.txt": (
+        f"{MILLIKELVIN} --quantity antenna",
+        490,
+        1420.405751768e6 / 7,
+        -8.132349e-4,
+    ),
+    "globalemu_paper_models_A-F.txt": (
+        f"{MILLIKELVIN} --y-column 7 --quantity antenna",
+        451,
+        1420.405751768e6 / 6,
+        1.225843e-3,
+    ),
+    "edges_figure1_plotdata.csv": (
+        "--y-column 'd: Tmodel [K]' --quantity antenna",
+        123,
+        62.512207e6,
+        -0.005811,
+    ),
+    "firas_monopole_spec_v1.txt": (
+        "--y-column 3 --sigma-column 4 --quantity intensity",
+        43,
+        318 * C,
+        15e3,
+    ),
+    "recombination_total_spectrum.dat": ("--quantity intensity", 5000, 0.100215e9, 4.2827e-3),
+    "class_PIXIE_distortions_shapes.dat": (
+        f"--x GHz --unit '1e-18 {PER_HZ}' --y-column 3 --quantity intensity",
+        66,
+        45e9,
+        -3.052635e8,
+    ),
+    "LWA1_with_err.npy": (
+        "--x Hz --unit K --sigma-column 3 --includes-cmb 2.725 --quantity antenna",
+        15,
+        22e6,
+        19212 - 2.7245,
+    ),
+    "crpropa_CRB_Biermann96_z0": (
+        f"--x 'log10(GHz)' --unit 'log10({PER_HZ})' --quantity intensity",
+        180,
+        10**8.791988,
+        10**3.7644,
+    ),
+    "crpropa_EBL_Dole2006_0.0": ("--quantity intensity", 113, C / 1e-7, 1.81888e17 / (C / 1e-7)),
+}
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_each_file_runs_as_it_stands(real_data, tmp_path, name):
+    options, rows, nu, value = FILES[name]
+    out = str(tmp_path / "out.csv")
+    # At rest and unfiltered, Δa_00 is √4π times the file's own value.
+    at_rest = "--method direct --beta 0 --lmax 0"
+    assert (
+        main(["run", str(real_data / name), *shlex.split(f"{options} {at_rest}"), "-o", out]) == 0
+    )
+    result = jboost.load_result(out)
+    (row,) = np.flatnonzero(np.isclose(result.nu, nu, rtol=1e-9))
+    assert result.nu.size == rows
+    assert np.asarray(result.delta_a)[0, row] / np.sqrt(4 * np.pi) == pytest.approx(value, rel=1e-6)
+
+
+def test_firas_less_its_blackbody_is_its_own_residual(real_data):
+    path = real_data / "firas_monopole_spec_v1.txt"
+    table = jboost.read_table(path, y_column=2, includes_cmb=2.725)
+    kilojansky = np.asarray(table.t_ant) * 2 * K * np.asarray(table.nu) ** 2 / C**2 / 1e-23
+    np.testing.assert_allclose(kilojansky, np.loadtxt(path)[:, 2], rtol=0, atol=10)
+
+
+def test_the_dole_background_reaches_the_ultraviolet(real_data):
+    table = jboost.read_table(real_data / "crpropa_EBL_Dole2006_0.0")
+    result = jboost.boost(table, method=jboost.methods.Direct(), lmax=1)
+    nu = C / 1e-7
+    occupation = 1.81888e-9 * C**2 / (2 * H * nu**4)
+    t_th = H * nu / K / np.log1p(1 / occupation)
+    assert np.isfinite(result.a).all()
+    assert np.asarray(result.a)[0, 0] / np.sqrt(4 * np.pi) == pytest.approx(t_th, rel=1e-4)
