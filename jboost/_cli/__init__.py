@@ -11,11 +11,12 @@ import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from jboost._cli import compare, console, run, runtime
+from jboost._cli import compare, console, run, runtime, tune
+from jboost._cli import map as sky_map
 from jboost._errors import JboostError
 from jboost._version import __version__
 
-_COMMANDS = {"run": run, "compare": compare}
+_COMMANDS = {"run": run, "compare": compare, "tune": tune, "map": sky_map}
 
 _EXAMPLE = """\
 example:

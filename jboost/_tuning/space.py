@@ -15,7 +15,8 @@ from jboost.methods._base import Method
 from jboost.methods._grid import smoothing_axis
 
 SMOOTHING = ("sigma_g", "f", "prefilter")
-NYQUIST = 0.5
+# Past f = 0.6 the Fourier filter sharpens a little, which can pay; here it hardly acts.
+WIDEST_F = 4.0
 # A Gaussian narrower than this many rows changes nothing.
 NARROWEST = 0.25
 
@@ -96,7 +97,7 @@ def is_width(method: Any, name: str) -> bool:
 def _useful(method: Any, name: str, steps: Floats) -> tuple[float, float]:
     """From where the filter does nothing to where it can do no more."""
     if not is_width(method, name):
-        return min(2 / len(steps), NYQUIST / 10), NYQUIST
+        return min(2 / len(steps), 0.05), WIDEST_F
     shortest, longest = np.quantile(steps, [0.02, 0.98])
     window = getattr(method, "window", method.stencil)
     return float(NARROWEST * shortest), float(2 * window * longest)

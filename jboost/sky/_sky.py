@@ -4,7 +4,6 @@ import dataclasses
 import numbers
 from collections.abc import Callable
 from functools import partial
-from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -19,8 +18,7 @@ from jboost._limits import MAX_OUTPUT_VALUES
 from jboost._physics.constants import QUANTITY_UNITS
 from jboost.sky import _harmonics
 from jboost.sky._frames import unit_vectors
-
-MAX_NSIDE = 8192
+from jboost.sky._healpix import healpy, pixel_count
 
 
 class Pattern(eqx.Module):
@@ -133,21 +131,6 @@ def require_same(ours: Any, theirs: Any, message: str) -> None:
     traced = left is None or right is None
     if ours.shape != theirs.shape or not (traced or np.allclose(ours, theirs, 1e-12, 0)):
         raise JboostError(message)
-
-
-def healpy() -> ModuleType:
-    try:
-        import healpy
-    except ImportError:
-        raise JboostError("HEALPix maps need healpy: run `pip install healpy`") from None
-    return healpy
-
-
-def pixel_count(nside: int, nest: bool) -> int:
-    nside = _checks.whole_number(nside, "nside", 1, MAX_NSIDE)
-    if nest and nside & (nside - 1):
-        raise JboostError(f"nside is {nside}: nested maps need a power of two")
-    return 12 * nside**2
 
 
 def _require_alike(one: Sky, other: Sky) -> None:

@@ -1,0 +1,23 @@
+"""healpy, which is an extra, and the maps that it can make."""
+
+from types import ModuleType
+
+from jboost import _checks
+from jboost._errors import JboostError
+
+MAX_NSIDE = 8192
+
+
+def healpy() -> ModuleType:
+    try:
+        import healpy
+    except ImportError:
+        raise JboostError("HEALPix maps need healpy: run `pip install healpy`") from None
+    return healpy
+
+
+def pixel_count(nside: int, nest: bool) -> int:
+    nside = _checks.whole_number(nside, "nside", 1, MAX_NSIDE)
+    if nest and nside & (nside - 1):
+        raise JboostError(f"nside is {nside}: nested maps need a power of two")
+    return 12 * nside**2
