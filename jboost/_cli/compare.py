@@ -9,7 +9,7 @@ import argparse
 import os
 from typing import TYPE_CHECKING
 
-from jboost._cli import console, options
+from jboost._cli import console, options, values
 from jboost._errors import JboostError, warn
 
 if TYPE_CHECKING:
@@ -28,7 +28,6 @@ def run(args: argparse.Namespace) -> int:
     from jboost._boost import boost
     from jboost._cli.choose import choose_methods
     from jboost._cli.outputs import Inputs, check_figure
-    from jboost._files.tables import TableFile
 
     asked = [
         n
@@ -39,11 +38,7 @@ def run(args: argparse.Namespace) -> int:
     methods = choose_methods(names, options.method_parameters(args))
     check_figure(args.plot)
     Inputs(args.file, *names).check_outputs([args.plot])
-    file = TableFile(args.file, **options.reading(args))
-    if len(file.spectra) > 1:
-        raise JboostError("compare takes one table: name one column with --y-column")
-    console.say(f"{args.file}: {file.understood()}")
-    table = file.table(0)[0]
+    table = values.one_table(args)
 
     results, refusals = {}, {}
     with console.progress(len(names), "method") as advance:

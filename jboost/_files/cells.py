@@ -1,6 +1,7 @@
 """Splitting a line of text into cells, and reading a cell as a number."""
 
 import csv
+import functools
 import math
 import re
 from collections import Counter
@@ -16,9 +17,10 @@ _HASH = r"#(?!N/A|(?:DIV/0|NAME|NULL|NUM|REF|VALUE)[!?])"  # not a spreadsheet's
 _COMMENT = re.compile(
     rf"""["']?(?:{_HASH}|[%!*@\\]|//|/\*|--(?![\s,;]*[-+.\d])|(?:C|c|REM|rem)\s+[^-+.\d\s])"""
 )
+_MAY_HOLD_COMMENT = re.compile(r"[#/!%\\]")
 _TRAILING_COMMENT = re.compile(rf"(?:(?<=[\s\d])(?:{_HASH}|//)|(?<=\s)[!%]|\\\\).*")
 _SPACED_CELL = re.compile(r'"[^"]*"|\S+')
-_TOUCHING = re.compile(r"(?<=\d)(?=-\d*\.\d)")  # fixed-width output leaves no room before a minus
+_TOUCHING = re.compile(r"-(?<=\d-)(?=\d*\.\d)")  # fixed widths leave no room before a minus
 _MISSING = re.compile(
     r"n\.?/?a\.?|null|none|nil|missing|[-–—.?*_]*|#n/a|#[a-z/0]+[!?]", re.IGNORECASE
 )
@@ -45,60 +47,76 @@ class Dialect:
 
     def cells(self, line: str) -> list[str]:
         if self.separator is None:
+            if '"' not in line and "'" not in line:
+                return line.split()
             return [cell.strip("\"'") for cell in _SPACED_CELL.findall(line)]
         if self.separator == "|":
             line = line.strip().removeprefix("|").removesuffix("|")
-        cells = line.split(self.separator)
         if '"' in line and len(line) < csv.field_size_limit():
             cells = next(csv.reader([line], delimiter=self.separator, skipinitialspace=True))
+        else:
+            cells = line.split(self.separator)
         return [cell.strip().strip("'") for cell in cells]
 
     def data_cells(self, line: str) -> list[str]:
-        line = _TRAILING_COMMENT.sub("", line)
+        if _MAY_HOLD_COMMENT.search(line):
+            line = _TRAILING_COMMENT.sub("", line)
         if self.separator is None:
-            line = _TOUCHING.sub(" ", line).rstrip().rstrip(",;")
+            line = _TOUCHING.sub(" -", line).rstrip().rstrip(",;")
         return self.cells(line)
 
     def plain_numbers(self, line: str) -> list[float] | None:
         """The quick way through a line that holds nothing but ordinary numbers."""
-        if self.decimal == ",":
-            if "." in line or self.separator == ",":
-                return None
+        separator = self.separator
+        if "_" in line or (self.decimal == "," and "." in line):
+            return None
+        if separator and line.startswith('"') and line.endswith('"'):
+            line, separator = line[1:-1].replace(f'"{separator}"', "\n"), "\n"
+        if self.decimal == "," != separator:
             line = line.replace(",", ".")
+        cells = line.replace("D", "e").split(separator)
         try:
-            return None if "_" in line else list(map(float, line.split(self.separator)))
+            if "" in cells:
+                return [float(cell or "nan") for cell in cells] if any(cells) else []
+            return list(map(float, cells))
         except ValueError:
             return None
 
     def number(self, cell: str) -> float | None:
         """The cell's value, NaN if it marks a missing one, or None if it is a word."""
-        other = "." if self.decimal == "," else ","
-        if other not in cell and "_" not in cell:
+        if self.decimal == "." and "_" not in cell:
             try:
-                return float(cell.replace(",", ".").replace("D", "e"))
+                return float(cell)
             except ValueError:
                 pass
-        if _MISSING.fullmatch(cell):
-            return math.nan
-        cell = _POWER.sub(r"e\1", cell.strip('$="')[:99]).translate(_MARKS)
-        groups = _GROUPED.fullmatch(cell)
-        if groups and groups[1] != self.decimal and (self.grouped or groups[1] != other):
-            cell = cell.replace(groups[1], "")
-        if other in cell or "_" in cell:
-            return None
-        cell = cell.replace(",", ".")
-        bare = _BARE_EXPONENT.fullmatch(cell)
-        try:
-            return float(f"{bare[1]}e{bare[2]}" if bare else cell)
-        except ValueError:
-            return None
+        return _unusual_number(cell, self.decimal, self.grouped) if len(cell) < 100 else None
+
+
+@functools.lru_cache(maxsize=1024)  # the same few words recur on row after row
+def _unusual_number(cell: str, decimal: str, grouped: bool) -> float | None:
+    if _MISSING.fullmatch(cell):
+        return math.nan
+    other = "." if decimal == "," else ","
+    cell = _POWER.sub(r"e\1", cell.strip('$="')).translate(_MARKS)
+    groups = _GROUPED.fullmatch(cell)
+    if groups and groups[1] != decimal and (grouped or groups[1] != other):
+        cell = cell.replace(groups[1], "")
+    if other in cell or "_" in cell:
+        return None
+    cell = cell.replace(",", ".")
+    bare = _BARE_EXPONENT.fullmatch(cell)
+    try:
+        return float(f"{bare[1]}e{bare[2]}" if bare else cell)
+    except ValueError:
+        return None
 
 
 def detect_dialect(lines: list[str], decimal: str | None) -> Dialect:
     """The separator and decimal mark under which most of the file is a table of numbers."""
     numbers = [n for n, line in enumerate(lines) if line and line[0] != "#"]
-    # An odd stride, or a blank line after every row could hide them all.
-    sample = {n + 1: lines[n][:4000] for n in numbers[:: len(numbers) // _SAMPLED_LINES | 1]}
+    # An odd stride, or a remark after every row could hide them all. A preface can be long.
+    chosen = numbers[:: len(numbers) // _SAMPLED_LINES | 1] + numbers[-_SAMPLED_LINES // 4 :]
+    sample = {n + 1: lines[n][:4000] for n in sorted(chosen)}
     rows = {separator: _table_rows(sample, separator) for separator in _SEPARATORS}
     separator = max(rows, key=lambda s: (len(rows[s]), -sum(map(_word_count, rows[s].values()))))
     if decimal is not None:

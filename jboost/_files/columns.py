@@ -32,7 +32,13 @@ class Columns:
         self._labels = [parse_label(text) for text in sheet.labels] or [Label("")] * self._width
         # A header that names no axis says nothing that can be relied on.
         self._has_header = any(label.is_axis for label in self._labels)
-        self._free = dict.fromkeys(np.flatnonzero(np.isfinite(sheet.values).any(0)).tolist())
+        # An empty column is passed over, unless it is headed as the one that should be read.
+        numeric = np.isfinite(sheet.values).any(axis=0)
+        self._free = {
+            n: None
+            for n, label in enumerate(self._labels)
+            if numeric[n] or label.is_axis or label.is_value
+        }
 
     def take(self, key: ColumnKey | Sequence[ColumnKey] | None, keyword: str) -> list[int] | None:
         """The columns that the user named, or None if that is left to the header."""
@@ -67,7 +73,9 @@ class Columns:
             for n in self._free
             if not ((label := self._labels[n]).is_axis or label.is_error or label.is_weight)
             and not self._numbers_rows(n)
-        ] or [n for n in self._free if len(self._free) == 1]
+        ]
+        if self._width == 2:  # whatever its heading, as in "energy density"
+            others = list(self._free)
         if not others:
             raise JboostError(
                 f"no column of numbers is left for the values, among {self._listing()}: "

@@ -81,7 +81,9 @@ def _scan(lines: list[str], dialect: Dialect) -> _Scan:
                     scan.prose.append(number)
                     continue
                 at = len(scan.lines)
-                scan.words.update({(at, c): cells[c] for c, v in enumerate(read) if v is None})
+                for column, value in enumerate(read):
+                    if value is None:
+                        scan.words[at, column] = cells[column]
             elif not any(cells):
                 continue
         if row:
@@ -113,15 +115,15 @@ def _body(values: Floats, ragged: np.ndarray, words: dict[tuple[int, int], str])
     """The first and last rows that look like the rest."""
     numeric = np.isfinite(values).mean(axis=0) >= 0.5
     unlike = ragged | (np.isfinite(values).sum(axis=1) < 2)
-    for row, column in words:
-        unlike[row] |= column < len(numeric) and numeric[column]
+    of_numbers = set(np.flatnonzero(numeric).tolist())
+    unlike[[row for row, column in words if column in of_numbers]] = True
     rows = np.flatnonzero(~unlike)
     if not rows.size:
         raise JboostError("no line is a row of numbers: check the separators and the decimal mark")
 
     def is_flawed_row(row: int) -> bool:
         """A row with a missing or mistyped value, as against a title or a total."""
-        held = [words[row, c] for c in np.flatnonzero(numeric).tolist() if (row, c) in words]
+        held = [words[row, c] for c in of_numbers if (row, c) in words]
         return not ragged[row] and all(map(_STARTS_LIKE_A_NUMBER.match, held))
 
     first, last = int(rows[0]), int(rows[-1])

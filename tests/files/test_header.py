@@ -178,3 +178,8 @@ def test_a_heading_can_say_that_kelvins_are_thermodynamic():
     )
     np.testing.assert_array_equal(stated.t_ant, given.t_ant)
     assert stated.t_ant[2] < 0.5 * 3.5e-3
+
+
+def test_an_empty_column_of_values_does_not_give_way_to_its_neighbour():
+    with pytest.raises(JboostError, match="no row has usable numbers"):
+        read("z,T,x_HI", [10, 11, 12], [""] * 3, [0.1, 0.2, 0.3], separator=",", unit="K")
