@@ -133,7 +133,7 @@ def _assemble(
         a=a,
         delta_r=delta_r(base, found),
         sigma=None if found.sigma is None else scale * found.sigma,
-        valid=found.valid & finite,
+        valid=found.valid & base.valid & finite,
         method=method,
         beta=observer.beta,
         t0=observer.t0,

@@ -74,7 +74,7 @@ def pointwise(function: Any, name: str) -> Pointwise | _Snapshot:
             f"{name} is a {type(function).__name__}: pass a function of frequency, or "
             "jboost.Table(nu, t_ant)"
         )
-    if all(map(eqx.is_inexact_array_like, jax.tree.leaves(function))):
+    if all(isinstance(x, Array | np.ndarray | float) for x in jax.tree.leaves(function)):
         return Pointwise(function)
     traced = jax.make_jaxpr(lambda nu: Pointwise(function)(nu))(np.float64(1))
     identity = id(getattr(function, "__self__", function))

@@ -1,77 +1,106 @@
-"""Arithmetic on truncated Taylor series. Axis 0 of an array holds the coefficients f⁽ᵏ⁾/k!.
+"""Arithmetic on truncated Taylor series: lists of the coefficients f⁽ᵏ⁾/k!.
 
-The recurrences are those of Griewank & Walther, Evaluating Derivatives, chapter 13.
+None stands for a coefficient that is known to be zero, which spares most of the work while a
+series is still a straight line. The recurrences are those of Griewank & Walther, Evaluating
+Derivatives, chapter 13.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+Series = list[Any]
 
-def constant(value: ArrayLike, terms: int) -> Array:
-    return _delayed(jnp.asarray(value)[None], 0, terms)
-
-
-def line(value: Array, slope: Array, terms: int) -> Array:
-    return _delayed(jnp.stack(jnp.broadcast_arrays(value, slope))[:terms], 0, terms)
+# Spelled out term by term a series runs ten times faster, but compiles in quadratic time.
+_MOST_UNROLLED = 12
 
 
-def derivative(x: Array) -> Array:
-    return x[1:] * _orders(x)
+def padded(leading: Sequence[Any], terms: int) -> Series:
+    return [*leading, *[None] * terms][:terms]
 
 
-def integral(value: Array, slope: Array) -> Array:
-    x = jnp.concatenate([value[None], slope])
-    return jnp.concatenate([value[None], slope / _orders(x)])
+def filled(x: Series) -> list[Array]:
+    """Every coefficient as an array of one shape."""
+    return jnp.broadcast_arrays(*(jnp.zeros_like(x[0]) if term is None else term for term in x))
 
 
-def multiply(x: Array, y: Array) -> Array:
-    terms = len(x)
-    return sum((_delayed(x[k] * y[: terms - k], k, terms) for k in range(1, terms)), x[0] * y)
+def derivative(x: Series) -> Series:
+    return [None if term is None else k * term for k, term in enumerate(x) if k]
 
 
-def divide(x: Array, y: Array) -> Array:
-    scale = lax.stop_gradient(y[0])  # keeps 1/y², which may overflow, out of gradients
-    x, y = jnp.broadcast_arrays(x / scale, y / scale)
-    return _recur(x[0] / y[0], len(x), lambda k, earlier: (x[k] - _dot(y[1:], earlier)) / y[0])
+def integral(value: Array, slope: Series) -> Series:
+    return [value, *(None if term is None else term / k for k, term in enumerate(slope, 1))]
 
 
-def exp(x: Array) -> Array:
+def dot(x: Iterable[Any], y: Iterable[Any]) -> Any:
+    """The sum of products, as far as the shorter goes."""
+    products = [a * b for a, b in zip(x, y, strict=False) if a is not None and b is not None]
+    return sum(products[1:], products[0]) if products else None
+
+
+def multiply(x: Series, y: Series) -> Series:
+    if len(x) <= _MOST_UNROLLED:
+        return [dot(x, y[k::-1]) for k in range(len(x))]
+
+    def advance(seen: list[Array], term: Array) -> tuple[list[Array], Array]:
+        seen = [term, *seen[:-1]]
+        return seen, dot(x, seen)
+
+    stacked = jnp.stack(filled(y))
+    return list(lax.scan(advance, [jnp.zeros_like(stacked[0])] * len(y), stacked)[1])
+
+
+def divide(x: Series, y: Series) -> Series:
+    scale = lax.stop_gradient(1 / y[0])  # keeps 1/y², which may overflow, out of gradients
+    x, y = ([None if term is None else term * scale for term in z] for z in (x, y))
+    inverse = 1 / y[0]
+
+    def term(_: Any, top: Any, earlier: Series) -> Any:
+        rest = dot(y[1:], earlier)
+        if rest is None:
+            return None if top is None else top * inverse
+        return (-rest if top is None else top - rest) * inverse
+
+    return _recur(x[0] * inverse, x, term)
+
+
+def exp(x: Series) -> Series:
     slope = derivative(x)
-    return _recur(jnp.exp(x[0]), len(x), lambda k, earlier: _dot(slope, earlier) / k)
+    return _recur(jnp.exp(x[0]), x, lambda k, _, earlier: _over(dot(slope, earlier), k))
 
 
-def power(x: Array, exponent: ArrayLike, value: Array) -> Array:
+def power(x: Series, exponent: ArrayLike, value: Array) -> Series:
     """x to a constant power, given its leading term `value`."""
-    base = jnp.where(x[0] == 0, 1, x[0])
-    ratio = x[1:] / base
-    orders = _orders(x) * (jnp.asarray(exponent, x.dtype) + 1)
-    return _recur(value, len(x), lambda k, earlier: _dot((orders - k) * ratio, earlier) / k)
+    inverse = 1 / jnp.where(x[0] == 0, 1, x[0])
+    ratios = [None if term is None else term * inverse for term in x[1:]]
+
+    def term(k: Any, _: Any, earlier: Series) -> Any:
+        weights = (
+            r if r is None else (j * (exponent + 1) - k) * r for j, r in enumerate(ratios, 1)
+        )
+        return _over(dot(weights, earlier), k)
+
+    return _recur(value, x, term)
 
 
-def _recur(first: Array, terms: int, step: Callable[[Array, Array], Array]) -> Array:
-    """Each term from its order and the terms before it, latest first."""
-
-    def advance(earlier: Array, order: Array) -> tuple[Array, Array]:
-        term = step(order, earlier).astype(first.dtype)[None]
-        return jnp.concatenate([term, earlier[:-1]]), term[0]
-
-    _, later = lax.scan(advance, constant(first, terms - 1), jnp.arange(1, terms))
-    return jnp.concatenate([first[None], later])
+def _over(term: Any, k: Any) -> Any:
+    return None if term is None else term / k
 
 
-def _dot(x: Array, y: Array) -> Array:
-    # Spelled out, since XLA fuses this sum with its operands and a reduction it does not.
-    return sum((x[k] * y[k] for k in range(1, len(x))), x[0] * y[0])
+def _recur(first: Array, x: Series, step: Callable[[Any, Any, Series], Any]) -> Series:
+    """Each term from its order, that term of `x`, and the terms before it, latest first."""
+    if len(x) <= _MOST_UNROLLED or all(term is None for term in x[1:] + [step(1, None, [first])]):
+        found = [first]
+        for k in range(1, len(x)):
+            found.append(step(k, x[k], found[::-1]))
+        return found
 
+    def advance(earlier: list[Array], given: tuple[Array, Array]) -> tuple[list[Array], Array]:
+        term = step(*given, earlier).astype(first.dtype)
+        return [term, *earlier[:-1]], term
 
-def _orders(x: Array) -> Array:
-    return jnp.asarray(np.arange(1, len(x)).reshape((-1,) + (1,) * (x.ndim - 1)), x.dtype)
-
-
-def _delayed(x: Array, delay: int, terms: int) -> Array:
-    widths = [(delay, terms - delay - len(x), 0)] + [(0, 0, 0)] * (x.ndim - 1)
-    return lax.pad(x, np.zeros((), x.dtype), widths)
+    inputs = (jnp.arange(1, len(x)), jnp.stack(filled(x)[1:]))
+    return [first, *lax.scan(advance, filled(padded([first], len(x) - 1)), inputs)[1]]

@@ -16,18 +16,20 @@ from jax import Array, lax
 from jax.extend import core
 
 from jboost._numerics import series
+from jboost._numerics.series import Series
 
 
 @dataclass(frozen=True)
 class _Varying:
     """A value that depends on the expansion variable. All others stay plain arrays."""
 
-    terms: Array
+    terms: Series
 
 
-def propagate(function: Callable[[Array], Array], x: Array) -> Array:
-    """The series of `function` along the series `x`, both with the orders on axis 0."""
-    return _terms(_call(function, [_Varying(x)], len(x)), len(x))
+def propagate(function: Callable[..., Array], *arguments: Series) -> list[Array]:
+    """The series of `function` along the series of its arguments."""
+    terms = len(arguments[0])
+    return series.filled(_terms(_call(function, list(map(_Varying, arguments)), terms), terms))
 
 
 def _call(function: Callable[..., Any], arguments: Sequence[Any], terms: int) -> Any:
@@ -69,13 +71,13 @@ def _apply(equation: Any, inputs: list[Any], terms: int) -> list[Any]:
     if name == "scan" and "num_carry" in params:
         return _scan(params, inputs, terms)
     if name in _LINEAR:
-        return _each_term(bind, [_promoted(x, terms) for x in inputs])
+        return _each_term(bind, [_promoted(x, terms) for x in inputs], terms)
     if (name in _BILINEAR and sum(varying) == 1) or (name == "div" and not varying[1]):
-        return _each_term(bind, inputs)
+        return _each_term(bind, inputs, terms)
     if name in _RULES and not (name == "pow" and varying[1]):
         value = bind(*map(_value, inputs))[0]
-        operands = [_terms(x, terms, value.shape) for x in inputs]
-        return [_Varying(_RULES[name](value, *operands, **params))]
+        found = _RULES[name](value, *(_terms(x, terms) for x in inputs), **params)
+        return [_Varying([t if t is None else jnp.broadcast_to(t, value.shape) for t in found])]
     return _from_jvp(bind, inputs, terms)
 
 
@@ -86,10 +88,17 @@ def _bind(equation: Any, *inputs: Any) -> list[Any]:
     return list(results) if equation.primitive.multiple_results else [results]
 
 
-def _each_term(bind: Callable[..., list[Any]], inputs: list[Any]) -> list[Any]:
-    axes = [0 if isinstance(x, _Varying) else None for x in inputs]
-    operands = [x.terms if isinstance(x, _Varying) else x for x in inputs]
-    return [_Varying(y) for y in jax.vmap(bind, tuple(axes))(*operands)]
+def _each_term(bind: Callable[..., list[Any]], inputs: list[Any], terms: int) -> list[Any]:
+    def operand(x: Any, k: int) -> Any:
+        if not isinstance(x, _Varying):
+            return x
+        return jnp.zeros_like(x.terms[0]) if x.terms[k] is None else x.terms[k]
+
+    orders = [bind(*map(_value, inputs))]
+    for k in range(1, terms):
+        zero = all(x.terms[k] is None for x in inputs if isinstance(x, _Varying))
+        orders.append([None] * len(orders[0]) if zero else bind(*(operand(x, k) for x in inputs)))
+    return [_Varying(list(output)) for output in zip(*orders, strict=True)]
 
 
 def _from_jvp(bind: Callable[..., list[Any]], inputs: list[Any], terms: int) -> list[Any]:
@@ -104,7 +113,7 @@ def _from_jvp(bind: Callable[..., list[Any]], inputs: list[Any], terms: int) -> 
         return [t if _inexact(t) else None for t in tangents]
 
     shorter = [_Varying(inputs[i].terms[:-1]) for i in moving]
-    rates = [_Varying(series.derivative(inputs[i].terms)) for i in moving]
+    rates = [_Varying(_slope(inputs[i].terms)) for i in moving]
     return [
         value if slope is None else _Varying(series.integral(value, _terms(slope, terms - 1)))
         for value, slope in zip(
@@ -113,35 +122,36 @@ def _from_jvp(bind: Callable[..., list[Any]], inputs: list[Any], terms: int) -> 
     ]
 
 
+def _slope(x: Series) -> Series:
+    first, *later = series.derivative(x)
+    return [jnp.zeros_like(x[0]) if first is None else first, *later]
+
+
 def _scan(params: dict[str, Any], inputs: list[Any], terms: int) -> list[Any]:
     fixed, carried = params["num_consts"], params["num_carry"]
     constants, first, xs = inputs[:fixed], inputs[fixed:][:carried], inputs[fixed:][carried:]
 
-    def pack(values: Sequence[Any]) -> list[Array]:
-        return [_terms(x, terms) if _inexact(_value(x)) else x for x in values]
+    def pack(values: Sequence[Any]) -> list[Any]:
+        return [series.filled(_terms(x, terms)) if _inexact(_value(x)) else x for x in values]
 
-    def unpack(values: Sequence[Array]) -> list[Any]:
-        return [_Varying(x) if _inexact(x) else x for x in values]
+    def unpack(values: Sequence[Any]) -> list[Any]:
+        return [_Varying(x) if isinstance(x, list) else x for x in values]
 
-    def step(carry: list[Array], rows: list[Array]) -> tuple[list[Array], list[Array]]:
-        sliced = [
-            _Varying(r) if isinstance(x, _Varying) else r for x, r in zip(xs, rows, strict=True)
-        ]
-        results = pack(_evaluate(params["jaxpr"], [*constants, *unpack(carry), *sliced], terms))
+    def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = pack(_evaluate(params["jaxpr"], [*constants, *unpack(carry + row)], terms))
         return results[:carried], results[carried:]
 
-    rows = [x.terms.swapaxes(0, 1) if isinstance(x, _Varying) else x for x in xs]
+    rows = [x.terms if isinstance(x, _Varying) else x for x in xs]
     last, ys = lax.scan(step, pack(first), rows, params["length"], params["reverse"])
-    return unpack([*last, *(y.swapaxes(0, 1) if _inexact(y) else y for y in ys)])
+    return unpack(last + ys)
 
 
 def _value(x: Any) -> Any:
     return x.terms[0] if isinstance(x, _Varying) else x
 
 
-def _terms(x: Any, terms: int, shape: tuple[int, ...] | None = None) -> Array:
-    full = x.terms if isinstance(x, _Varying) else series.constant(x, terms)
-    return full if shape is None else jax.vmap(lambda t: jnp.broadcast_to(t, shape))(full)
+def _terms(x: Any, terms: int) -> Series:
+    return x.terms if isinstance(x, _Varying) else series.padded([jnp.asarray(x)], terms)
 
 
 def _promoted(x: Any, terms: int) -> Any:
@@ -152,7 +162,7 @@ def _inexact(x: Any) -> bool:
     return jnp.issubdtype(x.dtype if hasattr(x, "dtype") else type(x), jnp.inexact)
 
 
-def _integer_power(value: Array, x: Array, y: int) -> Array:
+def _integer_power(value: Array, x: Series, y: int) -> Series:
     if y <= 0:
         return series.power(x, y, value)
     if y == 1:
@@ -162,6 +172,10 @@ def _integer_power(value: Array, x: Array, y: int) -> Array:
     return series.multiply(square, x) if y % 2 else square
 
 
+def _either(first: Array, x: Series, y: Series) -> Series:
+    return [jnp.where(first, *pair) for pair in zip(*map(series.filled, (x, y)), strict=True)]
+
+
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2", "custom_vjp_call"}
 _BILINEAR = {"mul", "dot_general", "conv_general_dilated"}
 _LINEAR = {
@@ -169,7 +183,7 @@ _LINEAR = {
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "concatenate", "split", "pad"),
     *("slice", "dynamic_slice", "dynamic_update_slice", "gather", "reduce_sum", "cumsum", "stack"),
 }
-_RULES: dict[str, Callable[..., Array]] = {
+_RULES: dict[str, Callable[..., Series]] = {
     "mul": lambda _, x, y, **__: series.multiply(x, y),
     "div": lambda _, x, y: series.divide(x, y),
     "square": lambda _, x: series.multiply(x, x),
@@ -178,7 +192,7 @@ _RULES: dict[str, Callable[..., Array]] = {
     "sqrt": lambda value, x, **_: series.power(x, 0.5, value),
     "exp": lambda _, x, **__: series.exp(x),
     # The JVP forms expm1(x) + 1, which loses eˣ where that is small.
-    "expm1": lambda value, x, **_: jnp.concatenate([value[None], series.exp(x)[1:]]),
-    "max": lambda _, x, y: jnp.where(x[0] >= y[0], x, y),
-    "min": lambda _, x, y: jnp.where(x[0] <= y[0], x, y),
+    "expm1": lambda value, x, **_: [value, *series.exp(x)[1:]],
+    "max": lambda _, x, y: _either(x[0] >= y[0], x, y),
+    "min": lambda _, x, y: _either(x[0] <= y[0], x, y),
 }

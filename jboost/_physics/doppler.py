@@ -28,6 +28,6 @@ def unshifted_cosine(beta: Array) -> Array:
 def sky_series(excess: Spectrum, nu: Array, beta: Array, w: Array, order: int) -> Array:
     """Taylor coefficients in w of (ν/ν′) excess(ν′), as `(order + 1, len(w), len(nu))`."""
     rest = rest_frequency(nu, beta, w[:, None])
-    path = series.line(rest, -beta * lorentz_factor(beta) * nu, order + 1)
-    terms = taylor.propagate(jax.vmap(lambda x: excess(x) / x), path.reshape(order + 1, -1))
-    return nu * terms.reshape(path.shape)
+    slope = jnp.broadcast_to(-beta * lorentz_factor(beta) * nu, rest.shape)
+    path = series.padded([rest, slope], order + 1)
+    return nu * jnp.stack(taylor.propagate(jax.vmap(jax.vmap(lambda x: excess(x) / x)), path))

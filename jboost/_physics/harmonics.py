@@ -1,18 +1,19 @@
 """From the sky's variation with w to a_ℓ0."""
 
-import functools
 import math
 from fractions import Fraction
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.typing import NDArray
 
-from jboost._physics.doppler import unshifted_cosine
+from jboost._physics.doppler import lorentz_factor, unshifted_cosine
 
 ROOT_4PI = math.sqrt(4 * math.pi)
+
+_BLACKBODY_TERMS = 1024  # enough for |β| < 0.96
 
 SEVEN_COSINES = np.array([1, math.sqrt(0.5), 0.5, 0, -0.5, -math.sqrt(0.5), -1])
 
@@ -75,23 +76,24 @@ def seven_moments(lmax: int, order: int) -> NDArray[np.float64]:
     return np.array([[moment(ell, k) for k in range(order + 1)] for ell in range(lmax + 1)])
 
 
-@functools.cache
-def _legendre_moment(ell: int, k: int) -> float:
-    if k < ell or (ell + k) % 2:
-        return 0.0
-    falling, odd = (
-        math.prod(range(k - ell + 2, k + 1)),
-        math.prod(range(k - ell + 3, k + ell + 2, 2)),
-    )
-    ratio = Fraction(falling, odd) if ell else Fraction(1, k + 1)
-    return float(ratio) * (2 * ell + 1) * _norm(ell)
-
-
 def legendre_moments(lmax: int, order: int) -> NDArray[np.float64]:
     """The exact a_ℓ0 of wᵏ, `(lmax + 1, order + 1)`. To order 6 it equals `seven_moments`."""
-    return np.array(
-        [[_legendre_moment(ell, k) for k in range(order + 1)] for ell in range(lmax + 1)]
-    )
+    moments = np.zeros((lmax + 1, order + 1))
+    for ell in range(min(lmax, order) + 1):
+        k = np.arange(ell + 2, order + 1, 2)
+        leading = _norm(ell) * math.factorial(ell) / math.prod(range(1, 2 * ell, 2))
+        moments[ell, ell::2] = np.cumprod(np.r_[leading, k * (k - 1) / ((k - ell) * (k + ell + 1))])
+    return moments
+
+
+def blackbody(temperature: Array, beta: Array, lmax: int) -> Multipoles:
+    """The multipoles of T_th = T/γ(1 − βw), from its geometric series. The same at every ν."""
+    powers = lax.scan(lambda power, _: (power * beta, power), beta, length=_BLACKBODY_TERMS)[1]
+    gamma = lorentz_factor(beta)
+    motion = legendre_moments(lmax, _BLACKBODY_TERMS)[:, 1:] @ powers / gamma
+    motion = motion.at[0].add(-ROOT_4PI * beta * unshifted_cosine(beta))
+    converged = abs(powers[-1:]) < 1e-14
+    return Multipoles(temperature[None], temperature * motion[:, None], converged)
 
 
 def from_series(terms: Array, moments: NDArray[np.float64], beta: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jboost._physics import projection, quantities
+from jboost._physics import harmonics, projection, quantities
 from jboost._physics.doppler import Spectrum
 from jboost._physics.harmonics import ROOT_4PI, Multipoles
 
@@ -49,9 +49,10 @@ class Observer(eqx.Module):
 
     def base(self, nu: Array) -> Multipoles:
         """The exact multipoles of the blackbody and the reference, before `scale`."""
+        if self.thermodynamic and self.reference is None:
+            return harmonics.blackbody(self.t0, self.beta, self.lmax)
         spectrum = self.base_temperature if self.thermodynamic else self.base_antenna
-        flat = self.thermodynamic and self.reference is None
-        return projection.exact(spectrum, nu[:1] if flat else nu, self.beta, self.lmax, self.panels)
+        return projection.exact(spectrum, nu, self.beta, self.lmax, self.panels)
 
     def _reference(self, nu: Array) -> Array:
         assert self.reference is not None

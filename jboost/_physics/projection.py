@@ -140,9 +140,14 @@ def _integrate(
         kernels = [kernel(w, lmax), _harmonics(w, lmax), _rodrigues(w, lmax), _by_parts(w, lmax)]
         weighted = jnp.stack(kernels) * ((high - low) * weights / 2).ravel()
 
+        # One matrix product for all: each kernel has zeros beside the order that it takes.
+        matrix = weighted[:, :, None] * (orders[..., None] == ell)[..., None]
+        matrix = matrix.reshape(orders.size, -1)
+
         def at(frequency: Array) -> Array:
-            terms = sky_series(excess, frequency, beta, w, lmax)[orders] * weighted[..., None]
-            return jnp.stack([terms.sum(2), abs(lax.stop_gradient(terms)).sum(2)], axis=1)
+            terms = sky_series(excess, frequency, beta, w, lmax).reshape(-1, len(frequency))
+            sizes = lax.stop_gradient(abs(matrix) @ abs(terms))
+            return jnp.stack([matrix @ terms, sizes]).reshape(2, *orders.shape, -1).swapaxes(0, 1)
 
         if len(nu) <= 2 * _FREQUENCIES_AT_ONCE:
             return at(nu)
