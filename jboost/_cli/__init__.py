@@ -60,8 +60,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     try:
         with console.plain_warnings():
-            # A program that calls `main` with its own arguments keeps its own cache settings.
-            runtime.start_jax(cache=argv is None)
+            runtime.start_jax(own_process=argv is None)
             status: int = _COMMANDS[args.command].run(args)
             sys.stdout.flush()
             return status

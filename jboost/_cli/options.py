@@ -44,7 +44,11 @@ _READING: dict[str, tuple[str, type, str]] = {
         "weights, where 0 means missing, or none (default: from the header)",
     ),
     "includes_cmb": ("T", float, "the values include a blackbody at T kelvin: take it off"),
-    "rest_frequency": ("HZ", str, f"of a redshift axis, as 1420.4MHz (default: {NU21 / 1e6}MHz)"),
+    "rest_frequency": (
+        "HZ",
+        str,
+        f"of a redshift axis, as 1420.4MHz (default: {NU21 / 1e6:.13g}MHz)",
+    ),
     "missing": ("VALUE", float, "a number that stands for a missing value, such as -999"),
     "layout": ("LAYOUT", str, "columns or rows: how the data lie, where the file leaves it open"),
     "decimal": ("MARK", str, "point or comma: the decimal mark, where the file leaves it open"),

@@ -1,16 +1,23 @@
 """JAX's settings for a run: float64, and compiled code kept from one run to the next."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
 from pathlib import Path
 
 
-def start_jax(*, cache: bool) -> None:
+def start_jax(*, own_process: bool) -> None:
+    """A program that calls `main` itself keeps its own cache and garbage collector."""
+    if own_process:
+        # Importing JAX makes objects that last to the end; sweeping them again and again is waste.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     import jax
 
     jax.config.update("jax_enable_x64", True)
-    if not cache:
+    if not own_process:
         return
     folder = os.environ.get("JAX_COMPILATION_CACHE_DIR") or _writable_cache_folder()
     if folder:

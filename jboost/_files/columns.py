@@ -33,7 +33,7 @@ class Columns:
         # A header that names no axis says nothing that can be relied on.
         self._has_header = any(label.is_axis for label in self._labels)
         # An empty column is passed over, unless it is headed as the one that should be read.
-        numeric = np.isfinite(sheet.values).any(axis=0)
+        numeric = np.ravel(np.isfinite(sheet.values).any(axis=0))
         self._free = {
             n: None
             for n, label in enumerate(self._labels)

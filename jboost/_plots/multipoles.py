@@ -61,13 +61,14 @@ def plot(
     rows = math.ceil(len(names) / columns)
 
     with new_figure(path, 3.6 * columns, 0.9 + 1.75 * rows) as figure:
-        panels = figure.subplots(rows, columns, sharex=True, squeeze=False).ravel()
-        for spare in panels[len(names) :]:
-            spare.remove()
-        panels = panels[: len(names)]
-        hertz = frequency_axis(panels[-columns:], np.concatenate([curve.nu for curve in curves]))
+        # The last panel takes whatever is left of the bottom row.
+        places = np.minimum(np.arange(rows * columns), len(names) - 1).reshape(rows, columns)
+        panels = list(figure.subplot_mosaic(places.tolist(), sharex=True).values())
+        hertz = frequency_axis(panels[places[-1, 0] :], np.concatenate([c.nu for c in curves]))
         for at, (axes, name) in enumerate(zip(panels, names, strict=True)):
             axes.set_ylabel(name)
+            if len(names) % columns:  # a wide last panel's ticks do not serve those above it
+                axes.tick_params(labelbottom=True)
             axes.set_title(
                 f"$\\ell = {at}$" if at <= first.lmax else "monopole ratio", loc="left", pad=3
             )
@@ -75,6 +76,7 @@ def plot(
         how = [quantity, rf"$\beta$ = {float(first.beta):.6g}"]
         how += [type(first.method).__name__] * (len(results) == 1)
         figure.suptitle((f"{plain(title)}\n" if title else "") + ",  ".join(how), fontsize=9.5)
+        figure.align_ylabels()
         _add_legend(figure, curves)
     return figure
 
@@ -163,6 +165,6 @@ def _add_legend(figure: Figure, curves: list[_Curve]) -> None:
         keys[r"$\pm\sigma$"] = Patch(color=COLOURS[0], alpha=_BAND_OPACITY, linewidth=0)
     labels, handles = list(keys), list(keys.values())
     if 1 < len(curves) <= len(COLOURS):  # with more, the colours repeat and would name nothing
-        labels += [plain(curve.label, 28) for curve in curves]
+        labels += [plain(curve.label, 20) for curve in curves]
         handles += [Line2D([], [], color=colour) for colour in COLOURS[: len(curves)]]
-    figure.legend(handles, labels, loc="outside lower center", ncols=4)
+    figure.legend(handles, labels, loc="outside lower center", ncols=5, columnspacing=1.2)

@@ -48,7 +48,7 @@ def test_positive_is_solid_negative_dotted_and_invalid_grey():
 
 
 def test_a_users_text_is_not_taken_for_tex(tmp_path):
-    text = "_a $\\nonsense{$ 100%\n信号"
+    text = "_a $\\oops{$ 1%\n信号"
     figure = plot({text: RESULT, "b": RESULT}, tmp_path / "out.pdf", title=text)
     assert (tmp_path / "out.pdf").read_bytes().startswith(b"%PDF")
     assert [label.get_text()[:2] for label in figure.legends[0].texts[-2:]] == ["_a", "b"]

@@ -1,6 +1,7 @@
 """What jboost writes, it loads back equal, and other tools can read."""
 
 import csv
+import dataclasses
 import io
 import json
 import os
@@ -91,6 +92,29 @@ def test_write_then_read_is_the_identity(tmp_path_factory, ending, result):
 def test_a_method_loads_back_equal(tmp_path, method):
     save_method(method, tmp_path / "method.json")
     assert eqx.tree_equal(load_method(tmp_path / "method.json"), method)
+
+
+class Fitted(methods.Method):
+    """Stands for any method that holds what it found in a table."""
+
+    noise: np.ndarray
+    weights: np.ndarray
+    spaces: tuple = eqx.field(static=True)
+
+
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_fitted_arrays_keep_every_digit_and_stay_out_of_the_header(tmp_path, monkeypatch, ending):
+    monkeypatch.setattr(methods, "Fitted", Fitted, raising=False)
+    monkeypatch.setattr(methods, "__all__", ["Fitted"])
+    noise = np.random.default_rng(0).normal(size=(2, 40))
+    method = Fitted(noise, np.array([[0.1], [np.inf]]), ("log", "linear"))
+    result = dataclasses.replace(small_result(), method=method)
+    save_result(result, tmp_path / f"out{ending}")
+    save_method(method, tmp_path / "method.json")
+    assert_equal(load_result(tmp_path / f"out{ending}"), result)
+    assert_equal(load_method(tmp_path / "method.json"), method)
+    if ending == ".csv":
+        assert len((tmp_path / "out.csv").read_text().partition("nu_Hz")[0]) < 600
 
 
 @pytest.mark.parametrize("ending", ENDINGS)
