@@ -61,13 +61,12 @@ def run(args: argparse.Namespace) -> int:
         _healpix.healpy()
     check_figure(args.plot)
     Inputs(args.file, args.method).check_outputs([args.output, args.plot])
+    ells = sorted(set(args.ells or range(args.lmax + 1)).difference(args.without or ()))
+    if not ells and args.lmax >= 0:
+        raise JboostError("no multipole is left: change --ells or --without")
 
     velocity = _velocity(args)
-    sky = _observe(args, velocity)
-    ells = sorted(set(args.ells or range(args.lmax + 1)).difference(args.without or ()))
-    if not ells:
-        raise JboostError("no multipole is left: change --ells or --without")
-    sky = sky.only(*ells).without(*args.without or ())
+    sky = _observe(args, velocity).only(*ells)
     if not sky.valid.all():
         warn("the map is not valid at this frequency: choose one further from ends and corners")
     if args.output:

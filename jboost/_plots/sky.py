@@ -34,7 +34,6 @@ def plot_sky(sky: Sky, velocity: NDArray[Any], ells: list[int], path: FilePath) 
         axes.set_yticks(np.radians([-60, -30, 0, 30, 60]))
         axes.grid(color="black", alpha=0.25, linewidth=0.5)
         label = f"{sky.quantity} [{sky.unit}]"
-        label += f", about a mean of {mean:.6g}".replace("-", "−") * (0 in ells)
         figure.colorbar(mesh, orientation="horizontal", shrink=0.6, aspect=30, label=label)
         unbroken = len(ells) > 2 and ells[-1] - ells[0] == len(ells) - 1
         shown = f"{ells[0]} to {ells[-1]}" if unbroken else ", ".join(map(str, ells))
@@ -45,4 +44,5 @@ def plot_sky(sky: Sky, velocity: NDArray[Any], ells: list[int], path: FilePath) 
             f"{sky.frame} frame",
             *["not valid"] * (not sky.valid.all()),
         ]
-        axes.set_title(",  ".join(about), pad=12)
+        offset = f"\ncolours are about a mean of {mean:.6g} {sky.unit}" * (0 in ells)
+        axes.set_title(",  ".join(about) + offset, pad=12)

@@ -39,8 +39,9 @@ def plot_tuning(tuned: Tuned, path: FilePath) -> None:
             landscape.plot(axis[0], surface, color=COLOURS[0])
             landscape.set_ylabel("loss")
             _path(landscape, steps[0], tuned.history)
-        history.semilogy(tuned.history, color=COLOURS[1])
-        history.set(xlabel="step", ylabel="loss")
+        history.plot(tuned.history, color=COLOURS[1])
+        steep = tuned.history.max() > 10 * tuned.history.min()
+        history.set(xlabel="step", ylabel="loss", yscale="log" if steep else "linear")
         ells = ", ".join(map(str, tuned.ells))
         figure.suptitle(rf"{type(tuned.method).__name__}: relative error at $\ell$ = {ells}")
 

@@ -53,6 +53,10 @@ class Loss(eqx.Module):
 
 
 @eqx.filter_jit
-def _score(loss: Loss, point: Array) -> Score:
-    (value, details), gradient = jax.value_and_grad(loss, has_aux=True)(point)
-    return Score(value, gradient, *details)
+def _score(loss: Loss, point: Any) -> Score:
+    def along(tangent: Array) -> Score:
+        value, slope, details = jax.jvp(loss, (point,), (tangent,), has_aux=True)
+        return Score(value, slope, *details)
+
+    # Forward mode: the parameters are few, and a stencil's transpose is slow to compile and to run.
+    return jax.vmap(along, out_axes=Score(None, 0, None, None))(jnp.eye(len(point)))

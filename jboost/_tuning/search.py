@@ -16,6 +16,8 @@ from jboost._tuning.weights import Floats
 SCAN_SIDE = {1: 16, 2: 8}
 # A descent has converged when so many steps have not lowered the loss by this share.
 PATIENCE, TOLERANCE = 15, 1e-4
+# A gain of less than this share is no reason to move a value: other multipoles may pay for it.
+NEGLIGIBLE = 5e-3
 
 # Adam's steps do not shrink with the gradient, so it crosses plateaus. Short memories and a falling
 # rate suit a loss that has no sampling noise.
@@ -62,17 +64,18 @@ def descend(loss: Loss, space: Space, start: Floats, optimiser: Any, steps: int)
 def tidy(loss: Loss, space: Space, descent: Descent) -> Descent:
     """End on the best point, with no value left at an arbitrary place on a plateau.
 
-    A value that makes no difference goes back to the one given. Failing that, one that still
+    A value that makes next to no difference goes back to the one given. Failing that, one that still
     gains from a bound goes there.
     """
     points, log_losses = list(descent.points), list(descent.log_losses)
     point, least = points[descent.best], log_losses[descent.best]
     given = np.clip(space.given, space.lower, space.upper)
-    for index in range(len(point)):
-        for target, slack in ((given, TOLERANCE), (space.lower, 0), (space.upper, 0)):
+    as_good = least + NEGLIGIBLE
+    for index in reversed(range(len(point))):
+        for target, limit in ((given, as_good), (space.lower, least), (space.upper, least)):
             trial = np.where(np.arange(len(point)) == index, target, point)
             value = loss.score(trial).log_loss
-            if value <= least + slack:
+            if value <= limit:
                 point, least = trial, value
                 break
     return Descent(np.array([*points, point]), np.array([*log_losses, least]), descent.converged)
@@ -80,7 +83,7 @@ def tidy(loss: Loss, space: Space, descent: Descent) -> Descent:
 
 @eqx.filter_jit
 def _step(
-    optimiser: Any, state: Any, point: Array, score: Any, loss: Loss, lower: Array, upper: Array
+    optimiser: Any, state: Any, point: Any, score: Any, loss: Loss, lower: Any, upper: Any
 ) -> tuple[Array, Any]:
     def inside(trial: Array) -> Array:
         return jnp.where(trial < lower, lower, jnp.where(trial > upper, upper, trial))

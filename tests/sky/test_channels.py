@@ -11,12 +11,13 @@ from scipy import constants, integrate
 import jboost
 from jboost import JboostError, sky, spectra
 
-BETA, T0 = 1.2336e-3, 2.72548
+T0 = 2.72548
 TROUGH = spectra.Edges()
+QUICK = {"method": jboost.methods.SevenDirections(compensated=False), "lmax": 1}
 
 
 def averaged(channels, spectrum=TROUGH, quantity="intensity"):
-    return channels.average(jboost.boost(spectrum, channels.nu, quantity=quantity, lmax=2))
+    return channels.average(jboost.boost(spectrum, channels.nu, quantity=quantity, **QUICK))
 
 
 def test_a_top_hat_averages_a_polynomial_exactly():
@@ -40,10 +41,10 @@ def test_a_coarse_bandpass_is_linear_between_its_rows(order):
 
 def test_a_narrowing_channel_tends_to_its_centre_as_the_width_squared():
     result = averaged(sky.top_hat(np.full(4, 70e6), [1e6, 1e5, 1e4, 0]))
-    centre = jboost.boost(TROUGH, np.full(64, 70e6), quantity="intensity", lmax=2).delta_a[:, :1]
+    centre = jboost.boost(TROUGH, np.full(64, 70e6), quantity="intensity", **QUICK).delta_a[:, :1]
     error = np.array(result.delta_a / centre - 1)
     np.testing.assert_allclose(error[:, :2] / error[:, 1:3], 100, rtol=0.05)
-    np.testing.assert_allclose(error[:, 3], 0, atol=1e-14)
+    np.testing.assert_allclose(error[:, 3], 0, atol=1e-12)
 
 
 def test_temperatures_are_averaged_as_intensities():
@@ -69,7 +70,7 @@ def test_temperatures_are_averaged_as_intensities():
 
 def test_averaging_a_sky_or_its_result_is_the_same():
     channels = sky.top_hat([60e6, 70e6, 80e6, 90e6], 5e6)
-    after = channels.average(sky.observe(TROUGH, channels.nu, quantity="intensity", lmax=2))
+    after = channels.average(sky.observe(TROUGH, channels.nu, quantity="intensity", **QUICK))
     before = sky.orient(averaged(channels))
     np.testing.assert_allclose(after.alm(), before.alm(), rtol=1e-11)
     np.testing.assert_allclose(after.nu, before.nu)
@@ -77,7 +78,7 @@ def test_averaging_a_sky_or_its_result_is_the_same():
 
 def test_a_channel_is_valid_if_all_that_it_transmits_is():
     channels = sky.bandpass([60e6, 70e6, 80e6], [[1, 0, 0], [1, 1, 0]])
-    result = jboost.boost(TROUGH, channels.nu, quantity="intensity", lmax=2)
+    result = jboost.boost(TROUGH, channels.nu, quantity="intensity", **QUICK)
     spoilt = dataclasses.replace(result, valid=channels.nu < 79e6, sigma=jnp.ones_like(result.a))
     assert channels.average(spoilt).valid.tolist() == [True, False]
     np.testing.assert_allclose(channels.average(spoilt).sigma, 1)

@@ -27,7 +27,8 @@ def seen_directly(spectrum, velocity, towards):
 
 
 def antenna_sky(spectrum=TROUGH, **options):
-    return sky.observe(spectrum, NU, quantity="antenna", **options)
+    options.setdefault("method", jboost.methods.Taylor())  # the quickest to compile
+    return sky.observe(spectrum, options.pop("nu", NU), quantity="antenna", **options)
 
 
 @pytest.mark.parametrize("velocity", [None, ELSEWHERE, [0, 0, -BETA]])
@@ -50,8 +51,8 @@ def test_high_multipoles_rotate_as_healpy_rotates_them():
     np.testing.assert_allclose(found, expected, atol=1e-13)
 
 
-def test_the_blackbody_dipole_is_plancks():
-    dipole = sky.observe(jnp.zeros_like, 100e9, blackbody=True).only(1)
+def test_the_blackbody_dipole_is_plancks(linearised):
+    dipole = sky.orient(linearised, blackbody=True).only(1)
     alm = np.array(dipole.alm()[0])
     _, vector = healpy.fit_dipole(healpy.alm2map(alm, 4))
     np.testing.assert_allclose(
@@ -181,7 +182,7 @@ def test_without_healpy_the_error_gives_the_install_command(monkeypatch):
         (lambda: antenna_sky().healpix(3, nest=True), "power of two"),
         (lambda: antenna_sky() + antenna_sky(frame="ecliptic"), "differ in frame"),
         (lambda: antenna_sky() + antenna_sky(t0=2.7), "differ in t0"),
-        (lambda: antenna_sky() + sky.observe(TROUGH, 2 * NU, quantity="antenna"), "frequencies"),
+        (lambda: antenna_sky() + antenna_sky(nu=2 * NU), "frequencies"),
         (lambda: antenna_sky(blackbody=True) + antenna_sky(blackbody=True), "only one"),
         (lambda: sky.orient(TROUGH), "use sky.observe"),
     ],

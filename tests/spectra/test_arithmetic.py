@@ -46,7 +46,8 @@ def test_parameters_batch_with_vmap():
 
 def test_a_sum_boosts_to_the_sum_in_a_linear_quantity():
     def multipoles(spectrum):
-        return jboost.boost(spectrum, NU, quantity="antenna", lmax=1).delta_a
+        method = jboost.methods.SevenDirections(compensated=False)
+        return jboost.boost(spectrum, NU, quantity="antenna", lmax=1, method=method).delta_a
 
     np.testing.assert_allclose(
         multipoles(3 * TROUGH - ripple), 3 * multipoles(TROUGH) - multipoles(ripple), rtol=1e-10

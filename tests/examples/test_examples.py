@@ -1,0 +1,45 @@
+"""A short form of each example."""
+
+import importlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+@pytest.fixture
+def example(monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    return importlib.import_module
+
+
+def test_nuts_covers_the_truth_as_widely_as_fisher_forecasts(example):
+    samples, divergences = example("nuts").sample(300)
+    forecast = example("fisher").forecast()
+    assert divergences == 0
+    for name, truth in example("survey").TRUTH.items():
+        low, high = np.quantile(samples[name], [0.001, 0.999])
+        assert low < truth < high
+        assert float(np.std(samples[name])) == pytest.approx(forecast[name], rel=0.25)
+
+
+def test_emcee_recovers_the_emulators_parameters(example):
+    emulator = example("emulator")
+    chain, truth = emulator.sample(400), np.array([*emulator.TRUTH.values()])
+    assert np.all(abs(chain.mean(0) - truth) < 3 * chain.std(0))
+    assert np.all(chain.std(0) < 0.03 * truth)
+
+
+def test_the_papers_figures_and_time_ratios(example, tmp_path, capsys, monkeypatch):
+    redraw = example("redraw_paper")
+    monkeypatch.setattr(redraw, "TIMED", {"interpolation": "1", "derivative": ""})
+    names = ["monopoles", "appendix-b"]
+    monkeypatch.setattr(example("paper.cases"), "sources", example("paper.cases").edges)
+    redraw.main(["-o", str(tmp_path), "--only", *names, "times"])
+    for name in names:
+        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+    lines = capsys.readouterr().out.splitlines()
+    assert any("stand in for the 21cmGEM models" in line for line in lines)
+    assert ["interpolation", "1.00", "1.00", "1"] in [line.split() for line in lines]
