@@ -15,7 +15,6 @@ from jboost._files.sheet import Floats, Sheet
 
 _RULE = re.compile(r"[-=_+~|:;,\s]*")
 _STARTS_LIKE_A_NUMBER = re.compile(r"[-+−]?[.,]?\d")
-_DECIMAL = re.compile(r"\d[.,]\d")
 _MOST_STRAY_LINES = 3
 
 
@@ -171,7 +170,7 @@ def _warn_of_strays(lines: list[str], outside: list[int], dialect: Dialect, rows
         cells = [cell for cell in dialect.data_cells(lines[number - 1]) if cell]
         is_count = str(rows) in cells or all(cell.isdigit() for cell in cells)
         numbers = [dialect.number(cell) is not None for cell in cells]
-        mistyped = _DECIMAL.search(cells[0]) and all(numbers[1:])
+        mistyped = any(map(str.isdigit, cells[0])) and all(numbers[1:])
         if (numbers[0] or mistyped) and not is_count:
             strays.append(number)
     if not strays:
