@@ -1,5 +1,6 @@
 """The main entry point."""
 
+import functools
 import math
 from typing import Any
 
@@ -17,9 +18,10 @@ from jboost._physics.observer import Observer, delta_r
 from jboost._result import Result
 from jboost._spectrum import pointwise
 from jboost._table import Table, ascending
-from jboost.methods._base import FunctionMethod, Method, TableMethod
+from jboost.methods._base import FunctionMethod, Method, Planner, TableMethod
 
 _VALUES_AT_ONCE = 2**14
+_Values = dict[str, Any]
 
 
 def boost(
@@ -59,9 +61,7 @@ def boost(
     if isinstance(spectrum, Table):
         nu = _options.observed_frequencies(spectrum.nu, nu)
         observer = _options.checked_observer(nu, beta, lmax, quantity, t0, reference)
-        return _boost_table(
-            spectrum, nu, methods.RealSpace() if method is None else method, observer
-        )
+        return boost_table(spectrum, nu, methods.Auto() if method is None else method, observer)
     function = pointwise(spectrum, "spectrum")
     if nu is None:
         raise JboostError("a function has no frequencies of its own: pass nu, in Hz")
@@ -73,7 +73,8 @@ def boost(
 def _boost_function(spectrum: Spectrum, nu: Array, given: Method, observer: Observer) -> Result:
     method = _options.checked_method(given, FunctionMethod, observer.lmax)
     _options.require_room(1, observer.lmax, len(nu))
-    result, finite = _of_function(spectrum, nu, method, observer)
+    values, finite = _of_function(spectrum, nu, method, observer)
+    result = _result(values, nu, method, observer)
     if _checks.known(finite) is not None:
         if not finite:
             _options.refuse_function(spectrum, nu, observer)
@@ -87,56 +88,64 @@ def _boost_function(spectrum: Spectrum, nu: Array, given: Method, observer: Obse
     return result
 
 
-def _boost_table(table: Table, nu: Array, given: Method, observer: Observer) -> Result:
+def boost_table(table: Table, nu: Array, given: Method, observer: Observer) -> Result:
     method = _options.checked_method(given, TableMethod, observer.lmax)
+    batch = table.t_ant.shape[:-1]
     _options.require_rows(table.nu, method)
-    _options.require_room(math.prod(table.t_ant.shape[:-1]), observer.lmax, len(nu))
+    _options.require_room(math.prod(batch), observer.lmax, len(nu))
+    _options.require_batch(method, batch)
     method._check_values(table.t_ant)
-    result, finite = _of_table(table, nu, method, observer)
+    method = method._fitted(table, observer)
+    own_plans = bool(method._batch_shape())
+    values, finite = _of_table(table, nu, method._for_grid(table.nu), observer, own_plans)
     if _checks.known(finite) is not None:
         if not finite:
             _options.refuse_not_finite(table.t_ant, table.nu, observer)
-        _options.warn_if_none_valid(result.valid, method)
-    return result
+        _options.warn_if_none_valid(values["valid"], method)
+    return _result(values, nu, method, observer)
+
+
+def _result(values: _Values, nu: Array, method: Method, observer: Observer) -> Result:
+    beta, t0, quantity = observer.beta, observer.t0, observer.quantity
+    return Result(nu=nu, **values, method=method, beta=beta, t0=t0, quantity=quantity)
 
 
 @jax.jit
 def _of_function(
     spectrum: Spectrum, nu: Array, method: FunctionMethod, observer: Observer
-) -> tuple[Result, Array]:
+) -> tuple[_Values, Array]:
     found = method._multipoles(lambda x: observer.excess(spectrum(x), x), nu, observer)
-    return _assemble(found, nu, method, observer)
+    return _observed(found, observer.base(nu), observer.scale(nu))
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=4)
 def _of_table(
-    table: Table, nu: Array, method: TableMethod, observer: Observer
-) -> tuple[Result, Array]:
-    plan = method._plan(ascending(table.nu, table.nu), nu, observer)
-    chunk = max(1, _VALUES_AT_ONCE // len(table.nu))
-    found = map_leading_axes(
-        lambda t_ant: plan(ascending(t_ant, table.nu)), table.t_ant, table.t_ant.ndim - 1, chunk
-    )
-    return _assemble(found, nu, method, observer)
+    table: Table, nu: Array, planner: Planner, observer: Observer, own_plans: bool
+) -> tuple[_Values, Array]:
+    grid, base, scale = ascending(table.nu, table.nu), observer.base(nu), observer.scale(nu)
+    shared = None if own_plans else planner._plan(grid, nu, observer)
+
+    def of_one(item: tuple[Array, Any]) -> tuple[_Values, Array]:
+        t_ant, own = item
+        plan = own._plan(grid, nu, observer) if shared is None else shared
+        return _observed(plan(ascending(t_ant, table.nu)), base, scale)
+
+    chunk = 1 if own_plans else max(1, _VALUES_AT_ONCE // len(grid))
+    items = (table.t_ant, planner if own_plans else None)
+    values, finite = map_leading_axes(of_one, items, table.t_ant.ndim - 1, chunk)
+    return values, finite.all()
 
 
-def _assemble(
-    found: Multipoles, nu: Array, method: Method, observer: Observer
-) -> tuple[Result, Array]:
-    base, scale = observer.base(nu), observer.scale(nu)
+def _observed(found: Multipoles, base: Multipoles, scale: Array) -> tuple[_Values, Array]:
+    """The arrays of a `Result`, and whether they are finite."""
     delta_a = scale * found.total()
     a = delta_a + scale * base.total()
-    finite = jnp.isfinite(a).all(-2)
-    result = Result(
-        nu=nu,
-        delta_a=delta_a,
-        a=a,
-        delta_r=delta_r(base, found),
-        sigma=None if found.sigma is None else scale * found.sigma,
-        valid=found.valid & base.valid & finite,
-        method=method,
-        beta=observer.beta,
-        t0=observer.t0,
-        quantity=observer.quantity,
-    )
-    return result, finite.all()
+    finite = jnp.isfinite(a).all(0)
+    values = {
+        "delta_a": delta_a,
+        "a": a,
+        "delta_r": delta_r(base, found),
+        "sigma": None if found.sigma is None else scale * found.sigma,
+        "valid": found.valid & base.valid & finite,
+    }
+    return values, finite.all()

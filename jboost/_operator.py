@@ -49,5 +49,7 @@ def prepare(
         methods.RealSpace() if method is None else method, TableMethod, lmax
     )
     _options.require_rows(grid, chosen)
-    plan = jax.jit(lambda m, g, n, o: m._plan(ascending(g, g), n, o))(chosen, grid, nu, observer)
+    plan = jax.jit(lambda m, g, n, o: m._plan(ascending(g, g), n, o))(
+        chosen._for_grid(grid), grid, nu, observer
+    )
     return Operator(nu, plan.valid, grid, plan, observer.scale(nu))

@@ -86,12 +86,21 @@ def require_room(tables: int, lmax: int, frequencies: int) -> None:
         )
 
 
+def require_batch(method: TableMethod, batch: tuple[int, ...]) -> None:
+    if method._batch_shape() not in ((), batch):
+        raise JboostError(
+            f"this {type(method).__name__} holds one fit for each of {method._batch_shape()} "
+            "tables: pick one, as with jax.tree.map(lambda leaf: leaf[0], method)"
+        )
+
+
 def warn_if_none_valid(valid: Array, method: TableMethod) -> None:
     host = _checks.known(valid)
     if host is not None and host.size and not host.any():
         warn(
-            f"no frequency is valid: each is too near an end or a gap of the table for "
-            f"{type(method).__name__}; use Auto, less smoothing or a lower lmax"
+            f"no frequency is valid: for {type(method).__name__} each is too near an end, a gap or "
+            "a corner of the table; give a wider table, or use "
+            + ("a smaller beta" if type(method).__name__ == "Auto" else "Auto or less smoothing")
         )
 
 

@@ -1,7 +1,6 @@
 """Who looks, at what base, and in which quantity."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -56,7 +55,7 @@ class Observer(eqx.Module):
 
     def _reference(self, nu: Array) -> Array:
         assert self.reference is not None
-        return jax.vmap(self.reference)(nu) if nu.ndim else self.reference(nu)
+        return jnp.vectorize(self.reference.__call__)(nu)
 
 
 def delta_r(base: Multipoles, added: Multipoles) -> Array:

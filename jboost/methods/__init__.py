@@ -1,5 +1,6 @@
 """Ways to get a spectrum's variation over the sky. The paper is Trombetti et al. 2024."""
 
+from jboost.methods._auto import Auto
 from jboost.methods._base import Method
 from jboost.methods._direct import Amplified, Direct
 from jboost.methods._filtered import Fourier, RealSpace
@@ -8,6 +9,7 @@ from jboost.methods._log_polynomial import LogPolynomial
 
 __all__ = [
     "Amplified",
+    "Auto",
     "Direct",
     "Exact",
     "Fourier",

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol, cast
 
 import equinox as eqx
 import numpy as np
@@ -14,6 +14,7 @@ from jboost._limits import MAX_LMAX
 from jboost._physics.doppler import Spectrum
 from jboost._physics.harmonics import Multipoles
 from jboost._physics.observer import Observer
+from jboost._table import Table
 
 PAPER_ORDER = 6
 
@@ -48,16 +49,38 @@ class Plan(eqx.Module):
     def __call__(self, t_ant: Array) -> Multipoles:
         """The multipoles of one table, `(rows,)`."""
 
+    def total(self, t_ant: Array) -> Array:
+        return self(t_ant).total()
+
+
+class Planner(Protocol):
+    def _plan(self, grid: Array, nu: Array, observer: Observer) -> Plan: ...
+
 
 class TableMethod(Method):
+    """A method that is its own `Planner`, unless `_for_grid` says otherwise."""
+
     @abc.abstractmethod
     def _fewest_rows(self) -> int: ...
 
-    @abc.abstractmethod
-    def _plan(self, grid: Array, nu: Array, observer: Observer) -> Plan: ...
-
     def _check_values(self, t_ant: Array) -> None:
         """Refuse a table that this method cannot represent."""
+
+    def _needs_table(self) -> bool:
+        """Whether `_fitted` must see the values before there can be a plan."""
+        return False
+
+    def _fitted(self, table: Table, observer: Observer) -> "TableMethod":
+        """The method with what it learns from the table filled in."""
+        return self
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of its leaves, if it was fitted to each table of a batch."""
+        return ()
+
+    def _for_grid(self, grid: Array) -> "Planner":
+        """What makes the plan under `jit`, told whatever is known of the leaves out here."""
+        return cast(Planner, self)
 
 
 def leaf(value: Any) -> Any:

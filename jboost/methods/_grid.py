@@ -47,8 +47,9 @@ def even_grid(grid: Array, stencil: int) -> EvenGrid:
 def gaps(grid: Array, stencil: int) -> Array:
     """Rows beside a step across which a stencil cannot interpolate."""
     middles = stencils.interpolation(grid, (grid[1:] + grid[:-1]) / 2, stencil)
-    inner = (jnp.arange(len(grid) - 1) - stencil // 2).astype(jnp.uint32) < len(grid) - stencil
-    wide = inner & (abs(middles.weights).sum(0) > _LARGEST_GAIN)
+    step = jnp.arange(len(grid) - 1)
+    centred = jnp.minimum(step, step[::-1]) >= stencil // 2
+    wide = centred & (abs(middles.weights).sum(0) > _LARGEST_GAIN)
     return jnp.pad(wide, (0, 1)) | jnp.pad(wide, (1, 0))
 
 
