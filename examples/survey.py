@@ -20,6 +20,6 @@ def dipole(amplitude, centre, width, tau, beta):
     The trough's part goes as amplitude × beta. It is the CMB's flat dipole that tells them apart.
     """
     trough = spectra.Edges(amplitude, centre, width, tau)
-    # At the Sun's speed the Taylor series is as good as Exact, and it is the quicker.
-    result = jboost.boost(trough, NU, beta=beta, lmax=1, method=methods.Taylor())
-    return result.a[1]
+    # Seven plain samples are ample for a dipole, and by far the quickest to differentiate.
+    method = methods.SevenDirections(compensated=False)
+    return jboost.boost(trough, NU, beta=beta, lmax=1, method=method).a[1]

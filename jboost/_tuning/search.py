@@ -64,8 +64,8 @@ def descend(loss: Loss, space: Space, start: Floats, optimiser: Any, steps: int)
 def tidy(loss: Loss, space: Space, descent: Descent) -> Descent:
     """End on the best point, with no value left at an arbitrary place on a plateau.
 
-    A value that makes next to no difference goes back to the one given. Failing that, one that still
-    gains from a bound goes there.
+    A value that makes next to no difference goes back to the one given. Failing that, one that
+    still gains from a bound goes there.
     """
     points, log_losses = list(descent.points), list(descent.log_losses)
     point, least = points[descent.best], log_losses[descent.best]

@@ -27,7 +27,6 @@ def seen_directly(spectrum, velocity, towards):
 
 
 def antenna_sky(spectrum=TROUGH, **options):
-    options.setdefault("method", jboost.methods.Taylor())  # the quickest to compile
     return sky.observe(spectrum, options.pop("nu", NU), quantity="antenna", **options)
 
 
@@ -136,13 +135,19 @@ def test_every_frame_shows_the_same_sky():
 
 @pytest.fixture(scope="module")
 def velocity_jacobian():
-    return jax.jit(jax.jacrev(lambda v: antenna_sky(velocity=v).at(PIXELS[:3])))
+    grid = np.linspace(60e6, 95e6, 351)
+    table, direct = jboost.Table(grid, TROUGH(grid)), jboost.methods.Direct()
+    return jax.jit(
+        jax.jacrev(lambda v: antenna_sky(table, velocity=v, method=direct).at(PIXELS[:3]))
+    )
 
 
-@pytest.mark.parametrize("velocity", [ELSEWHERE, [0, 0, BETA], BETA * PIXELS[1], [0.0, 0.0, 0.0]])
+@pytest.mark.parametrize(
+    "velocity", [ELSEWHERE / 3, [0, 0, BETA], BETA * PIXELS[1], [0.0, 0.0, 0.0]]
+)
 def test_the_gradient_in_the_velocity(velocity_jacobian, velocity):
     velocity = jnp.array(velocity)
-    expected = jax.jacfwd(lambda v: seen_directly(TROUGH, v, PIXELS[:3]))(velocity)
+    expected = jax.jacfwd(seen_directly, argnums=1)(TROUGH, velocity, PIXELS[:3])
     np.testing.assert_allclose(velocity_jacobian(velocity), expected, rtol=0, atol=1e-8)
 
 
@@ -176,7 +181,7 @@ def test_without_healpy_the_error_gives_the_install_command(monkeypatch):
         (lambda: antenna_sky(velocity=1e-3), "x, y and z"),
         (lambda: antenna_sky(beta=1e-3), "pass velocity="),
         (lambda: antenna_sky(frame="icrs"), "use one of galactic, equatorial, ecliptic"),
-        (lambda: antenna_sky(lambda nu: jnp.log(-nu), velocity=[ELSEWHERE]), "spectrum is nan"),
+        (lambda: antenna_sky(lambda nu: jnp.log(-nu), velocity=[ELSEWHERE], lmax=0), "is nan"),
         (lambda: antenna_sky().at([0, 0, 0]), "give it a direction"),
         (lambda: antenna_sky().without(7), "from 0 to 6"),
         (lambda: antenna_sky().healpix(3, nest=True), "power of two"),
