@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jboost import _checks, _options, methods
+from jboost._compile import jit_by_size
 from jboost._errors import JboostError, warn
 from jboost._numerics.batches import map_leading_axes
 from jboost._physics.constants import BETA, T0
@@ -21,6 +22,7 @@ from jboost._table import Table, ascending
 from jboost.methods._base import FunctionMethod, Method, Planner, TableMethod
 
 _VALUES_AT_ONCE = 2**14
+_FEW_FREQUENCIES = 128
 _Values = dict[str, Any]
 
 
@@ -73,7 +75,7 @@ def boost(
 def _boost_function(spectrum: Spectrum, nu: Array, given: Method, observer: Observer) -> Result:
     method = _options.checked_method(given, FunctionMethod, observer.lmax)
     _options.require_room(1, observer.lmax, len(nu))
-    values, finite = _of_function(spectrum, nu, method, observer)
+    values, finite = _of_function(spectrum, nu, method, observer, small=len(nu) <= _FEW_FREQUENCIES)
     result = _result(values, nu, method, observer)
     if _checks.known(finite) is not None:
         if not finite:
@@ -96,8 +98,11 @@ def boost_table(table: Table, nu: Array, given: Method, observer: Observer) -> R
     _options.require_batch(method, batch)
     method._check_values(table.t_ant)
     method = method._fitted(table, observer)
+    small = math.prod(batch) * max(len(nu), len(table.nu)) <= _VALUES_AT_ONCE
     own_plans = bool(method._batch_shape())
-    values, finite = _of_table(table, nu, method._for_grid(table.nu), observer, own_plans)
+    values, finite = _of_table(
+        table, nu, method._for_grid(table.nu), observer, own_plans, small=small
+    )
     if _checks.known(finite) is not None:
         if not finite:
             _options.refuse_not_finite(table.t_ant, table.nu, observer)
@@ -110,7 +115,7 @@ def _result(values: _Values, nu: Array, method: Method, observer: Observer) -> R
     return Result(nu=nu, **values, method=method, beta=beta, t0=t0, quantity=quantity)
 
 
-@jax.jit
+@jit_by_size
 def _of_function(
     spectrum: Spectrum, nu: Array, method: FunctionMethod, observer: Observer
 ) -> tuple[_Values, Array]:
@@ -118,7 +123,7 @@ def _of_function(
     return _observed(found, observer.base(nu), observer.scale(nu))
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@functools.partial(jit_by_size, static_argnums=4)
 def _of_table(
     table: Table, nu: Array, planner: Planner, observer: Observer, own_plans: bool
 ) -> tuple[_Values, Array]:
@@ -140,11 +145,12 @@ def _observed(found: Multipoles, base: Multipoles, scale: Array) -> tuple[_Value
     """The arrays of a `Result`, and whether they are finite."""
     delta_a = scale * found.total()
     a = delta_a + scale * base.total()
-    finite = jnp.isfinite(a).all(0)
+    ratio = delta_r(base, found)
+    finite = jnp.isfinite(a).all(0) & jnp.isfinite(ratio)
     values = {
         "delta_a": delta_a,
         "a": a,
-        "delta_r": delta_r(base, found),
+        "delta_r": ratio,
         "sigma": None if found.sigma is None else scale * found.sigma,
         "valid": found.valid & base.valid & finite,
     }

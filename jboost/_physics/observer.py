@@ -2,7 +2,7 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jboost._physics import harmonics, projection, quantities
 from jboost._physics.doppler import Spectrum
@@ -66,8 +66,6 @@ def delta_r(base: Multipoles, added: Multipoles) -> Array:
 
 
 def _ratio(top: Array, bottom: Array) -> Array:
-    """Zero where the spectrum has underflowed, and with no 1/bottom² in its gradient."""
+    """Zero where the spectrum has underflowed."""
     gone = abs(bottom) < 1e-290
-    bottom = jnp.where(gone, 1, bottom)
-    scale = lax.stop_gradient(bottom)
-    return jnp.where(gone, 0, (top / scale) / (bottom / scale))
+    return jnp.where(gone, 0, quantities.ratio(top, jnp.where(gone, 1, bottom)))

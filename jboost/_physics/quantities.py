@@ -33,16 +33,10 @@ def per_antenna(quantity: str, nu: Array, t0: ArrayLike) -> Array:
     return jnp.ones_like(nu)
 
 
-def exponent(occupation: Array) -> Array:
-    """hν/kT_th = ln(1 + 1/η)."""
-    crowded = occupation > 1
-    sparse = jnp.where(crowded, 1.0, occupation)
-    # Scaling by a constant keeps 1/η² out of the second derivative, where it would overflow.
-    scale = lax.stop_gradient(sparse)
-    log_sparse = jnp.log(sparse / scale) + jnp.log(scale)
-    return (
-        jnp.log1p(jnp.where(crowded, 1 / jnp.where(crowded, occupation, 1.0), sparse)) - log_sparse
-    )
+def ratio(top: Array, bottom: Array) -> Array:
+    """top/bottom, with no 1/bottom² in its gradient, which would overflow in the Wien tail."""
+    scale = lax.stop_gradient(1 / bottom)
+    return (top * scale) / (bottom * scale)
 
 
 def thermodynamic_excess(t_ant: Array, nu: Array, temperature: ArrayLike) -> Array:
@@ -52,17 +46,16 @@ def thermodynamic_excess(t_ant: Array, nu: Array, temperature: ArrayLike) -> Arr
     """
     quantum = KELVIN_PER_HZ * nu
     x = quantum / temperature
-    planck, extra = planck_occupation(x), t_ant / quantum
+    planck, extra = planck_occupation(x), t_ant * (1 / quantum)
+    total = planck + extra
+
+    # x is the sum of hν/kT_th and of the drop that `t_ant` causes. Take the logarithm that gives
+    # the one that may be tiny, and the other by subtraction.
     dominant = extra > planck
-
-    slight = jnp.where(dominant, 0.0, extra)
-    inverse_planck = jnp.expm1(jnp.minimum(x, LARGEST_EXPONENT))
-    drop = jnp.log1p(slight * inverse_planck / (1 + planck + slight))
-    perturbed = temperature * drop / (x - drop)
-
-    overtaken = quantum / exponent(jnp.where(dominant, planck + extra, 1.0)) - temperature
-    excess = jnp.where(dominant, overtaken, perturbed)
-    return jnp.where((extra < 0) & (planck + extra <= 0), jnp.nan, excess)
+    relative = jnp.where(dominant, 0, extra) * jnp.expm1(jnp.minimum(x, LARGEST_EXPONENT))
+    part = jnp.log1p(ratio(jnp.where(dominant, 1, relative), jnp.where(dominant, total, 1 + total)))
+    drop, remainder = jnp.where(dominant, x - part, part), jnp.where(dominant, part, x - part)
+    return jnp.where((extra < 0) & (total <= 0), jnp.nan, temperature * drop / remainder)
 
 
 def antenna_excess(delta_t: Array, nu: Array, temperature: ArrayLike) -> Array:

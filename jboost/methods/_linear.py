@@ -16,8 +16,8 @@ from jboost._physics.observer import Observer
 from jboost.methods import _grid
 from jboost.methods._base import PAPER_ORDER, Plan, TableMethod, require_smoothing
 
-# A filter's reach in standard deviations: where an end no longer shows in the sixth derivative.
-_REACH = 6.0
+# A filter's reach in standard deviations: beyond it an end barely shows in the sixth derivative.
+_REACH = 5.0
 
 
 class Smoother(NamedTuple):

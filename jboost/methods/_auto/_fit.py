@@ -1,12 +1,15 @@
 """From a table to the numbers that a fitted `Auto` holds."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jboost._compile import jit_by_size
 from jboost._physics.observer import Observer
+from jboost._physics.projection import Panels
 from jboost._table import Table, ascending
 from jboost.methods._auto import _noise, _spaces
 from jboost.methods._auto._nodes import nodes_of
@@ -14,8 +17,7 @@ from jboost.methods._auto._search import search
 
 # The evidence's best power sits low in a posterior that is skewed upwards.
 _LOG_POWER_SHIFT = 1.5
-# A logarithm keeps noise Gaussian only in rows that stand well clear of it.
-_LARGEST_RELATIVE_NOISE = 0.25
+_SMALL = 2**16
 
 
 class Fitted(NamedTuple):
@@ -32,9 +34,16 @@ class Fitted(NamedTuple):
     rough: Array
 
 
-@jax.jit
 def fit(table: Table, observer: Observer) -> Fitted:
     """Fit each table of a batch by itself. Gradients treat the choices as fixed."""
+    # Only the base matters here, so other values of lmax and beta need not compile again.
+    quantity = _spaces.own_space(observer)
+    base = dataclasses.replace(observer, lmax=0, panels=Panels(1), quantity=quantity)
+    return _fit_each(table, base, small=table.t_ant.size <= _SMALL)
+
+
+@jit_by_size
+def _fit_each(table: Table, observer: Observer) -> Fitted:
     table, observer = lax.stop_gradient((table, observer))
     nu, batch = ascending(table.nu, table.nu), table.t_ant.shape[:-1]
     values = jax.tree.map(lambda x: ascending(x, table.nu), (table.t_ant, table.sigma))
@@ -61,9 +70,8 @@ def _fit_one(nu: Array, t_ant: Array, sigma: Array | None, observer: Observer) -
         ys, gains
     )
 
-    relative = jnp.sqrt(noises.variance()[1]) * scales[1]
-    clear = jnp.all(t_ant > 0) & jnp.all((relative < _LARGEST_RELATIVE_NOISE) | noises.rough[1])
-    log_jacobians = jnp.where(jnp.stack([True, clear]), jnp.log(gains).sum(1), -jnp.inf)
+    possible = jnp.stack([True, jnp.all(t_ant > 0)])
+    log_jacobians = jnp.where(possible, jnp.log(gains).sum(1), -jnp.inf)
     nodes = nodes_of(nu)
     best = search(nodes, ys, noises, log_jacobians, free_noise=sigma is None)
 
@@ -77,12 +85,12 @@ def _fit_one(nu: Array, t_ant: Array, sigma: Array | None, observer: Observer) -
         log_power=best.prior.log_power[nodes.rows] + _LOG_POWER_SHIFT,
         decay=best.prior.decay,
         start=best.prior.start,
-        margin=_margin(best.y, variance, freedom),
+        margin=_margin(jnp.where(best.space == 1, 1 / scale, best.y), variance, freedom),
         rough=best.noise.rough.astype(float),
     )
 
 
-def _margin(y: Array, variance: Array, freedom: Array) -> Array:
+def _margin(signal: Array, variance: Array, freedom: Array) -> Array:
     """How much more power the errors allow for. A faint signal leaves more room for the unseen."""
-    signal_to_noise = jnp.sqrt((y**2 / variance).sum() / freedom)
+    signal_to_noise = jnp.sqrt((signal**2 / variance).sum() / freedom)
     return 3 + 5.5 * jnp.clip(jnp.log(300 / signal_to_noise) / jnp.log(6), 0, 1)

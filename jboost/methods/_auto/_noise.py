@@ -44,8 +44,10 @@ def estimate(log_nu: Array, t_ant: Array, y: Array, gain: Array, sigma: Array | 
     def of_differences(variance: Array) -> Array:
         return (weights**2 * variance[rows]).sum(0)
 
-    size = abs(t_ant) * gain
-    floor = _floor(log_nu, y, size, abs(differences), jnp.sqrt(of_differences(size**2)))
+    size = _despiked(abs(t_ant) * gain)
+    floor = _floor(
+        log_nu, _despiked(abs(y)), size, abs(differences), jnp.sqrt(of_differences(size**2))
+    )
     floor = floor + _plateau_variance(t_ant) * gain**2
     if sigma is None:
         squares = differences**2 + of_differences(floor)
@@ -72,14 +74,22 @@ def _differences(x: Array) -> tuple[np.ndarray, Array]:
     return rows, weights / jnp.linalg.norm(weights, axis=0)
 
 
+def _despiked(sizes: Array) -> Array:
+    """At most thrice the median of five, so that a wild row does not set the scale of the errors."""
+    padded = jnp.pad(sizes, 2, mode="reflect")
+    around = jnp.stack([padded[k : k + len(sizes)] for k in range(5)])
+    return jnp.minimum(sizes, 3 * jnp.sort(around, axis=0)[2])
+
+
 def _floor(log_nu: Array, y: Array, size: Array, differences: Array, sizes: Array) -> Array:
-    log_size, slope = jnp.log(size + abs(y) * 1e-3 + 1e-60), _STEEPEST * log_nu
+    log_size, slope = jnp.log(size + y * 1e-3 + 1e-60), _STEEPEST * log_nu
     from_below = lax.cummax(log_size + slope) - slope
     envelope = jnp.exp(jnp.maximum(from_below, lax.cummax(log_size - slope, reverse=True) + slope))
     edge = (len(y) - len(sizes)) // 2
     prominence = sizes / envelope[edge:-edge] + 1e-30
-    relative = jnp.log(differences / (sizes + 1e-60) + 1e-16) @ prominence / prominence.sum()
-    return (envelope * (_TAIL_SHARE * jnp.exp(jnp.minimum(relative, 0)) + _PRECISION)) ** 2
+    ratios = jnp.clip(differences / (sizes + 1e-60), 1e-16, 1)
+    relative = jnp.exp(jnp.log(ratios) @ prominence / prominence.sum())
+    return (envelope * (_TAIL_SHARE * relative + _PRECISION)) ** 2
 
 
 def _plateau_variance(t_ant: Array) -> Array:
@@ -91,7 +101,8 @@ def _plateau_variance(t_ant: Array) -> Array:
     smallest = jnp.where(steps > 0, steps, jnp.inf).min()
     largest = jnp.minimum(jnp.where(t_ant == 0, 1, 100) * smallest, jnp.ptp(t_ant) / 50)
     quantum = jnp.minimum(jnp.minimum(before[first], after[last]), largest)
-    return quantum**2 / 12 * (last - first)
+    # A few steps between long plateaus are jumps in the signal.
+    return jnp.where((steps > 0).sum() > 8, quantum**2 / 12 * (last - first), 0)
 
 
 def _best_shape(

@@ -23,6 +23,7 @@ from jboost.methods._base import Plan
 # With few degrees of freedom one unlucky draw moves a whole spectrum, so the fit's own variance
 # is counted again, this many times.
 _OWN_VARIANCE = 1.25
+_ENOUGH_ROWS = 30
 
 
 class Smoother(eqx.Module):
@@ -58,6 +59,7 @@ class SplinePlan(Plan):
     nodes: Nodes
     weights: Array
     smoothers: Smoother
+    ripple: Array
     logarithmic: Array
     valid: Array
     spaces: tuple[str, ...] = eqx.field(static=True)
@@ -66,7 +68,7 @@ class SplinePlan(Plan):
         fit, rougher = jax.vmap(Smoother.mean, (0, None))(self.smoothers, self.weighted(t_ant))
         own, other = jax.vmap(Smoother.spread)(self.smoothers)
         sky, response = self._sky_and_response(fit, abs(own[0]).max(0))
-        errors = [math.sqrt(_OWN_VARIANCE) * own, other, (rougher - fit)[:, None]]
+        errors = [math.sqrt(_OWN_VARIANCE) * own, other, (rougher - fit)[:, None], self.ripple]
         columns = series.multiply(list(response[:, None]), list(jnp.concatenate(errors, 1)))
         columns = jnp.concatenate([jnp.stack(columns), _truncation(sky)[:, None]], 1)
         moments = harmonics.legendre_moments(self.observer.lmax, len(sky) - 1)
@@ -135,18 +137,28 @@ class SplinePlanner(eqx.Module):
         linear = self.spaces == (_spaces.own_space(observer),)
         # Beyond the spline's own terms there is nothing, and a nonlinear series is slow to compile.
         terms = spline.ORDER if linear else max(9, observer.lmax + 3)
-        to_series = fitted.scale * _to_series(observer.beta, nodes.span, terms)
+        to_series = _to_series(observer.beta, nodes.span, terms)
         x = nodes.position(lorentz_factor(observer.beta) * nu)
 
         def smoother(rise: Array) -> Smoother:
             log_power = nodes.interpolate(fitted.log_power) + rise
             prior = spline.Prior(nodes.x, log_power, fitted.decay, fitted.start.at[0].add(rise))
-            return Smoother.of(prior, fitted.scale * weights, x, to_series)
+            return Smoother.of(prior, fitted.scale * weights, x, fitted.scale * to_series)
 
         smoothers = jax.vmap(smoother)(jnp.stack([0, fitted.margin]))
+        ripple = (to_series @ _unseen_ripple(fitted.noise, nodes, x))[:, None]
         valid = validity(fitted, nodes, nu, observer.beta)
         return SplinePlan(
-            grid, nu, observer, nodes, weights, smoothers, fitted.logarithmic, valid, self.spaces
+            grid,
+            nu,
+            observer,
+            nodes,
+            weights,
+            smoothers,
+            ripple,
+            fitted.logarithmic,
+            valid,
+            self.spaces,
         )
 
 
@@ -159,6 +171,16 @@ def _to_series(beta: Array, span: Array, terms: int) -> Array:
         power = np.convolve(power, logarithm)[:terms] / (j + 1)
     speeds = jnp.stack([beta**k for k in range(terms)])
     return speeds[:, None] * np.transpose(columns) / span ** np.arange(spline.ORDER)
+
+
+def _unseen_ripple(noise: Array, nodes: Nodes, x: Array) -> Array:
+    """Derivatives of a ripple below the noise, which a handful of rows cannot rule out."""
+    rows = nodes.x[nodes.rows]
+    if len(rows) >= _ENOUGH_ROWS:
+        return jnp.zeros((spline.ORDER, len(x)))
+    share = 0.2 * min(1, 2 * (1 - len(rows) / _ENOUGH_ROWS))
+    frequency = jnp.pi / jnp.median(jnp.diff(rows))
+    return share * jnp.interp(x, rows, noise) * frequency ** np.arange(spline.ORDER)[:, None]
 
 
 def _truncation(sky: Array) -> Array:
