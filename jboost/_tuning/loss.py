@@ -53,7 +53,7 @@ class Loss(eqx.Module):
 
 
 # Lighter optimisation compiles in two thirds of the time, and runs no slower.
-@eqx.filter_jit(compiler_options={"xla_backend_optimization_level": 1})
+@eqx.filter_jit(compiler_options={"xla_backend_optimization_level": 1})  # type: ignore[call-overload]
 def _score(loss: Loss, point: Any) -> Score:
     def along(tangent: Array) -> Score:
         value, slope, details = jax.jvp(loss, (point,), (tangent,), has_aux=True)

@@ -31,7 +31,7 @@ class Mocks(NamedTuple):
     scales: Array  # like `truth`; zero on rows that do not count
     options: dict[str, Any]  # for `prepare`
 
-    def log_errors(self, method: Method) -> tuple[Array, Array]:
+    def log_errors(self, method: Method) -> tuple[Array, Any]:
         """ln of the rms relative error `(references, lmax + 1)`, and the method's valid rows."""
         operator = prepare(self.grid, self.nu, method=method, **self.options)
         misfit = (operator(self.tables) - self.truth[:, None]) * self.scales[:, None]
