@@ -4,13 +4,12 @@ import functools
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jboost import _checks, _options, methods
+from jboost import _checks, _diagnosis, _options, methods
 from jboost._compile import jit_by_size
-from jboost._errors import JboostError, warn
+from jboost._errors import JboostError
 from jboost._numerics.batches import map_leading_axes
 from jboost._physics.constants import BETA, T0
 from jboost._physics.doppler import Spectrum
@@ -62,7 +61,7 @@ def boost(
     _checks.require_float64()
     if isinstance(spectrum, Table):
         nu = _options.observed_frequencies(spectrum.nu, nu)
-        observer = _options.checked_observer(nu, beta, lmax, quantity, t0, reference)
+        observer = _options.checked_observer(nu, beta, lmax, quantity, t0, reference, spectrum.nu)
         return boost_table(spectrum, nu, methods.Auto() if method is None else method, observer)
     function = pointwise(spectrum, "spectrum")
     if nu is None:
@@ -79,14 +78,8 @@ def _boost_function(spectrum: Spectrum, nu: Array, given: Method, observer: Obse
     result = _result(values, nu, method, observer)
     if _checks.known(finite) is not None:
         if not finite:
-            _options.refuse_function(spectrum, nu, observer)
-        valid = jax.device_get(result.valid)
-        if not valid.all():
-            warn(
-                f"the quadrature has not converged at {(~valid).sum()} of {len(nu)} frequencies, "
-                f"first at {nu[valid.argmin()]:.6g} Hz, so valid is false there: for a narrow "
-                "feature use Exact(refine=8) or more; a corner has no such cure"
-            )
+            _diagnosis.refuse_function(spectrum, nu, observer)
+        _diagnosis.warn_if_unconverged(result.valid, nu)
     return result
 
 
@@ -105,8 +98,8 @@ def boost_table(table: Table, nu: Array, given: Method, observer: Observer) -> R
     )
     if _checks.known(finite) is not None:
         if not finite:
-            _options.refuse_not_finite(table.t_ant, table.nu, observer)
-        _options.warn_if_none_valid(values["valid"], method)
+            _diagnosis.refuse_not_finite(table.t_ant, table.nu, observer)
+        _diagnosis.warn_if_none_valid(values["valid"], method)
     return _result(values, nu, method, observer)
 
 

@@ -1,4 +1,4 @@
-"""Checks on what users pass in. Shapes are always checked; values only where they are not traced."""
+"""Checks on what users pass in. Shapes are always checked, values only if not traced."""
 
 import numbers
 from collections.abc import Callable, Collection
@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 from numpy.typing import NDArray
 
+from jboost._compile import tracing
 from jboost._errors import JboostError
 from jboost._limits import MAX_ROWS
 
@@ -24,7 +24,7 @@ def require_float64() -> None:
 
 def known(value: Any) -> NDArray[Any] | None:
     """The value on the host, or None while JAX traces it."""
-    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(value)):
+    if tracing(value):
         return None
     return np.asarray(value)
 

@@ -8,7 +8,11 @@ import jax
 from jax.core import Tracer
 
 # Together these compile about five times faster on a CPU, and a small job runs about half as fast.
-_QUICK = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
+
+def tracing(tree: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def jit_by_size(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
@@ -21,7 +25,7 @@ def jit_by_size(function: Callable[..., Any], **options: Any) -> Callable[..., A
 
     def call(*arguments: Any, small: bool) -> Any:
         # JAX takes compiler options only for the outermost computation.
-        if small and not any(isinstance(x, Tracer) for x in jax.tree.leaves((arguments, _probe()))):
+        if small and not tracing((arguments, _probe())):
             return quick()(*arguments)
         return optimised(*arguments)
 

@@ -1,34 +1,96 @@
 """A method's work on a grid, done once."""
 
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax import Array
+from jax.core import Tracer
 
-from jboost import _checks, _options, methods
+from jboost import _checks, _diagnosis, _options, methods
+from jboost._boost import boost_table
+from jboost._compile import jit_by_size, tracing
 from jboost._numerics.batches import map_leading_axes
 from jboost._physics.constants import BETA, T0
-from jboost._table import ascending, table_values
-from jboost.methods._base import Method, Plan, TableMethod
+from jboost._physics.observer import Observer
+from jboost._shortcuts import shortcut
+from jboost._table import Table, ascending, table_values
+from jboost.methods._base import Method, Plan, Planner, TableMethod
+
+_VALUES_AT_ONCE = 2**14
+
+
+class _Staged(NamedTuple):
+    """The plan as `boost` runs it."""
+
+    plan: Plan
+    grid: Array
+    scale: Array
+
+    def __call__(self, t_ant: Array) -> Array:
+        def of_one(t_ant: Array) -> Array:
+            return self.scale * self.plan.total(ascending(t_ant, self.grid))
+
+        chunk = max(1, _VALUES_AT_ONCE // len(self.grid))
+        return map_leading_axes(of_one, t_ant, t_ant.ndim - 1, chunk)
+
+
+@jax.jit
+def _apply(kernel: Callable[[Array], Array], t_ant: Array) -> Array:
+    return kernel(t_ant)
 
 
 class Operator(eqx.Module):
-    nu: Array
-    valid: Array
-    _grid: Array
-    _plan: Plan
-    _scale: Array
+    """What `prepare` returns: call it on antenna temperatures in K, `(..., rows)`.
 
-    @jax.jit
+    It gives Δa_ℓ0, `(..., lmax + 1, n)`. As a pytree it works under `jit`, `vmap` and `grad`.
+
+    Attributes:
+        nu: the observed frequencies in Hz, `(n,)`.
+        valid: `(n,)`, as in `Result`. None for an `Auto` that is fitted to each table.
+        method: the method.
+    """
+
+    nu: Array
+    valid: Array | None
+    method: TableMethod
+    _grid: Array
+    _observer: Observer
+    _kernel: Any
+    _lowest: Any
+
+    @property
+    def quantity(self) -> str:
+        return self._observer.quantity
+
     def __call__(self, t_ant: Any) -> Array:
-        t_ant = table_values(t_ant, self._grid)
-        return map_leading_axes(
-            lambda t: self._scale * self._plan(ascending(t, self._grid)).total(),
-            t_ant,
-            t_ant.ndim - 1,
-            64,
-        )
+        # A module's attributes and bound methods cost microseconds each, a tenth of a whole call.
+        kernel, grid, method = self._kernel, self._grid, self.method
+        if kernel is None:
+            return boost_table(Table(grid, t_ant), self.nu, method, self._observer).delta_a
+        _checks.require_float64()
+        plain = type(t_ant) is np.ndarray or isinstance(t_ant, Array)
+        if not (plain and t_ant.dtype == np.float64 and t_ant.shape == grid.shape):
+            t_ant = table_values(t_ant, grid)
+            _options.require_room(math.prod(t_ant.shape[:-1]), self._observer.lmax, len(self.nu))
+        delta_a = _apply(kernel, t_ant)
+        # After the call, so that the check runs while the result is being computed.
+        if not isinstance(delta_a, Tracer) and _on_host(t_ant):
+            values = np.asarray(t_ant)
+            if not ((values > self._lowest) & (values < np.inf)).all():
+                _diagnosis.refuse_not_finite(values, grid, self._observer)
+            type(method)._check_values(method, values)
+        return delta_a
+
+
+def _on_host(values: Any) -> bool:
+    """Whether a look at the values costs no transfer."""
+    if isinstance(values, np.ndarray):
+        return True
+    return values.sharding.num_devices == 1 and values.device.platform == "cpu"
 
 
 def prepare(
@@ -42,14 +104,48 @@ def prepare(
     t0: Any = T0,
     reference: Any = None,
 ) -> Operator:
+    """Do all the work that depends on a table's frequencies, for tables to come.
+
+    Args:
+        grid: the tables' frequencies in Hz, ascending or descending.
+        nu: the observed frequencies; by default the grid's.
+        method, beta, lmax, quantity, t0, reference: as in `boost`. The default, `Auto()`, is fitted
+            to every table anew, which is slow: for speed give the `method` of an earlier result.
+
+    Example:
+        >>> grid = np.geomspace(1e8, 1e9, 200)
+        >>> operator = prepare(grid, [3e8], method=methods.Direct(), lmax=2)
+        >>> operator(np.ones((5, 200))).shape
+        (5, 3, 1)
+    """
     grid = _checks.grid(grid, "grid")
     nu = _options.observed_frequencies(grid, nu)
-    observer = _options.checked_observer(nu, beta, lmax, quantity, t0, reference)
+    observer = _options.checked_observer(nu, beta, lmax, quantity, t0, reference, grid)
     chosen = _options.checked_method(
-        methods.RealSpace() if method is None else method, TableMethod, lmax
+        methods.Auto() if method is None else method, TableMethod, lmax
     )
     _options.require_rows(grid, chosen)
-    plan = jax.jit(lambda m, g, n, o: m._plan(ascending(g, g), n, o))(
-        chosen._for_grid(grid), grid, nu, observer
-    )
-    return Operator(nu, plan.valid, grid, plan, observer.scale(nu))
+    _options.require_room(1, lmax, len(nu))
+    _options.require_batch(chosen, ())
+    if chosen._needs_table():
+        return Operator(nu, None, chosen, grid, observer, None, grid)
+
+    planner = chosen._for_grid(grid)
+    small = max(len(grid), len(nu)) <= _VALUES_AT_ONCE
+    if tracing((planner, grid, nu, observer)):
+        staged, lowest = _stage(planner, grid, nu, observer, small=small)
+        return Operator(nu, staged.plan.valid, chosen, grid, observer, staged, lowest)
+    with jax.core.eval_context():
+        staged, lowest = _stage(planner, grid, nu, observer, small=small)
+        lowest = np.asarray(lowest)
+        if np.isnan(lowest).any():
+            _diagnosis.refuse_not_finite(np.zeros(len(grid)), grid, observer)
+        _diagnosis.warn_if_none_valid(staged.plan.valid, chosen)
+        kernel = shortcut(staged.plan, grid, nu, observer) or staged
+    return Operator(nu, staged.plan.valid, chosen, grid, observer, kernel, lowest)
+
+
+@jit_by_size
+def _stage(planner: Planner, grid: Array, nu: Array, observer: Observer) -> tuple[_Staged, Array]:
+    plan = planner._plan(ascending(grid, grid), nu, observer)
+    return _Staged(plan, grid, observer.scale(nu)), observer.lowest_antenna(grid)

@@ -92,7 +92,8 @@ def _over(term: Any, k: Any) -> Any:
 
 def _recur(first: Array, x: Series, step: Callable[[Any, Any, Series], Any]) -> Series:
     """Each term from its order, that term of `x`, and the terms before it, latest first."""
-    if len(x) <= _MOST_UNROLLED or all(term is None for term in x[1:] + [step(1, None, [first])]):
+    constant = all(term is None for term in [*x[1:], step(1, None, [first])])
+    if constant or len(x) <= _MOST_UNROLLED:
         found = [first]
         for k in range(1, len(x)):
             found.append(step(k, x[k], found[::-1]))

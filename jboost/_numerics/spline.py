@@ -25,7 +25,7 @@ UNKNOWNS = BLOCK + _STATE
 _LINE_SCALE = 10.0
 _K = np.arange(ORDER)
 _LAG = _K[:, None] - _K
-_FACTORIALS = np.cumprod(np.maximum(_K, 1), dtype=float)
+FACTORIALS = np.cumprod(np.maximum(_K, 1), dtype=float)
 _BINOMIALS = np.array([[math.comb(i, j) for j in _K] for i in _K], float)
 
 
@@ -61,7 +61,7 @@ class Prior(NamedTuple):
 
     def _response(self, step: Array) -> Array:
         """e^(−λh) hᵏ/k! along a new last axis."""
-        return jnp.exp(-self.decay * step)[..., None] * _power(step[..., None], _K) / _FACTORIALS
+        return jnp.exp(-self.decay * step)[..., None] * _power(step[..., None], _K) / FACTORIALS
 
 
 class Factors(NamedTuple):
@@ -89,18 +89,20 @@ def factor(prior: Prior, weights: Array) -> Factors:
     carry = jnp.concatenate([carry, line_stays], 1)
 
     before = jnp.minimum(nodes[:, :, None] - nodes[:, None, :], 0)
-    kicks = before ** (ORDER - 1) / _FACTORIALS[-1] * jnp.exp(-prior.decay * before)
+    kicks = before ** (ORDER - 1) / FACTORIALS[-1] * jnp.exp(-prior.decay * before)
     carried = prior._response(nodes - nodes[:, -1:])
     line = jnp.stack([jnp.ones_like(nodes), nodes - 0.5], -1)
     seen = jnp.concatenate([-kicks * prior.impulses()[:, None], carried, line], -1)
 
     def absorb(information: Array, block: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        rows = [block[0], information @ block[1], np.eye(BLOCK, UNKNOWNS)]
+        rows = [block[0], information @ block[1], jnp.eye(BLOCK, UNKNOWNS)]
         q, r = jnp.linalg.qr(jnp.concatenate(rows))
         return r[BLOCK:, BLOCK:], (q, r)
 
     first, log_first = _start_information(prior)
-    _, (q, r) = lax.scan(absorb, first, (seen * weights.reshape(-1, BLOCK, 1), carry))
+    each: tuple[Array, Array]
+    _, each = lax.scan(absorb, first, (seen * weights.reshape(-1, BLOCK, 1), carry))
+    q, r = each
     pivots = jnp.log(abs(jnp.diagonal(r, axis1=1, axis2=2)))
     gained = pivots[:, :BLOCK].sum() + pivots[-1, BLOCK:].sum() - log_first
     return Factors(q, r, gained - ORDER * prior.decay)

@@ -90,7 +90,7 @@ def blackbody(temperature: Array, beta: Array, lmax: int) -> Multipoles:
     """The multipoles of T_th = T/γ(1 − βw), from its geometric series. The same at every ν."""
     powers = lax.scan(lambda power, _: (power * beta, power), beta, length=_BLACKBODY_TERMS)[1]
     gamma = lorentz_factor(beta)
-    motion = legendre_moments(lmax, _BLACKBODY_TERMS)[:, 1:] @ powers / gamma
+    motion = jnp.dot(legendre_moments(lmax, _BLACKBODY_TERMS)[:, 1:], powers) / gamma
     motion = motion.at[0].add(-ROOT_4PI * beta * unshifted_cosine(beta))
     converged = abs(powers[-1:]) < 1e-14
     return Multipoles(temperature[None], temperature * motion[:, None], converged)

@@ -2,7 +2,7 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jboost._physics import harmonics, projection, quantities
 from jboost._physics.doppler import Spectrum
@@ -46,6 +46,11 @@ class Observer(eqx.Module):
         blackbody = quantities.blackbody_antenna(nu, self.t0)
         return blackbody if self.reference is None else blackbody + self._reference(nu)
 
+    def lowest_antenna(self, nu: Array) -> Array:
+        """What a spectrum must exceed for its excess to exist. NaN where the base's does not."""
+        bound = -jnp.maximum(self.base_antenna(nu), 1e-300) if self.thermodynamic else -jnp.inf
+        return bound + 0 * self.excess(jnp.zeros_like(nu), nu)
+
     def base(self, nu: Array) -> Multipoles:
         """The exact multipoles of the blackbody and the reference, before `scale`."""
         if self.thermodynamic and self.reference is None:
@@ -54,8 +59,9 @@ class Observer(eqx.Module):
         return projection.exact(spectrum, nu, self.beta, self.lmax, self.panels)
 
     def _reference(self, nu: Array) -> Array:
-        assert self.reference is not None
-        return jnp.vectorize(self.reference.__call__)(nu)
+        reference = self.reference
+        assert reference is not None
+        return jnp.vectorize(lambda one: reference(one))(nu)
 
 
 def delta_r(base: Multipoles, added: Multipoles) -> Array:
@@ -66,6 +72,8 @@ def delta_r(base: Multipoles, added: Multipoles) -> Array:
 
 
 def _ratio(top: Array, bottom: Array) -> Array:
-    """Zero where the spectrum has underflowed."""
+    """Zero where the spectrum has underflowed, and with no 1/bottom² in its gradient."""
     gone = abs(bottom) < 1e-290
-    return jnp.where(gone, 0, quantities.ratio(top, jnp.where(gone, 1, bottom)))
+    bottom = jnp.where(gone, 1, bottom)
+    scale = lax.stop_gradient(1 / bottom)
+    return jnp.where(gone, 0, (top * scale) / (bottom * scale))

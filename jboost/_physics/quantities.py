@@ -3,8 +3,11 @@
 Each `where` guards its unused branch's input too, or that branch's NaN would reach a gradient.
 """
 
+import math
+from typing import Any
+
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jboost._physics.constants import JANSKY, KELVIN_PER_HZ, C, K
@@ -12,7 +15,7 @@ from jboost._physics.constants import JANSKY, KELVIN_PER_HZ, C, K
 LARGEST_EXPONENT = 700.0
 
 
-def planck_occupation(x: ArrayLike) -> Array:
+def planck_occupation(x: Array) -> Array:
     """η = 1/(eˣ − 1), in a form that underflows to zero instead of overflowing."""
     return jnp.exp(-x) / -jnp.expm1(-x)
 
@@ -33,10 +36,10 @@ def per_antenna(quantity: str, nu: Array, t0: ArrayLike) -> Array:
     return jnp.ones_like(nu)
 
 
-def ratio(top: Array, bottom: Array) -> Array:
-    """top/bottom, with no 1/bottom² in its gradient, which would overflow in the Wien tail."""
-    scale = lax.stop_gradient(1 / bottom)
-    return (top * scale) / (bottom * scale)
+def _log(x: Array) -> Array:
+    """With no 1/x² in its second derivative, which would overflow in the Wien tail."""
+    tiny = x < 1e-100
+    return jnp.log(x * jnp.where(tiny, 2.0**600, 1)) - jnp.where(tiny, 600 * math.log(2), 0)
 
 
 def thermodynamic_excess(t_ant: Array, nu: Array, temperature: ArrayLike) -> Array:
@@ -44,16 +47,36 @@ def thermodynamic_excess(t_ant: Array, nu: Array, temperature: ArrayLike) -> Arr
 
     NaN where the total occupation number is not positive.
     """
+    return excess_over(t_ant, *blackbody_terms(nu, temperature))
+
+
+def blackbody_terms(nu: Array, temperature: ArrayLike) -> tuple[Any, ...]:
+    """What `excess_over` needs of the blackbody, which a prepared operator works out once."""
     quantum = KELVIN_PER_HZ * nu
     x = quantum / temperature
-    planck, extra = planck_occupation(x), t_ant * (1 / quantum)
+    inverse_planck = jnp.expm1(jnp.minimum(x, LARGEST_EXPONENT))
+    return temperature, 1 / quantum, x, planck_occupation(x), inverse_planck
+
+
+def excess_over(
+    t_ant: Array,
+    temperature: Any,
+    per_kelvin: Array,
+    x: Array,
+    planck: Array,
+    inverse_planck: Array,
+) -> Array:
+    extra = t_ant * per_kelvin
     total = planck + extra
 
     # x is the sum of hν/kT_th and of the drop that `t_ant` causes. Take the logarithm that gives
     # the one that may be tiny, and the other by subtraction.
     dominant = extra > planck
-    relative = jnp.where(dominant, 0, extra) * jnp.expm1(jnp.minimum(x, LARGEST_EXPONENT))
-    part = jnp.log1p(ratio(jnp.where(dominant, 1, relative), jnp.where(dominant, total, 1 + total)))
+    relative = jnp.where(dominant, 0, extra) * inverse_planck
+    # ln(1 + 1/η) as ln(1 + η) − ln η where η is small: the series of 1/η would lose digits.
+    sparse = dominant & (total < 1)
+    quotient = jnp.where(dominant, 1, relative) / (total + jnp.where(dominant & ~sparse, 0, 1))
+    part = jnp.log1p(jnp.where(sparse, total, quotient)) - _log(jnp.where(sparse, total, 1))
     drop, remainder = jnp.where(dominant, x - part, part), jnp.where(dominant, part, x - part)
     return jnp.where((extra < 0) & (total <= 0), jnp.nan, temperature * drop / remainder)
 

@@ -43,7 +43,7 @@ class FunctionMethod(Method):
 class Plan(eqx.Module):
     """A method's work on one ascending grid, done ahead of any table's values."""
 
-    valid: eqx.AbstractVar[Array]
+    valid: Array = eqx.field(kw_only=True)
 
     @abc.abstractmethod
     def __call__(self, t_ant: Array) -> Multipoles:

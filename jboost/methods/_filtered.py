@@ -60,7 +60,9 @@ class _FilteredDerivatives(Stage):
 
 class _FilteringMethod(LinearMethod):
     _filters_derivatives: ClassVar[bool] = True
-    sequential: eqx.AbstractVar[bool]
+
+    def _in_sequence(self) -> bool:
+        return True
 
     @abc.abstractmethod
     def _smoothers(self, grid: Array) -> Smoother:
@@ -68,7 +70,7 @@ class _FilteringMethod(LinearMethod):
 
     def _stage(self, grid: Array, nu: Array, observer: Observer) -> Stage:
         rows = stencils.rows_around(jnp.arange(len(grid)), self.stencil, len(grid))
-        if self.sequential:
+        if self._in_sequence():
             weights = stencils.expansion(grid, grid, rows, 1).weights[1]
         else:
             weights = field_expansion(grid, grid, rows, PAPER_ORDER).weights[1:]
@@ -79,7 +81,7 @@ class _FilteringMethod(LinearMethod):
             stencils.interpolation(grid, sideways, self.stencil),
             observer.beta,
             observer.lmax,
-            self.sequential,
+            self._in_sequence(),
         )
 
 
@@ -94,7 +96,6 @@ class RealSpace(_FilteringMethod):
         kernel: "gaussian", or "moving-average" for equal weights, which ignores `sigma_g`.
     """
 
-    sequential: ClassVar[bool] = True
     sigma_g: Any = eqx.field(converter=leaf, default=0.15 / math.sqrt(8 * math.log(2)))
     prefilter: Any = eqx.field(converter=leaf, default=0.1)
     prefilter_kind: str = eqx.field(static=True, default="fourier", kw_only=True)
@@ -139,6 +140,9 @@ class Fourier(_FilteringMethod):
         super()._check()
         require_smoothing(self.f, "f", per_order=True)
         require_switch(self.sequential, "sequential")
+
+    def _in_sequence(self) -> bool:
+        return self.sequential
 
     def _smoothers(self, grid: Array) -> Smoother:
         return Smoother(f=jnp.broadcast_to(self.f, PAPER_ORDER))

@@ -56,7 +56,7 @@ class SevenDirections(FunctionMethod):
             return projection.seven(excess, nu, observer.beta, observer.lmax, observer.panels)
         rest = jax.vmap(excess)(nu)
         sky = projection.seven_samples(excess, nu, observer.beta)
-        motion = harmonics.seven_weights(observer.lmax) @ (sky - rest)
+        motion = jnp.dot(harmonics.seven_weights(observer.lmax), sky - rest)
         return Multipoles(rest, motion, jnp.ones(nu.shape, bool))
 
 

@@ -54,17 +54,18 @@ class LinearPlan(Plan):
     resample: Stencil | None
     prefilter: Smoother | None
     stage: Stage
-    valid: Array
+    reach: Array
 
     def __call__(self, t_ant: Array) -> Multipoles:
         return self.of_excess(self.observer.excess(t_ant, self.grid))
 
     def of_excess(self, excess: Array) -> Multipoles:
+        return Multipoles(*self.stage(self.smoothed(excess)), self.valid)
+
+    def smoothed(self, excess: Array) -> Array:
         if self.resample is not None:
             excess = self.resample.apply(excess)
-        if self.prefilter is not None:
-            excess = self.prefilter.apply(excess)
-        return Multipoles(*self.stage(excess), self.valid)
+        return excess if self.prefilter is None else self.prefilter.apply(excess)
 
 
 class LinearMethod(TableMethod):
@@ -107,7 +108,7 @@ class LinearMethod(TableMethod):
         variance = stage.variance() + (0 if prefilter is None else prefilter.variance())
         reach = self.stencil // 2 + _REACH * jnp.sqrt(variance)
         valid = _grid.trusted(rows, spoiled, reach, nu, observer.beta)
-        return LinearPlan(grid, observer, resample, prefilter, stage, valid)
+        return LinearPlan(grid, observer, resample, prefilter, stage, reach.max(), valid=valid)
 
 
 def field_expansion(grid: Array, points: Array, rows: Array, order: int) -> Stencil:

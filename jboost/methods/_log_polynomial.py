@@ -20,7 +20,6 @@ class _PolynomialPlan(Plan):
     solve: Array
     nu: Array
     observer: Observer
-    valid: Array
 
     def __call__(self, t_ant: Array) -> Multipoles:
         sign = jnp.sign(t_ant[0])
@@ -67,7 +66,7 @@ class LogPolynomial(TableMethod):
         ends = jnp.stack([grid[0], grid[-1]])
         q, r = jnp.linalg.qr(_chebyshev(_scaled(grid, ends), self.degree).T)
         valid = covered(grid, nu, observer.beta)
-        return _PolynomialPlan(ends, solve_triangular(r, q.T), nu, observer, valid)
+        return _PolynomialPlan(ends, solve_triangular(r, q.T), nu, observer, valid=valid)
 
 
 def _scaled(nu: Array, ends: Array) -> Array:

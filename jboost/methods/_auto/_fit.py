@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jboost._compile import jit_by_size
+from jboost._numerics.spline import Prior
 from jboost._physics.observer import Observer
 from jboost._physics.projection import Panels
 from jboost._table import Table, ascending
 from jboost.methods._auto import _noise, _spaces
-from jboost.methods._auto._nodes import nodes_of
+from jboost.methods._auto._nodes import Nodes, nodes_of
 from jboost.methods._auto._search import search
 
 # The evidence's best power sits low in a posterior that is skewed upwards.
@@ -33,6 +34,10 @@ class Fitted(NamedTuple):
     margin: Array
     rough: Array
 
+    def prior(self, nodes: Nodes, rise: Array | float = 0.0) -> Prior:
+        log_power = nodes.interpolate(self.log_power) + rise
+        return Prior(nodes.x, log_power, self.decay, self.start.at[0].add(rise))
+
 
 def fit(table: Table, observer: Observer) -> Fitted:
     """Fit each table of a batch by itself. Gradients treat the choices as fixed."""
@@ -48,7 +53,7 @@ def _fit_each(table: Table, observer: Observer) -> Fitted:
     nu, batch = ascending(table.nu, table.nu), table.t_ant.shape[:-1]
     values = jax.tree.map(lambda x: ascending(x, table.nu), (table.t_ant, table.sigma))
     if not batch:
-        return _fit_one(nu, *values, observer)
+        return _fit_one(nu, values[0], values[1], observer)
     flat = jax.tree.map(lambda x: x.reshape(-1, len(nu)), values)
     each = lax.map(lambda one: _fit_one(nu, one[0], one[1], observer), flat)
     return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), each)

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jboost._numerics.spline import BLOCK
 
-# Without nodes of its own a gap, or a step of a sparse table, would be bridged with false certainty.
+# Without nodes of its own a gap, or a step of a sparse table, is bridged with false certainty.
 _LEAST_EXTRA = 48
 _GAP_STEPS = 8
 

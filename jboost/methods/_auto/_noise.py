@@ -75,7 +75,7 @@ def _differences(x: Array) -> tuple[np.ndarray, Array]:
 
 
 def _despiked(sizes: Array) -> Array:
-    """At most thrice the median of five, so that a wild row does not set the scale of the errors."""
+    """At most thrice the median of five, so that a wild row does not set the errors' scale."""
     padded = jnp.pad(sizes, 2, mode="reflect")
     around = jnp.stack([padded[k : k + len(sizes)] for k in range(5)])
     return jnp.minimum(sizes, 3 * jnp.sort(around, axis=0)[2])
@@ -169,7 +169,7 @@ def _wild_rows(scores: Array, weights: Array, rows: int) -> Array:
     def gathered(values: Array) -> Array:
         """Sum over the differences that hold each row."""
         values = jnp.broadcast_to(values, weights.shape)
-        return sum(jnp.pad(values[j], (j, size - 1 - j)) for j in range(size))
+        return jnp.stack([jnp.pad(values[j], (j, size - 1 - j)) for j in range(size)]).sum(0)
 
     match, norm = gathered(weights * scores), gathered(weights**2)
     explained, energy = match**2 / norm, gathered(scores**2)

@@ -61,7 +61,6 @@ class SplinePlan(Plan):
     smoothers: Smoother
     ripple: Array
     logarithmic: Array
-    valid: Array
     spaces: tuple[str, ...] = eqx.field(static=True)
 
     def __call__(self, t_ant: Array) -> Multipoles:
@@ -69,8 +68,8 @@ class SplinePlan(Plan):
         own, other = jax.vmap(Smoother.spread)(self.smoothers)
         sky, response = self._sky_and_response(fit, abs(own[0]).max(0))
         errors = [math.sqrt(_OWN_VARIANCE) * own, other, (rougher - fit)[:, None], self.ripple]
-        columns = series.multiply(list(response[:, None]), list(jnp.concatenate(errors, 1)))
-        columns = jnp.concatenate([jnp.stack(columns), _truncation(sky)[:, None]], 1)
+        carried = series.multiply(list(response[:, None]), list(jnp.concatenate(errors, 1)))
+        columns = jnp.concatenate([jnp.stack(carried), _truncation(sky)[:, None]], 1)
         moments = harmonics.legendre_moments(self.observer.lmax, len(sky) - 1)
         return self.project(sky)._replace(sigma=_norm(jnp.einsum("lk,kcn->lcn", moments, columns)))
 
@@ -141,8 +140,7 @@ class SplinePlanner(eqx.Module):
         x = nodes.position(lorentz_factor(observer.beta) * nu)
 
         def smoother(rise: Array) -> Smoother:
-            log_power = nodes.interpolate(fitted.log_power) + rise
-            prior = spline.Prior(nodes.x, log_power, fitted.decay, fitted.start.at[0].add(rise))
+            prior = fitted.prior(nodes, rise)
             return Smoother.of(prior, fitted.scale * weights, x, fitted.scale * to_series)
 
         smoothers = jax.vmap(smoother)(jnp.stack([0, fitted.margin]))
@@ -157,8 +155,8 @@ class SplinePlanner(eqx.Module):
             smoothers,
             ripple,
             fitted.logarithmic,
-            valid,
             self.spaces,
+            valid=valid,
         )
 
 

@@ -1,0 +1,70 @@
+"""Tell the user why a result is not finite or not valid."""
+
+from typing import Any, NoReturn
+
+import jax
+import numpy as np
+from jax import Array
+
+from jboost import _checks
+from jboost._errors import JboostError, warn
+from jboost._physics.doppler import Spectrum
+from jboost._physics.observer import Observer
+from jboost.methods import Auto
+from jboost.methods._base import TableMethod
+
+
+def warn_if_unconverged(valid: Array, nu: Array) -> None:
+    failed = ~np.asarray(valid)
+    if failed.any():
+        warn(
+            f"the quadrature has not converged at {failed.sum()} of {len(nu)} frequencies, first "
+            f"at {np.asarray(nu)[failed][0]:.6g} Hz, so valid is false there: for a narrow feature "
+            "use Exact(refine=8) or more; a corner has no such cure"
+        )
+
+
+def warn_if_none_valid(valid: Array, method: TableMethod) -> None:
+    host = _checks.known(valid)
+    if host is not None and host.size and not host.any():
+        warn(
+            f"no frequency is valid: for {type(method).__name__} each is too near an end, a gap or "
+            "a corner of the table; give a wider table, or use "
+            + ("a smaller beta" if isinstance(method, Auto) else "Auto or less smoothing")
+        )
+
+
+def refuse_not_finite(t_ant: Any, nu: Array, observer: Observer) -> NoReturn:
+    """Name the reason why the values `t_ant` at `nu` gave a result that is not finite."""
+    _checks.require_finite(t_ant, "t_ant")
+    base = np.asarray(observer.base_antenna(nu))
+    if not np.isfinite(base).all():
+        raise JboostError(
+            f"the reference is not finite at {nu[np.argmin(np.isfinite(base))]:.6g} Hz: "
+            "give one that covers the spectrum's range"
+        )
+    empty = ((t_ant < 0) & (base + t_ant <= 0) | (base < 0)).reshape(-1, len(nu)).any(0)
+    if observer.thermodynamic and empty.any():
+        raise JboostError(
+            f"the total occupation number is not positive at {nu[np.argmax(empty)]:.6g} Hz "
+            f"({empty.sum()} of {len(nu)} frequencies), so there is no thermodynamic temperature: "
+            'use quantity="antenna"'
+        )
+    raise JboostError(
+        "the result is not finite, because the spectrum or a derivative of it overflows or, once "
+        'smoothed, outweighs the blackbody: check its units, or use quantity="antenna"'
+    )
+
+
+def refuse_function(spectrum: Spectrum, nu: Array, observer: Observer) -> NoReturn:
+    """The same for a function, which is also seen at the Doppler-shifted frequencies."""
+    shift = np.exp(np.arctanh(observer.beta) * np.array([[0], [-1], [1]]))
+    seen = (nu * shift).ravel()
+    t_ant = jax.vmap(spectrum)(seen)
+    finite = np.isfinite(t_ant)
+    if not finite.all():
+        raise JboostError(
+            f"the spectrum is {t_ant[np.argmin(finite)]} at {seen[np.argmin(finite)]:.6g} Hz: "
+            "make it finite over the Doppler range of every frequency"
+        )
+    refuse_not_finite(t_ant, seen, observer)

@@ -1,0 +1,46 @@
+"""A table as a smooth function, for use as a reference."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jboost._compile import jit_by_size
+from jboost._numerics import spline
+from jboost._physics.observer import Observer
+from jboost._table import Table, ascending
+from jboost.methods._auto._fit import Fitted, fit
+from jboost.methods._auto._nodes import Nodes, nodes_of
+
+
+class Curve(eqx.Module):
+    """`Auto`'s spline of T_ant, as a polynomial about each node."""
+
+    nodes: Nodes
+    coefficients: Array
+    logarithmic: Array
+
+    def __call__(self, nu: Array) -> Array:
+        x = self.nodes.position(nu)
+        node = jnp.maximum(jnp.searchsorted(self.nodes.x, x) - 1, 0)
+        y = jnp.polyval(self.coefficients[node, ::-1], x - self.nodes.x[node], unroll=1)
+        chosen = self.logarithmic > 0
+        return jnp.where(chosen, jnp.exp(jnp.where(chosen, y, 0)), y)
+
+
+def curve_of(table: Table, antenna: Observer) -> Curve:
+    return _curve(fit(table, antenna), table, small=len(table.nu) <= 2**14)
+
+
+@jit_by_size
+def _curve(fitted: Fitted, table: Table) -> Curve:
+    nodes, t_ant = nodes_of(fitted.nu), ascending(table.t_ant, table.nu)
+    chosen = fitted.logarithmic > 0
+    y = jnp.where(chosen, jnp.log(jnp.where(chosen, t_ant, 1)), t_ant)
+    prior, weights = fitted.prior(nodes), nodes.spread(1 / fitted.noise)
+    factors = spline.factor(prior, fitted.scale * weights)
+    # Just past each node, where its impulse has acted.
+    about = nodes._replace(x=nodes.x + 1e-14)
+    block, rows = spline.derivatives(prior, factors.r, about.x)
+    solved = spline.solve(factors.q, weights * nodes.spread(y))[block]
+    coefficients = fitted.scale * jnp.einsum("nku,nu->nk", rows, solved) / spline.FACTORIALS
+    return Curve(about, coefficients, fitted.logarithmic)
