@@ -79,8 +79,10 @@ def require_finite(value: Any, name: str) -> None:
     require_all(value, lambda _: True, name, "drop that row, or give it a finite value")
 
 
-def scalar(value: Any, holds: Callable[[Any], Any], name: str, rule: str) -> Array:
-    number = as_float64(value, name)
+def scalar(value: Any, holds: Callable[[Any], Any], name: str, rule: str) -> Any:
+    require_float64()
+    # A plain number goes into a compiled call faster than onto a device first.
+    number = np.asarray(value) if type(value) is float else as_float64(value, name)
     if number.ndim:
         raise JboostError(f"{name} has shape {number.shape}: give one number, or use jax.vmap")
     require_all(number, holds, name, rule)

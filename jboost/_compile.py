@@ -1,4 +1,4 @@
-"""`jax.jit` for jobs whose compilation would take far longer than their run."""
+"""`jax.jit` with compiler options that suit the size of the job."""
 
 import functools
 from collections.abc import Callable
@@ -7,8 +7,9 @@ from typing import Any
 import jax
 from jax.core import Tracer
 
-# Together these compile about five times faster on a CPU, and a small job runs about half as fast.
-_QUICK: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+# For a CPU. A small job compiles about five times faster and runs about half as fast.
+_SMALL_JOB = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
+_LARGE_JOB = (("xla_cpu_prefer_vector_width", 512),)
 
 
 def tracing(tree: Any) -> bool:
@@ -16,18 +17,17 @@ def tracing(tree: Any) -> bool:
 
 
 def jit_by_size(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """The jitted function, with a keyword `small` that asks for a quick compilation."""
-    optimised = jax.jit(function, **options)
+    """The jitted function, with a keyword `small` for jobs that run faster than they compile."""
+    nested = jax.jit(function, **options)
 
     @functools.cache
-    def quick() -> Callable[..., Any]:
-        return jax.jit(function, compiler_options=_accepted_options(), **options)
+    def outermost(small: bool) -> Callable[..., Any]:
+        wanted = _SMALL_JOB if small else _LARGE_JOB
+        return jax.jit(function, compiler_options=dict(filter(_accepted, wanted)), **options)
 
     def call(*arguments: Any, small: bool) -> Any:
         # JAX takes compiler options only for the outermost computation.
-        if small and not tracing((arguments, _probe())):
-            return quick()(*arguments)
-        return optimised(*arguments)
+        return (nested if tracing((arguments, _probe())) else outermost(small))(*arguments)
 
     return call
 
@@ -39,16 +39,12 @@ def _probe() -> int:
 
 
 @functools.cache
-def _accepted_options() -> dict[str, Any]:
+def _accepted(option: tuple[str, Any]) -> bool:
     """Options come and go with XLA's versions, and an unknown one is an error."""
-
-    def accepted(name: str) -> bool:
-        try:
-            jax.jit(lambda: 0).lower().compile({name: _QUICK[name]})
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    return {
-        name: _QUICK[name] for name in _QUICK if jax.default_backend() == "cpu" and accepted(name)
-    }
+    if jax.default_backend() != "cpu":
+        return False
+    try:
+        jax.jit(lambda: 0).lower().compile(dict([option]))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

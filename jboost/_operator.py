@@ -38,9 +38,11 @@ class _Staged(NamedTuple):
         return map_leading_axes(of_one, t_ant, t_ant.ndim - 1, chunk)
 
 
-@jax.jit
-def _apply(kernel: Callable[[Array], Array], t_ant: Array) -> Array:
+def _run(kernel: Callable[[Array], Array], t_ant: Array) -> Array:
     return kernel(t_ant)
+
+
+_run_few, _run_many = jax.jit(_run), jit_by_size(_run)
 
 
 class Operator(eqx.Module):
@@ -76,7 +78,8 @@ class Operator(eqx.Module):
         if not (plain and t_ant.dtype == np.float64 and t_ant.shape == grid.shape):
             t_ant = table_values(t_ant, grid)
             _options.require_room(math.prod(t_ant.shape[:-1]), self._observer.lmax, len(self.nu))
-        delta_a = _apply(kernel, t_ant)
+        few = t_ant.size <= _VALUES_AT_ONCE
+        delta_a = _run_few(kernel, t_ant) if few else _run_many(kernel, t_ant, small=False)
         # After the call, so that the check runs while the result is being computed.
         if not isinstance(delta_a, Tracer) and _on_host(t_ant):
             values = np.asarray(t_ant)

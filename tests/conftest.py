@@ -1,9 +1,31 @@
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
 from pathlib import Path
 
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+
+# Nearly all of the tests' time is compilation, which these cut to a fifth.
+QUICK = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+
+
+def pytest_configure(config):
+    """Runs before xdist starts its workers, which inherit the environment."""
+    if "XLA_FLAGS" not in os.environ:
+        # XLA aborts on a flag that it does not know, so try them in another process.
+        trial = [sys.executable, "-c", "import jax; jax.jit(lambda: 0)()"]
+        done = subprocess.run(trial, env=os.environ | {"XLA_FLAGS": QUICK}, capture_output=True)
+        os.environ["XLA_FLAGS"] = QUICK if done.returncode == 0 else ""
+    if not hasattr(config, "workerinput"):
+        cache = os.environ["JBOOST_TEST_CACHE"] = tempfile.mkdtemp()
+        config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
+    jax.config.update("jax_compilation_cache_dir", os.environ["JBOOST_TEST_CACHE"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 
 @pytest.fixture(scope="session")

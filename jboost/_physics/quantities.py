@@ -72,7 +72,8 @@ def excess_over(
     # x is the sum of hν/kT_th and of the drop that `t_ant` causes. Take the logarithm that gives
     # the one that may be tiny, and the other by subtraction.
     dominant = extra > planck
-    relative = jnp.where(dominant, 0, extra) * inverse_planck
+    # Far in the Wien tail the slope at zero is eˣ, which would overflow a gradient.
+    relative = jnp.where(dominant | (extra == 0) & (x > 300), 0, extra) * inverse_planck
     # ln(1 + 1/η) as ln(1 + η) − ln η where η is small: the series of 1/η would lose digits.
     sparse = dominant & (total < 1)
     quotient = jnp.where(dominant, 1, relative) / (total + jnp.where(dominant & ~sparse, 0, 1))

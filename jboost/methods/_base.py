@@ -63,7 +63,7 @@ class TableMethod(Method):
     @abc.abstractmethod
     def _fewest_rows(self) -> int: ...
 
-    def _check_values(self, t_ant: Array) -> None:
+    def _check_values(self, t_ant: Any) -> None:
         """Refuse a table that this method cannot represent."""
 
     def _needs_table(self) -> bool:

@@ -1,5 +1,7 @@
 """One polynomial in log-log, for smooth backgrounds."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -54,7 +56,7 @@ class LogPolynomial(TableMethod):
     def _fewest_rows(self) -> int:
         return max(self.degree + 1, 2)
 
-    def _check_values(self, t_ant: Array) -> None:
+    def _check_values(self, t_ant: Any) -> None:
         host = _checks.known(t_ant)
         if host is not None and np.any(np.sign(host) * np.sign(host[..., :1]) <= 0):
             raise JboostError(

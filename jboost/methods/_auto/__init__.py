@@ -84,7 +84,7 @@ class Auto(TableMethod):
             return self
         return Auto(space=_spaces.own_space(observer), **fit(table, observer)._asdict())
 
-    def _check_values(self, t_ant: Array) -> None:
+    def _check_values(self, t_ant: Any) -> None:
         values = None if self._needs_table() else _checks.known(t_ant)
         logarithmic = _checks.known(self.logarithmic)
         if (

@@ -18,7 +18,7 @@ from jboost.methods._auto._search import search
 
 # The evidence's best power sits low in a posterior that is skewed upwards.
 _LOG_POWER_SHIFT = 1.5
-_SMALL = 2**16
+_SMALL = 1024
 
 
 class Fitted(NamedTuple):

@@ -1,0 +1,93 @@
+"""What is promised: the public surface, the layering, and code in the docs that runs."""
+
+import ast
+import contextlib
+import doctest
+import importlib
+import inspect
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+import jboost
+from jboost._cli import main
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def surface():
+    """Every public name, with the parameters of each callable and the members of each class."""
+
+    def parameters(function):
+        bare = [
+            p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()
+        ]
+        return str(inspect.Signature(bare))
+
+    for module in (jboost, jboost.methods, jboost.sky, jboost.spectra):
+        for name in module.__all__:
+            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            made_by_us = name in ("JboostError", "JboostWarning", "Operator", "Result", "Tuned")
+            yield path + (parameters(value) if callable(value) and not made_by_us else "")
+            if inspect.isclass(value) and not issubclass(value, Exception):
+                for member in sorted({*dir(value), *getattr(value, "__dataclass_fields__", ())}):
+                    if not member.startswith("_"):
+                        found = getattr(value, member, None)
+                        yield f"{path}.{member}" + (parameters(found) if callable(found) else "")
+
+
+def test_the_public_surface_is_the_pinned_one():
+    """Add lines to the file for new names. Never change or remove one."""
+    pinned = (ROOT / "tests" / "fixtures" / "surface.txt").read_text(encoding="utf-8")
+    assert list(surface()) == pinned.splitlines()
+
+
+LAYERS = [
+    {"_errors", "_limits", "_version", "_compile", "_checks"},
+    {"_numerics"},
+    {"_physics"},
+    {"_table", "_spectrum", "spectra"},
+    {"methods"},
+    {"_result", "_options", "_diagnosis", "_shortcuts"},
+    {"_boost", "_operator"},
+    {"_tuning", "sky", "_files"},
+    {"_plots"},
+    {"_cli", "__main__", "__init__"},
+]
+
+
+def test_imports_run_one_way():
+    level = {part: index for index, parts in enumerate(LAYERS) for part in parts}
+    for path in (ROOT / "jboost").rglob("*.py"):
+        own = path.relative_to(ROOT / "jboost").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "jboost":
+                for part in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                    assert level[part] <= level[own], f"{path} imports {part}"
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_on_a_page_runs_and_its_links_lead_somewhere(page, tmp_path):
+    text, names = page.read_text(encoding="utf-8"), {}
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    with contextlib.chdir(tmp_path):
+        for language, code in re.findall(r"^```(python|sh)\n(.*?)^```", text, re.M | re.S):
+            if language == "python":
+                exec(compile(code, page.name, "exec"), names)
+                continue
+            for line in re.findall(r"(?:^|bin/)jboost (.*)", code.replace("\\\n", ""), re.M):
+                assert main(shlex.split(line, comments=True)) == 0, line
+
+
+def test_the_examples_in_docstrings():
+    paths = [p for p in (ROOT / "jboost").rglob("*.py") if ">>>" in p.read_text(encoding="utf-8")]
+    for path in paths:
+        name = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+        outcome = doctest.testmod(importlib.import_module(name))
+        assert outcome.attempted and not outcome.failed, name
