@@ -1,4 +1,6 @@
-"""Print the accuracy tables of the docs: python benchmarks/accuracy.py"""
+"""Print the accuracy table of docs/auto.md: python benchmarks/accuracy.py"""
+
+import math
 
 import jax
 
@@ -6,20 +8,27 @@ jax.config.update("jax_enable_x64", True)
 
 from cases import CASES  # noqa: E402
 
-from jboost import methods  # noqa: E402
+from jboost import JboostError, methods  # noqa: E402
 
-PAPER = {
-    "Direct()": methods.Direct(),
-    "Direct(prefilter=0.1)": methods.Direct(prefilter=0.1),
-    "RealSpace()": methods.RealSpace(),
-    "Fourier()": methods.Fourier(),
-    "Fourier(sequential=False)": methods.Fourier(sequential=False),
-    "Amplified()": methods.Amplified(),
-}
+PAPER = [
+    methods.Direct(),
+    methods.Direct(prefilter=0.1),
+    methods.RealSpace(),
+    methods.Fourier(),
+    methods.Fourier(sequential=False),
+    methods.Amplified(),
+]
 
 
 def row(*cells):
     print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def quadrupole_error(case, method, truth):
+    try:
+        return case.score(method, truth)[0][1]
+    except JboostError:  # a grid that the method refuses
+        return math.inf
 
 
 def main():
@@ -28,9 +37,15 @@ def main():
     for name, case in CASES.items():
         truth = case.truth()
         errors, covered, ratio = case.score(methods.Auto(), truth)
-        best = min(case.score(method, truth)[0][1] for method in PAPER.values())
+        best = min(quadrupole_error(case, method, truth) for method in PAPER)
         figures = [f"{error:.2g}" for error in errors[[0, 1, 3, 5]]]
-        row(name, *figures, f"{covered:.0%}", f"{ratio:.1f}", f"{best:.2g}")
+        row(
+            name,
+            *figures,
+            f"{covered:.0%}",
+            f"{ratio:.1f}",
+            f"{best:.2g}",
+        )
 
 
 if __name__ == "__main__":

@@ -99,7 +99,7 @@ def boost_table(table: Table, nu: Array, given: Method, observer: Observer) -> R
     if _checks.known(finite) is not None:
         if not finite:
             _diagnosis.refuse_not_finite(table.t_ant, table.nu, observer)
-        _diagnosis.warn_if_none_valid(values["valid"], method)
+        _diagnosis.review_validity(values["valid"], table.nu, method)
     return _result(values, nu, method, observer)
 
 

@@ -12,6 +12,7 @@ from jboost._physics.doppler import Spectrum
 from jboost._physics.observer import Observer
 from jboost.methods import Auto
 from jboost.methods._base import TableMethod
+from jboost.methods._linear import LinearMethod
 
 
 def warn_if_unconverged(valid: Array, nu: Array) -> None:
@@ -24,13 +25,22 @@ def warn_if_unconverged(valid: Array, nu: Array) -> None:
         )
 
 
-def warn_if_none_valid(valid: Array, method: TableMethod) -> None:
-    host = _checks.known(valid)
-    if host is not None and host.size and not host.any():
+def review_validity(valid: Array, grid: Array, method: TableMethod) -> None:
+    """Refuse a grid that is too ragged for the method, and warn if nothing is valid."""
+    flags, rows, name = _checks.known(valid), _checks.known(grid), type(method).__name__
+    if flags is None or rows is None or not flags.size:
+        return
+    jumps = abs(np.diff(np.log(abs(np.diff(rows))))) > np.log(3)
+    if isinstance(method, LinearMethod) and flags.mean() < 0.25 and jumps.mean() > 0.1:
+        raise JboostError(
+            f"the grid is too ragged for {name}, since {jumps.mean():.0%} of its steps differ "
+            "threefold from the next: use Auto"
+        )
+    if not flags.any():
+        cure = "a smaller beta" if isinstance(method, Auto) else "Auto or less smoothing"
         warn(
-            f"no frequency is valid: for {type(method).__name__} each is too near an end, a gap or "
-            "a corner of the table; give a wider table, or use "
-            + ("a smaller beta" if isinstance(method, Auto) else "Auto or less smoothing")
+            f"no frequency is valid: for {name} each is too near an end, a gap or a corner of the "
+            f"table; give a wider table, or use {cure}"
         )
 
 

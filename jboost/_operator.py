@@ -143,7 +143,7 @@ def prepare(
         lowest = np.asarray(lowest)
         if np.isnan(lowest).any():
             _diagnosis.refuse_not_finite(np.zeros(len(grid)), grid, observer)
-        _diagnosis.warn_if_none_valid(staged.plan.valid, chosen)
+        _diagnosis.review_validity(staged.plan.valid, grid, chosen)
         kernel = shortcut(staged.plan, grid, nu, observer) or staged
     return Operator(nu, staged.plan.valid, chosen, grid, observer, kernel, lowest)
 

@@ -98,6 +98,11 @@ def require_rows(grid: Array, method: TableMethod) -> None:
             f"too few rows: the table has {len(grid)}, and {type(method).__name__} needs "
             f"{method._fewest_rows()}; give a longer table"
         )
+    if len(grid) > method._most_rows:
+        raise JboostError(
+            f"too many rows: the table has {len(grid)}, and {type(method).__name__} takes "
+            f"{method._most_rows}; average neighbouring rows, or use RealSpace"
+        )
 
 
 def require_room(tables: int, lmax: int, frequencies: int) -> None:

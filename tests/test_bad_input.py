@@ -18,6 +18,7 @@ TABLE, DIRECT = Table(NU, T_ANT), methods.Direct()
 WITH_NAN = np.where(np.arange(451) == 7, np.nan, T_ANT)
 MISTAKES = {
     "too few rows: the table has 5": lambda: boost(Table(NU[:5], T_ANT[:5])),
+    "too many rows.*RealSpace": lambda: boost(Table(np.arange(1, 300_000), np.zeros(299_999))),
     r"t_ant\[7\] is NaN: drop": lambda: Table(NU, WITH_NAN),
     r"nu\[0\] is 0: .* positive": lambda: Table(NU - NU[0], T_ANT),
     "ascend or descend.*sort": lambda: Table([1, 3, 2], [0, 0, 0]),

@@ -36,7 +36,7 @@ class Prior(NamedTuple):
         x: the nodes, ascending, a whole number of blocks.
         log_power: ln of the white noise's spectral density at each node.
         decay: λ.
-        start: g begins as a stationary process. This holds ln of its power, and its λ.
+        start: ln(power) and λ of the stationary process that g is just past the first node.
     """
 
     x: Array

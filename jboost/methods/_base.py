@@ -10,7 +10,7 @@ from jax import Array
 
 from jboost import _checks
 from jboost._errors import JboostError
-from jboost._limits import MAX_LMAX
+from jboost._limits import MAX_LMAX, MAX_ROWS
 from jboost._physics.doppler import Spectrum
 from jboost._physics.harmonics import Multipoles
 from jboost._physics.observer import Observer
@@ -23,6 +23,7 @@ class Method(eqx.Module):
     """An immutable pytree whose smoothing parameters are leaves."""
 
     _highest_ell: ClassVar[int] = MAX_LMAX
+    _most_rows: ClassVar[int] = MAX_ROWS
 
     def __check_init__(self) -> None:
         self._check()

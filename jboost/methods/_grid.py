@@ -12,6 +12,7 @@ from jboost._physics.doppler import rest_frequency
 
 # Interpolation that multiplies a table's errors by more than this has met a gap.
 _LARGEST_GAIN = 8.0
+_GAP_STEPS = 8
 
 
 class EvenGrid(NamedTuple):
@@ -44,12 +45,12 @@ def even_grid(grid: Array, stencil: int) -> EvenGrid:
     return EvenGrid(nu, smoothing_axis(nu), resample, abs(resample.weights).sum(0) > _LARGEST_GAIN)
 
 
-def gaps(grid: Array, stencil: int) -> Array:
-    """Rows beside a step across which a stencil cannot interpolate."""
-    middles = stencils.interpolation(grid, (grid[1:] + grid[:-1]) / 2, stencil)
-    step = jnp.arange(len(grid) - 1)
-    centred = jnp.minimum(step, step[::-1]) >= stencil // 2
-    wide = centred & (abs(middles.weights).sum(0) > _LARGEST_GAIN)
+def beside_gaps(x: Array) -> Array:
+    """Rows next to a step much wider than those around it."""
+    steps, reach = jnp.diff(x), 10
+    row = jnp.arange(len(steps))
+    low, high = jnp.maximum(row - reach, 0), jnp.minimum(row + 1 + reach, len(steps))
+    wide = steps > _GAP_STEPS * (x[high] - x[low] - steps) / (high - low - 1)
     return jnp.pad(wide, (0, 1)) | jnp.pad(wide, (1, 0))
 
 

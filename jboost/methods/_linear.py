@@ -100,7 +100,7 @@ class LinearMethod(TableMethod):
     def _plan(self, grid: Array, nu: Array, observer: Observer) -> LinearPlan:
         if self.prefilter is None and not self._filters_derivatives:
             rows, resample, prefilter = grid, None, None
-            spoiled = _grid.gaps(grid, self.stencil)
+            spoiled = _grid.beside_gaps(jnp.log(grid))
         else:
             rows, u, resample, spoiled = _grid.even_grid(grid, self.stencil)
             prefilter = self._prefilter(u)

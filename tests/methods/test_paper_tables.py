@@ -8,7 +8,7 @@ from cases import CASES
 from truth import BETA, NU21, REDSHIFT_GRID, mp, peak_error, rms_error
 
 import jboost
-from jboost import JboostWarning, Table, methods, spectra
+from jboost import JboostError, JboostWarning, Table, methods, spectra
 
 NU = REDSHIFT_GRID
 EDGES = CASES["EDGES, z, r=1e-3"]
@@ -122,10 +122,19 @@ def test_a_gap_is_marked_and_spoils_nothing_else():
         )
 
 
-def test_a_grid_too_ragged_to_filter_names_auto():
-    with pytest.warns(JboostWarning, match="Auto"):
-        nu = 5e7 + np.cumsum(1e3 + 1e6 * (np.arange(451) % 10 == 0))
-        assert not jboost.boost(tabulated(nu), method=methods.RealSpace()).valid.any()
+def test_a_random_grid_can_be_differenced_but_not_filtered():
+    nu = np.sort(np.random.default_rng(0).uniform(30e6, 200e6, 451))
+    out = jboost.boost(tabulated(nu), method=methods.Direct())
+    rows = np.flatnonzero(out.valid)[::30]
+    assert out.valid.mean() > 0.8
+    assert peak_error(out.delta_a[:3, rows], truth.multipoles(smooth(mp), nu[rows], 2)).max() < 1e-6
+    with pytest.raises(JboostError, match=r"too ragged.*use Auto"):
+        jboost.boost(tabulated(nu), method=methods.RealSpace())
+
+
+def test_a_filter_wider_than_the_table_warns():
+    with pytest.warns(JboostWarning, match="no frequency is valid"):
+        jboost.boost(tabulated(NU), method=methods.RealSpace(prefilter=0.002))
 
 
 def test_log_polynomial_recovers_a_polynomial_at_high_degree():

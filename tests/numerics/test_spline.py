@@ -30,7 +30,7 @@ def test_the_smoother_is_the_gaussian_process_that_it_claims_to_be():
         # The stationary covariance of the first state is a scaled Pascal matrix.
         free = [(2 * decay * at) ** k * mp.exp(-decay * at) / mp.factorial(k) for k in range(p)]
         start = [mp.fdot(free, [mp.binomial(p - 1 - k, m) for k in range(p)]) for m in range(p)]
-        return [*kicks, *(term / 2 ** (p - 1) for term in start), 10, 10 * (at - 0.5)]
+        return [*kicks[1:], *(term / 2 ** (p - 1) for term in start), 10, 10 * (at - 0.5)]
 
     a = mp.matrix([design(mp.mpf(at)) for at in x]) / noise
     information = a.T * a + mp.eye(a.cols)

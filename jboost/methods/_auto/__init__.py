@@ -8,6 +8,7 @@ from jax import Array
 
 from jboost import _checks
 from jboost._errors import JboostError
+from jboost._limits import MAX_AUTO_ROWS
 from jboost._physics.observer import Observer
 from jboost._table import Table
 from jboost.methods._auto import _spaces
@@ -42,6 +43,7 @@ class Auto(TableMethod):
     """
 
     _highest_ell: ClassVar[int] = 8
+    _most_rows: ClassVar[int] = MAX_AUTO_ROWS
     space: str | None = eqx.field(static=True, default=None, kw_only=True)
     nu: Any = _fitted_field()
     logarithmic: Any = _fitted_field()

@@ -9,7 +9,6 @@ from jboost._numerics.spline import BLOCK
 
 # Without nodes of its own a gap, or a step of a sparse table, is bridged with false certainty.
 _LEAST_EXTRA = 48
-_GAP_STEPS = 8
 
 
 class Nodes(NamedTuple):
@@ -47,12 +46,3 @@ def typical_step(x: Array, reach: int = 10) -> Array:
     row = jnp.arange(len(x))
     low, high = jnp.maximum(row - reach, 0), jnp.minimum(row + reach, len(x) - 1)
     return (x[high] - x[low]) / (high - low)
-
-
-def beside_gaps(x: Array) -> Array:
-    """Rows next to a step much wider than those around it."""
-    steps, reach = jnp.diff(x), 10
-    row = jnp.arange(len(steps))
-    low, high = jnp.maximum(row - reach, 0), jnp.minimum(row + 1 + reach, len(steps))
-    wide = steps > _GAP_STEPS * (x[high] - x[low] - steps) / (high - low - 1)
-    return jnp.pad(wide, (0, 1)) | jnp.pad(wide, (1, 0))

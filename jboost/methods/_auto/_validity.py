@@ -6,7 +6,7 @@ from jax import Array
 from jboost._numerics import spline, stencils
 from jboost.methods import _grid
 from jboost.methods._auto._fit import Fitted
-from jboost.methods._auto._nodes import Nodes, beside_gaps, typical_step
+from jboost.methods._auto._nodes import Nodes, typical_step
 
 _CLEAR_ROWS = 2
 _WIDEST_END = 0.04
@@ -20,7 +20,7 @@ def validity(fitted: Fitted, nodes: Nodes, nu: Array, beta: Array) -> Array:
     detail = jnp.maximum(jnp.pi * jnp.exp(-log_ratio / (2 * spline.ORDER)), step)
 
     at_end = jnp.minimum(x, 1 - x) < jnp.minimum(detail / 2, _WIDEST_END)
-    spoiled = (fitted.rough > 0) | beside_gaps(x)
+    spoiled = (fitted.rough > 0) | _grid.beside_gaps(x)
     # The Taylor series about w = 0 holds only while the Doppler shift stays within that detail.
     usable = ~at_end & (abs(beta) < detail * nodes.span)
     clear = _grid.trusted(fitted.nu, spoiled, jnp.asarray(_CLEAR_ROWS), nu, beta)
