@@ -93,7 +93,8 @@ def _on_host(values: Any) -> bool:
     """Whether a look at the values costs no transfer."""
     if isinstance(values, np.ndarray):
         return True
-    return values.sharding.num_devices == 1 and values.device.platform == "cpu"
+    first, *others = values.sharding.device_set
+    return not others and first.platform == "cpu"
 
 
 def prepare(

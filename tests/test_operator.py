@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from cases import history, radio
+from jax import export
 from truth import REDSHIFT_GRID as NU
 from truth import peak_error
 
@@ -87,7 +88,7 @@ def test_every_method_lowers_for_cuda_without_callbacks(name):
         spectrum = values[0] * spectra.Edges() if function else Table(NU, values)
         return jboost.boost(spectrum, NU, method=method, lmax=2).delta_a
 
-    text = jax.export.export(jax.jit(run), platforms=["cuda"])(TABLES[3]).mlir_module()
+    text = export.export(jax.jit(run), platforms=["cuda"])(TABLES[3]).mlir_module()
     assert all(call.startswith("cu") for call in re.findall(r"custom_call @(\w+)", text))
     assert "func.func public @main" in text
 

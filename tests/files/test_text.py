@@ -74,7 +74,7 @@ SAVED = {
     "in named rows": f"nu,{','.join(map(str, MHZ))}\nT,{','.join(map(str, MK))}\n",
     "unsorted": "".join(rows().splitlines(True)[n] for n in (3, 1, 9, 0, 2, 8, 4, 6, 5, 7)),
     "exact repeats": rows() + rows(),
-    "gzip": gzip.compress(rows().encode()),
+    "gzip": gzip.compress(rows().encode(), mtime=0),
     **{
         encoding: ("# Température à ±1 µK près\n" + rows()).encode(encoding)
         for encoding in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252", "mac-roman")
@@ -186,7 +186,7 @@ def test_commas_as_both_separator_and_decimal_mark_are_refused(saved):
         (b"\x01\x02\x03\x04\x00\x05", "binary"),
         (b"\x89HDF\r\n", "HDF5"),
         (b"\x80\x04abc", "pickle"),
-        (gzip.compress(rows().encode())[:-12] + bytes(4), "damaged"),
+        (gzip.compress(rows().encode(), mtime=0)[:-12] + bytes(4), "damaged"),
     ],
 )
 def test_what_is_no_table_is_named(saved, content, message):

@@ -10,7 +10,7 @@ def test_the_smoother_is_the_gaussian_process_that_it_claims_to_be():
     rng = np.random.default_rng(0)
     x = np.r_[0, np.sort(rng.uniform(size=22)), 1]
     y, noise, decay, p = np.sin(9 * x) + 0.01 * rng.normal(size=24), 0.01, 3.0, spline.ORDER
-    prior = spline.Prior(x, 58 + 3 * x, np.float64(decay), np.array([0.0, decay]))
+    prior = spline.Prior(x, 58 + 3 * x, np.float64(decay), np.array([16.0, decay]))
 
     @jax.jit
     def posterior(prior):
@@ -30,7 +30,12 @@ def test_the_smoother_is_the_gaussian_process_that_it_claims_to_be():
         # The stationary covariance of the first state is a scaled Pascal matrix.
         free = [(2 * decay * at) ** k * mp.exp(-decay * at) / mp.factorial(k) for k in range(p)]
         start = [mp.fdot(free, [mp.binomial(p - 1 - k, m) for k in range(p)]) for m in range(p)]
-        return [*kicks[1:], *(term / 2 ** (p - 1) for term in start), 10, 10 * (at - 0.5)]
+        return [
+            *kicks[1:],
+            *(term * mp.exp(8) / 2 ** (p - 1) for term in start),
+            10,
+            10 * (at - 0.5),
+        ]
 
     a = mp.matrix([design(mp.mpf(at)) for at in x]) / noise
     information = a.T * a + mp.eye(a.cols)
