@@ -47,7 +47,11 @@ def compare(label, ours, theirs, rounds=7, calls=1, slower=False):
     best, median = np.min(times, axis=1), np.median(times, axis=1)
     ratios = [(a / b if slower else b / a) for a, b in (best, median)]
     kind = "time" if slower else "speed"
-    cells = [f"{1e3 * best[0]:.3g} ms", f"{ratios[0]:.3g} × the {kind}", f"{ratios[1]:.3g}"]
+    cells = [
+        f"{float(f'{1e3 * best[0]:.3g}'):g} ms",
+        f"{ratios[0]:.3g} × the {kind}",
+        f"{ratios[1]:.3g}",
+    ]
     print(f"| {label} | {' | '.join(cells)} |", flush=True)
 
 

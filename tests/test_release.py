@@ -11,6 +11,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+from truth import peak_error
 
 import jboost
 from jboost._cli import main
@@ -44,6 +45,14 @@ def test_the_public_surface_is_the_pinned_one():
     """Add lines to the file for new names. Never change or remove one."""
     pinned = (ROOT / "tests" / "fixtures" / "surface.txt").read_text(encoding="utf-8")
     assert list(surface()) == pinned.splitlines()
+
+
+def test_a_stored_frozen_auto_still_gives_its_stored_result():
+    stored = jboost.load_result(ROOT / "tests" / "fixtures" / "auto.npz")
+    table = jboost.read_table(ROOT / "tests" / "fixtures" / "auto.txt")
+    out = jboost.boost(table, method=stored.method, lmax=stored.lmax)
+    assert peak_error(out.delta_a, stored.delta_a).max() < 1e-9
+    assert peak_error(out.sigma, stored.sigma).max() < 1e-6
 
 
 LAYERS = [

@@ -125,7 +125,8 @@ def _start_information(prior: Prior) -> tuple[Array, Array]:
     log_scale = _K[::-1] * math.log(2) - _K * jnp.log(decay) - log_variance / 2
     root = (_BINOMIALS * (-1.0) ** _LAG)[::-1, ::-1] * jnp.exp(log_scale)
     root = root @ _shifted(decay - prior.decay)
-    return jax.scipy.linalg.block_diag(root, np.eye(2) / _LINE_SCALE), log_scale.sum()
+    whole = jax.scipy.linalg.block_diag(root, np.eye(2) / _LINE_SCALE)
+    return whole, log_scale.sum() - 2 * math.log(_LINE_SCALE)
 
 
 def _shifted(change: Array) -> Array:
