@@ -40,18 +40,19 @@ def verdict(result: Result) -> str:
 
 
 def _typical_errors(result: Result) -> list[float]:
-    """For each ℓ, the median of σ/|Δa_ℓ0| over the valid rows, weighted by |Δa_ℓ0|.
+    """For each ℓ, the median of σ/|Δa_ℓ0| over the valid rows, weighted by |Δa_00|.
 
-    The weights keep the zero crossings, and the tails where there is no signal, from deciding it.
+    The weights keep the tails, where there is no signal, from deciding it. Those of the ℓ itself
+    would hand it to the spikes that a table's small kinks leave at high ℓ.
     """
     valid = np.asarray(result.valid)
     rows = valid if valid.any() else slice(None)
-    medians = []
+    medians, weights = [], np.abs(result.delta_a)[0][rows]
     for signal, sigma in zip(np.abs(result.delta_a), np.asarray(result.sigma), strict=True):
         signal, sigma = signal[rows], sigma[rows]
         with np.errstate(all="ignore"):
             ratios = np.where(sigma == 0, 0, sigma / signal)
         order = np.argsort(ratios)
-        share = np.cumsum(signal[order])
+        share = np.cumsum(weights[order])
         medians.append(float(ratios[order[np.argmax(share >= share[-1] / 2)]]))
     return medians

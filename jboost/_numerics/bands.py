@@ -12,7 +12,7 @@ Host = NDArray[Any]
 
 # The error that a cut may cause, relative to the output, when the input is noise.
 _TOLERANCE = 2e-7
-_ROUNDING = 1e-13
+_LEAST_ROUNDING, _MOST_ROUNDING = 1e-13, 1e-10
 # Under this many inputs, waking a second thread takes longer than the work.
 _FEW_INPUTS = 2048
 
@@ -78,11 +78,13 @@ def weights_of(responses: Host, inputs: int, centres: Host) -> Host | None:
     offsets = np.arange(period)[:, None] - period // 2
     windows = centres + offsets
     weights = np.take_along_axis(responses.swapaxes(0, 1), windows[None] % period, 1)
-    matters = abs(weights) > _ROUNDING * abs(weights).max(1, keepdims=True)
     outside = (windows < 0) | (windows >= inputs)
-    half = abs(offsets * matters).max()
-    if np.any(matters & outside) or half > 0.45 * period:
+    relative = abs(weights) / np.maximum(abs(weights).max(1, keepdims=True), 1e-300)
+    # Where the map cannot reach there is only its rounding, which FFTs spread everywhere.
+    rounding = (relative * (outside | (abs(offsets) > 0.45 * period))).max((1, 2), keepdims=True)
+    if rounding.max() > _MOST_ROUNDING:
         return None
+    half = abs(offsets * (relative > np.maximum(3 * rounding, _LEAST_ROUNDING))).max()
     return (weights * ~outside)[:, abs(offsets[:, 0]) <= half]
 
 

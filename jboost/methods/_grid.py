@@ -54,11 +54,16 @@ def beside_gaps(x: Array) -> Array:
     return jnp.pad(wide, (0, 1)) | jnp.pad(wide, (1, 0))
 
 
+def stretches(spoiled: Array) -> tuple[Array, Array]:
+    """For each row, the nearest `spoiled` row or end before it, and after it."""
+    row = jnp.arange(len(spoiled))
+    before = lax.cummax(jnp.where(spoiled, row, 0))
+    return before, lax.cummin(jnp.where(spoiled, row, row[-1]), reverse=True)
+
+
 def trusted(grid: Array, spoiled: Array, reach: Array, nu: Array, beta: Array) -> Array:
     """Whether each of `nu` is `reach` rows clear of the ends and of every `spoiled` row."""
-    row, count = jnp.arange(len(grid)), len(grid)
-    before = lax.cummax(jnp.where(spoiled, row, 0))
-    after = lax.cummin(jnp.where(spoiled, row, count - 1), reverse=True)
+    row, (before, after) = jnp.arange(len(grid)), stretches(spoiled)
     clear = jnp.minimum(row - before, after - row) >= reach
     return clear[stencils.nearest_row(grid, nu)] & covered(grid, nu, beta)
 

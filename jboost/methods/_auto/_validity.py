@@ -21,6 +21,9 @@ def validity(fitted: Fitted, nodes: Nodes, nu: Array, beta: Array) -> Array:
 
     at_end = jnp.minimum(x, 1 - x) < jnp.minimum(detail / 2, _WIDEST_END)
     spoiled = (fitted.rough > 0) | _grid.beside_gaps(x)
+    # Cut off by a corner, fewer rows than the spline's order do not hold it in place.
+    before, after = _grid.stretches(fitted.rough > 0)
+    spoiled |= after - before < min(spline.ORDER, len(x) - 1)
     # The Taylor series about w = 0 holds only while the Doppler shift stays within that detail.
     usable = ~at_end & (abs(beta) < detail * nodes.span)
     clear = _grid.trusted(fitted.nu, spoiled, jnp.asarray(_CLEAR_ROWS), nu, beta)
