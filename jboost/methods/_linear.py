@@ -108,7 +108,9 @@ class LinearMethod(TableMethod):
         variance = stage.variance() + (0 if prefilter is None else prefilter.variance())
         reach = self.stencil // 2 + _REACH * jnp.sqrt(variance)
         valid = _grid.trusted(rows, spoiled, reach, nu, observer.beta)
-        return LinearPlan(grid, observer, resample, prefilter, stage, jnp.median(reach), valid=valid)
+        return LinearPlan(
+            grid, observer, resample, prefilter, stage, jnp.median(reach), valid=valid
+        )
 
 
 def field_expansion(grid: Array, points: Array, rows: Array, order: int) -> Stencil:
