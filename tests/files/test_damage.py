@@ -61,13 +61,18 @@ def test_a_damaged_table_is_read_or_refused(name, edits):
     assert table is None or (np.isfinite(table.t_ant).all() and np.min(np.asarray(table.nu)) > 0)
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.iterdir()), ids=lambda path: path.name)
+STORED = dict.fromkeys(
+    ["method.json", "result.csv", "result.ecsv", "result.fits", "result.npz"], "RealSpace"
+) | {"auto.npz": "Auto"}
+
+
+@pytest.mark.parametrize("name", STORED)
 @QUICK
 @given(edits=EDITS)
-def test_a_damaged_stored_file_is_loaded_or_refused(path, edits):
-    load = load_method if path.suffix == ".json" else load_result
-    loaded = outcome(load, damaged(path.read_bytes(), edits))
-    assert loaded is None or type(getattr(loaded, "method", loaded)).__name__ == "RealSpace"
+def test_a_damaged_stored_file_is_loaded_or_refused(name, edits):
+    load = load_method if name.endswith(".json") else load_result
+    loaded = outcome(load, damaged((FIXTURES / name).read_bytes(), edits))
+    assert loaded is None or type(getattr(loaded, "method", loaded)).__name__ == STORED[name]
 
 
 @QUICK
