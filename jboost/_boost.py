@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jboost import _checks, _diagnosis, _options, methods
-from jboost._compile import jit_by_size
+from jboost._compile import VALUES_AT_ONCE, jit_by_size
 from jboost._errors import JboostError
 from jboost._numerics.batches import map_leading_axes
 from jboost._physics.constants import BETA, T0
@@ -20,7 +20,6 @@ from jboost._spectrum import pointwise
 from jboost._table import Table, ascending
 from jboost.methods._base import FunctionMethod, Method, Planner, TableMethod
 
-_VALUES_AT_ONCE = 2**14
 _FEW_FREQUENCIES = 128
 _Values = dict[str, Any]
 
@@ -91,7 +90,7 @@ def boost_table(table: Table, nu: Array, given: Method, observer: Observer) -> R
     _options.require_batch(method, batch)
     method._check_values(table.t_ant)
     method = method._fitted(table, observer)
-    small = math.prod(batch) * max(len(nu), len(table.nu)) <= _VALUES_AT_ONCE
+    small = math.prod(batch) * max(len(nu), len(table.nu)) <= VALUES_AT_ONCE
     own_plans = bool(method._batch_shape())
     values, finite = _of_table(
         table, nu, method._for_grid(table.nu), observer, own_plans, small=small
@@ -128,7 +127,7 @@ def _of_table(
         plan = own._plan(grid, nu, observer) if shared is None else shared
         return _observed(plan(ascending(t_ant, table.nu)), base, scale)
 
-    chunk = 1 if own_plans else max(1, _VALUES_AT_ONCE // len(grid))
+    chunk = 1 if own_plans else max(1, VALUES_AT_ONCE // len(grid))
     items = (table.t_ant, planner if own_plans else None)
     values, finite = map_leading_axes(of_one, items, table.t_ant.ndim - 1, chunk)
     return values, finite.all()

@@ -7,6 +7,9 @@ from typing import Any
 import jax
 from jax.core import Tracer
 
+# A job of up to this many values is small, and a larger batch is worked through in such pieces.
+VALUES_AT_ONCE = 2**14
+
 # For a CPU. A small job compiles about five times faster and runs about half as fast.
 _SMALL_JOB = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
 _LARGE_JOB = (("xla_cpu_prefer_vector_width", 512),)

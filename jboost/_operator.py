@@ -12,15 +12,13 @@ from jax.core import Tracer
 
 from jboost import _checks, _diagnosis, _options, methods
 from jboost._boost import boost_table
-from jboost._compile import jit_by_size, tracing
+from jboost._compile import VALUES_AT_ONCE, jit_by_size, tracing
 from jboost._numerics.batches import map_leading_axes
 from jboost._physics.constants import BETA, T0
 from jboost._physics.observer import Observer
 from jboost._shortcuts import shortcut
 from jboost._table import Table, ascending, table_values
 from jboost.methods._base import Method, Plan, Planner, TableMethod
-
-_VALUES_AT_ONCE = 2**14
 
 
 class _Staged(NamedTuple):
@@ -34,7 +32,7 @@ class _Staged(NamedTuple):
         def of_one(t_ant: Array) -> Array:
             return self.scale * self.plan.total(ascending(t_ant, self.grid))
 
-        chunk = max(1, _VALUES_AT_ONCE // len(self.grid))
+        chunk = max(1, VALUES_AT_ONCE // len(self.grid))
         return map_leading_axes(of_one, t_ant, t_ant.ndim - 1, chunk)
 
 
@@ -78,7 +76,7 @@ class Operator(eqx.Module):
         if not (plain and t_ant.dtype == np.float64 and t_ant.shape == grid.shape):
             t_ant = table_values(t_ant, grid)
             _options.require_room(math.prod(t_ant.shape[:-1]), self._observer.lmax, len(self.nu))
-        few = t_ant.size <= _VALUES_AT_ONCE
+        few = t_ant.size <= VALUES_AT_ONCE
         delta_a = _run_few(kernel, t_ant) if few else _run_many(kernel, t_ant, small=False)
         # After the call, so that the check runs while the result is being computed.
         if not isinstance(delta_a, Tracer) and _on_host(t_ant):
@@ -135,7 +133,7 @@ def prepare(
         return Operator(nu, None, chosen, grid, observer, None, grid)
 
     planner = chosen._for_grid(grid)
-    small = max(len(grid), len(nu)) <= _VALUES_AT_ONCE
+    small = max(len(grid), len(nu)) <= VALUES_AT_ONCE
     if tracing((planner, grid, nu, observer)):
         staged, lowest = _stage(planner, grid, nu, observer, small=small)
         return Operator(nu, staged.plan.valid, chosen, grid, observer, staged, lowest)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jboost._compile import jit_by_size
+from jboost._compile import VALUES_AT_ONCE, jit_by_size
 from jboost._numerics import spline
 from jboost._numerics.batches import map_leading_axes
 from jboost._physics.observer import Observer
@@ -92,7 +92,7 @@ def _folded(plan: SplinePlan) -> tuple[Array, Array, Array]:
 
 
 def _blocked(plan: SplinePlan, grid: Any, observer: Observer) -> Blocked | None:
-    q, block, weights = map(np.asarray, _folded(plan, small=len(plan.nu) <= 2**14))
+    q, block, weights = map(np.asarray, _folded(plan, small=len(plan.nu) <= VALUES_AT_ONCE))
     unknowns, ells, outputs = weights.shape
     order = np.argsort(block, kind="stable")
     slot = np.empty_like(block)

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jboost._compile import jit_by_size
+from jboost._compile import VALUES_AT_ONCE, jit_by_size
 from jboost._numerics import spline
 from jboost._physics.observer import Observer
 from jboost._table import Table, ascending
@@ -28,7 +28,7 @@ class Curve(eqx.Module):
 
 
 def curve_of(table: Table, antenna: Observer) -> Curve:
-    return _curve(fit(table, antenna), table, small=len(table.nu) <= 2**14)
+    return _curve(fit(table, antenna), table, small=len(table.nu) <= VALUES_AT_ONCE)
 
 
 @jit_by_size
