@@ -3,18 +3,20 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jboost._errors import JboostError, JboostWarning
-from jboost._version import __version__
+from jboost._support.errors import JboostError, JboostWarning
+from jboost._support.version import __version__
 
 if TYPE_CHECKING:
     from jboost import methods, sky, spectra
-    from jboost._boost import boost
-    from jboost._files import load_method, load_result, read_table, save_method, save_result
-    from jboost._operator import Operator, prepare
-    from jboost._plots import plot
-    from jboost._result import Result
-    from jboost._table import Table
-    from jboost._tuning import Tuned, tune
+    from jboost._core.boost import boost
+    from jboost._core.operator import Operator, prepare
+    from jboost._core.result import Result
+    from jboost._core.tuning import Tuned, tune
+    from jboost._inputs.table import Table
+    from jboost._io.plots import plot
+    from jboost._io.reading.tables import read_table
+    from jboost._io.storing.methods import load_method, save_method
+    from jboost._io.storing.results import load_result, save_result
 
 __all__ = [
     "JboostError",
@@ -41,19 +43,19 @@ __all__ = [
 # Names load on first use, so that `jboost --help` answers without importing JAX.
 _SUBMODULES = ("methods", "sky", "spectra")
 _HOMES = {
-    "Operator": "_operator",
-    "Result": "_result",
-    "Table": "_table",
-    "Tuned": "_tuning",
-    "boost": "_boost",
-    "load_method": "_files",
-    "load_result": "_files",
-    "plot": "_plots",
-    "prepare": "_operator",
-    "read_table": "_files",
-    "save_method": "_files",
-    "save_result": "_files",
-    "tune": "_tuning",
+    "Operator": "_core.operator",
+    "Result": "_core.result",
+    "Table": "_inputs.table",
+    "Tuned": "_core.tuning",
+    "boost": "_core.boost",
+    "load_method": "_io.storing.methods",
+    "load_result": "_io.storing.results",
+    "plot": "_io.plots",
+    "prepare": "_core.operator",
+    "read_table": "_io.reading.tables",
+    "save_method": "_io.storing.methods",
+    "save_result": "_io.storing.results",
+    "tune": "_core.tuning",
 }
 
 

@@ -56,15 +56,15 @@ def test_a_stored_frozen_auto_still_gives_its_stored_result():
 
 
 LAYERS = [
-    {"_errors", "_limits", "_version", "_compile", "_checks"},
+    {"_support"},
     {"_numerics"},
     {"_physics"},
-    {"_table", "_spectrum", "spectra"},
+    {"_inputs"},
+    {"spectra"},
     {"methods"},
-    {"_result", "_options", "_diagnosis", "_shortcuts"},
-    {"_boost", "_operator"},
-    {"_tuning", "sky", "_files"},
-    {"_plots"},
+    {"_core"},
+    {"sky"},
+    {"_io"},
     {"_cli", "__main__", "__init__"},
 ]
 

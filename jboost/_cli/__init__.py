@@ -13,8 +13,8 @@ from typing import Any, NoReturn
 
 from jboost._cli import compare, console, run, runtime, tune
 from jboost._cli import map as sky_map
-from jboost._errors import JboostError
-from jboost._version import __version__
+from jboost._support.errors import JboostError
+from jboost._support.version import __version__
 
 _COMMANDS = {"run": run, "compare": compare, "tune": tune, "map": sky_map}
 

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import jax
 
-from jboost._boost import boost
-from jboost._cli import console, options
+from jboost._cli import console, options, reading
 from jboost._cli.choose import choose_methods
 from jboost._cli.destinations import Destinations, Done
 from jboost._cli.summary import error_table, overview, verdict
-from jboost._errors import JboostError
-from jboost._files.tables import TableFile
+from jboost._core.boost import boost
+from jboost._io.reading.tables import TableFile
+from jboost._support.errors import JboostError
 
 
 class Batch:
@@ -45,7 +45,7 @@ class Batch:
         return int(self._failed > 0)
 
     def _run_file(self, path: str) -> None:
-        file = TableFile(path, **options.reading(self._args))
+        file = TableFile(path, **reading.keywords(self._args))
         shown = "standard input" if path == "-" else path
         self._say(f"{shown}: {file.understood()}")
         count = len(file.spectra)

@@ -7,8 +7,8 @@ from typing import Any
 
 from jboost import methods
 from jboost._cli.options import METHOD_NAMES, flag
-from jboost._errors import JboostError
-from jboost._files import load_method
+from jboost._io.storing.methods import load_method
+from jboost._support.errors import JboostError
 from jboost.methods._base import Method
 
 

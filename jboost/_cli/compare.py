@@ -9,25 +9,25 @@ import argparse
 import os
 from typing import TYPE_CHECKING
 
-from jboost._cli import console, options, values
-from jboost._errors import JboostError, warn
+from jboost._cli import console, options, reading, values
+from jboost._support.errors import JboostError, warn
 
 if TYPE_CHECKING:
-    from jboost._result import Result
+    from jboost._core.result import Result
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help=options.TABLE_HELP)
+    parser.add_argument("file", metavar="FILE", help=reading.TABLE_HELP)
     parser.add_argument("--plot", "-o", metavar="FIG", help="a .png, .pdf or .svg figure")
-    options.add_reading(parser)
+    reading.add_arguments(parser)
     options.add_physics(parser)
     options.add_method(parser, "all; name several as auto,fourier", action="append")
 
 
 def run(args: argparse.Namespace) -> int:
-    from jboost._boost import boost
     from jboost._cli.choose import choose_methods
     from jboost._cli.outputs import Inputs, check_figure
+    from jboost._core.boost import boost
 
     asked = [
         n
@@ -57,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
         else:
             warn(f"{name} is left out: {refusal}")
     if args.plot:
-        from jboost._plots import plot
+        from jboost._io.plots import plot
 
         plot(results, args.plot, title=os.path.basename(args.file))
     print("\n".join(_differences(results)))

@@ -8,9 +8,12 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from jboost._cli.options import KEYWORDS, METHOD_NAMES, flag
-from jboost._errors import JboostWarning
+from jboost._cli.options import KEYWORDS as _OTHERS
+from jboost._cli.options import METHOD_NAMES, flag
+from jboost._cli.reading import _READING
+from jboost._support.errors import JboostWarning
 
+KEYWORDS = (*_READING, *_OTHERS)
 _FLAG_OF_METHOD = {name: choice for choice, name in METHOD_NAMES.items()}
 # The library's messages speak Python. What stands in single quotes is the user's own text.
 _PYTHON = re.compile(

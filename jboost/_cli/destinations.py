@@ -12,13 +12,13 @@ import numpy as np
 
 from jboost._cli import console
 from jboost._cli.outputs import Inputs, check_figure
-from jboost._errors import JboostError, warn
-from jboost._files import save_method
-from jboost._files.atomic import ending
-from jboost._files.formats import csv_text
-from jboost._files.record import FIELDS
-from jboost._files.results import WRITERS, save_record, to_record
-from jboost._result import Result
+from jboost._core.result import Result
+from jboost._io.atomic import ending
+from jboost._io.storing.formats import csv_text
+from jboost._io.storing.methods import save_method
+from jboost._io.storing.record import FIELDS
+from jboost._io.storing.results import WRITERS, save_record, to_record
+from jboost._support.errors import JboostError, warn
 
 _NAME = "{name}"
 
@@ -128,7 +128,7 @@ def _save_method(path: str, tables: list[Done], several: bool) -> None:
 
 
 def _draw(path: str, tables: list[Done], several: bool) -> None:
-    from jboost._plots.multipoles import MOST_CURVES, plot
+    from jboost._io.plots.multipoles import MOST_CURVES, plot
 
     if len(tables) > MOST_CURVES:
         warn(f"only {MOST_CURVES} tables are drawn: for a figure each, put {_NAME} in its name")

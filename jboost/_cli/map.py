@@ -9,8 +9,8 @@ examples:
 import argparse
 from typing import TYPE_CHECKING, Any
 
-from jboost._cli import console, options, values
-from jboost._errors import JboostError, warn
+from jboost._cli import console, options, reading, values
+from jboost._support.errors import JboostError, warn
 
 if TYPE_CHECKING:
     from jax import Array
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", metavar="FILE", nargs="?", help=options.TABLE_HELP)
+    add("file", metavar="FILE", nargs="?", help=reading.TABLE_HELP)
     add("--nu", required=True, help="the frequency, in Hz or with a unit, as 78MHz or 3mm")
     add("-o", "--output", metavar="FITS", help="the HEALPix map, a .fits file; needs healpy")
     add("--plot", metavar="FIG", help="a Mollweide picture, as .png, .pdf or .svg")
@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--date", help="add the Earth's orbital velocity on this day, as 2030-03-20")
     add("--nside", metavar="N", type=int, default=64, help="HEALPix resolution (default: 64)")
     add("--nest", action="store_true", help="nested pixels (default: ring)")
-    options.add_reading(parser)
+    reading.add_arguments(parser)
     options.add_physics(parser)
     options.add_method(parser)
 
@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
     import numpy as np
 
     from jboost._cli.outputs import Inputs, check_figure
-    from jboost._files.atomic import ending
+    from jboost._io.atomic import ending
     from jboost.sky import _healpix
 
     if not (args.output or args.plot):
@@ -74,7 +74,7 @@ def run(args: argparse.Namespace) -> int:
 
         save_map(sky, np.asarray(velocity), ells, args)
     if args.plot:
-        from jboost._plots.sky import plot_sky
+        from jboost._io.plots.sky import plot_sky
 
         plot_sky(sky, np.asarray(velocity), ells, args.plot)
     rms = np.sqrt(sky.cl()[0] * (2 * np.arange(args.lmax + 1) + 1) / (4 * np.pi))
@@ -84,10 +84,11 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _velocity(args: argparse.Namespace) -> "Array":
-    from jboost import _checks, sky
+    from jboost import sky
+    from jboost._inputs import checks
     from jboost._physics.constants import BETA
 
-    _checks.require_all(args.beta, lambda v: abs(v) < 1, "beta", "give v/c, between -1 and 1")
+    checks.require_all(args.beta, lambda v: abs(v) < 1, "beta", "give v/c, between -1 and 1")
     towards = sky.solar_velocity(args.frame) / BETA
     if args.towards:
         angles = [values.number(angle, "--towards") for angle in args.towards.split(",")]
@@ -98,9 +99,10 @@ def _velocity(args: argparse.Namespace) -> "Array":
 
 
 def _observe(args: argparse.Namespace, velocity: "Array") -> "Sky":
-    from jboost import _checks, sky
+    from jboost import sky
+    from jboost._inputs import checks
 
-    nu = _checks.frequencies(values.number(args.nu, "--nu"))
+    nu = checks.frequencies(values.number(args.nu, "--nu"))
     channel = sky.top_hat(nu, values.number(args.width, "--width")) if args.width else None
     spectrum, method = _source(args)
     physics = {key: value for key, value in options.physics(args).items() if key != "beta"}

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jboost._files.atomic import atomic_write
-from jboost._version import __version__
+from jboost._io.atomic import atomic_write
+from jboost._support.version import __version__
 from jboost.sky import Sky, _healpix
 
 _COORDSYS = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}

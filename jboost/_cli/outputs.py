@@ -5,8 +5,8 @@ import sys
 from collections.abc import Iterable
 from contextlib import suppress
 
-from jboost._errors import JboostError
-from jboost._files.atomic import ending, require_writable
+from jboost._io.atomic import ending, require_writable
+from jboost._support.errors import JboostError
 
 
 class Inputs:
@@ -28,7 +28,7 @@ class Inputs:
 
 def check_figure(path: str | None) -> None:
     if path:
-        from jboost._plots.style import PLOT_ENDINGS
+        from jboost._io.plots.style import PLOT_ENDINGS
 
         ending(path, PLOT_ENDINGS)
 

@@ -9,12 +9,12 @@ examples:
 
 import argparse
 
-from jboost._cli import options
+from jboost._cli import options, reading
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("files", metavar="FILE", nargs="+", help=options.TABLE_HELP)
+    add("files", metavar="FILE", nargs="+", help=reading.TABLE_HELP)
     add(
         "-o",
         "--output",
@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--plot", metavar="FIG", help="a .png, .pdf or .svg figure; with {name}, one per table")
     add("--save-method", metavar="JSON", help="the method as fitted, for --method to use again")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
-    options.add_reading(parser)
+    reading.add_arguments(parser)
     options.add_physics(parser)
     options.add_method(parser)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jboost._result import Result
+from jboost._core.result import Result
 
 # A multipole counts as supported where the signal typically stands two σ clear.
 _LARGEST_SUPPORTED = 0.5

@@ -11,12 +11,12 @@ import argparse
 import sys
 from typing import TYPE_CHECKING, Any
 
-from jboost._cli import console, options, values
-from jboost._errors import JboostError, warn
+from jboost._cli import console, options, reading, values
+from jboost._support.errors import JboostError, warn
 
 if TYPE_CHECKING:
-    from jboost._table import Table
-    from jboost._tuning import Tuned
+    from jboost._core.tuning import Tuned
+    from jboost._inputs.table import Table
     from jboost.spectra import Spectrum
 
 _DEFAULT_METHOD = "real-space"
@@ -33,7 +33,7 @@ _SEARCH = {
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", metavar="FILE", help=f"the table whose grid is tuned for: {options.TABLE_HELP}")
+    add("file", metavar="FILE", help=f"the table whose grid is tuned for: {reading.TABLE_HELP}")
     add("-o", "--output", metavar="JSON", help="the tuned method, for --method to use")
     add("--plot", metavar="FIG", help="the loss over the parameters, as .png, .pdf or .svg")
     add = parser.add_argument_group("what to tune for").add_argument
@@ -53,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--bounds", metavar="NAME=LOW,HIGH", action="append", help="as sigma-g=0.05,0.2")
     for keyword, text in _SEARCH.items():
         add(options.flag(keyword), metavar="N", type=int, help=text)
-    options.add_reading(parser)
+    reading.add_arguments(parser)
     options.add_physics(parser)
     options.add_method(parser, _DEFAULT_METHOD)
 
@@ -61,9 +61,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from jboost._cli.choose import choose_methods
     from jboost._cli.outputs import Inputs, check_figure
-    from jboost._files import save_method
-    from jboost._files.atomic import ending
-    from jboost._tuning import tune
+    from jboost._core.tuning import tune
+    from jboost._io.atomic import ending
+    from jboost._io.storing.methods import save_method
 
     if args.r_err is None and args.a_err is None:
         raise JboostError("the table's noise is not known: give --r-err, --a-err or both")
@@ -87,7 +87,7 @@ def run(args: argparse.Namespace) -> int:
         save_method(tuned.method, args.output)
     print("\n".join(_report(method, tuned, args.quantity)))
     if args.plot:
-        from jboost._plots.tuning import plot_tuning
+        from jboost._io.plots.tuning import plot_tuning
 
         plot_tuning(tuned, args.plot)
     return 0

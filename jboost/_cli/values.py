@@ -4,10 +4,10 @@ import argparse
 import inspect
 from typing import TYPE_CHECKING, Any
 
-from jboost._errors import JboostError
+from jboost._support.errors import JboostError
 
 if TYPE_CHECKING:
-    from jboost._table import Table
+    from jboost._inputs.table import Table
     from jboost.spectra import Spectrum
 
 SPECTRUM_NAMES = {
@@ -54,10 +54,11 @@ def number(text: str, name: str) -> Any:
 
 def named_spectrum(text: str, t0: float) -> "Spectrum":
     """From text such as "gaussian:amplitude=150mK,centre=80MHz"."""
-    from jboost import _checks, spectra
+    from jboost import spectra
+    from jboost._inputs import checks
 
     name, _, listed = text.partition(":")
-    kind = getattr(spectra, SPECTRUM_NAMES[_checks.one_of(name, "spectrum", SPECTRUM_NAMES)])
+    kind = getattr(spectra, SPECTRUM_NAMES[checks.one_of(name, "spectrum", SPECTRUM_NAMES)])
     accepted = inspect.signature(kind.__init__).parameters.copy()
     del accepted["self"]
     given: dict[str, list[Any]] = {}
@@ -65,7 +66,7 @@ def named_spectrum(text: str, t0: float) -> "Spectrum":
     for item in filter(None, listed.split(",")):
         # A value without a name continues a list, or else is the first parameter.
         named, _, value = item.rpartition("=")
-        key = _checks.one_of(named.strip().replace("-", "_") or key, "parameter", accepted)
+        key = checks.one_of(named.strip().replace("-", "_") or key, "parameter", accepted)
         given.setdefault(key, []).append(number(value, key))
     for key, parameter in accepted.items():
         if key not in given and parameter.default is parameter.empty:
@@ -79,10 +80,10 @@ def named_spectrum(text: str, t0: float) -> "Spectrum":
 
 def one_table(args: argparse.Namespace) -> "Table":
     """Read `args.file`, and say how it was understood."""
-    from jboost._cli import console, options
-    from jboost._files.tables import TableFile
+    from jboost._cli import console, reading
+    from jboost._io.reading.tables import TableFile
 
-    file = TableFile(args.file, **options.reading(args))
+    file = TableFile(args.file, **reading.keywords(args))
     if len(file.spectra) > 1:
         raise JboostError(f"{args.command} takes one table: name one column with --y-column")
     console.say(f"{args.file}: {file.understood()}")

@@ -16,10 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jboost import _checks
 from jboost._numerics.batches import map_in_chunks
 from jboost._physics.doppler import Spectrum, rest_frequency, sky_series, unshifted_cosine
 from jboost._physics.harmonics import ROOT_4PI, SEVEN_COSINES, Multipoles, seven_weights
+from jboost._support.compiling import known
 
 _PANEL_RAPIDITY = 0.02
 _MOST_PANELS = math.ceil(math.atanh(0.9) / _PANEL_RAPIDITY)
@@ -34,7 +34,7 @@ class Panels(eqx.Module):
 
     @staticmethod
     def enough_for(beta: Array) -> "Panels":
-        speed = _checks.known(beta)
+        speed = known(beta)
         slow = speed is not None and math.atanh(abs(speed)) <= _PANEL_RAPIDITY
         return Panels(1 if slow else _MOST_PANELS)
 

@@ -8,13 +8,14 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from jboost import _checks
-from jboost._errors import JboostError
-from jboost._limits import MAX_LMAX, MAX_ROWS
+from jboost._inputs import checks
+from jboost._inputs.table import Table
 from jboost._physics.doppler import Spectrum
 from jboost._physics.harmonics import Multipoles
 from jboost._physics.observer import Observer
-from jboost._table import Table
+from jboost._support.compiling import known
+from jboost._support.errors import JboostError
+from jboost._support.limits import MAX_LMAX, MAX_ROWS
 
 PAPER_ORDER = 6
 
@@ -89,12 +90,12 @@ def leaf(value: Any) -> Any:
     if value is None or isinstance(value, Array):
         return value
     try:
-        host = _checks.known(value)
+        host = known(value)
         if host is not None and host.dtype.kind not in "fiu":
             raise ValueError
     except ValueError:
         raise JboostError(f"{value!r} is no smoothing parameter: give a number") from None
-    return _checks.as_float64(value, "the parameter") if host is None else host.astype(float)[()]
+    return checks.as_float64(value, "the parameter") if host is None else host.astype(float)[()]
 
 
 def require_smoothing(value: Any, name: str, per_order: bool = False) -> None:
@@ -102,7 +103,7 @@ def require_smoothing(value: Any, name: str, per_order: bool = False) -> None:
     if value is None or np.shape(value) not in shapes:
         orders = f", or one for each of the {PAPER_ORDER} derivative orders" * per_order
         raise JboostError(f"{name} is {_shown(value)}: give one number{orders}")
-    _checks.require_all(value, lambda v: v > 0, name, "it must be finite and positive")
+    checks.require_all(value, lambda v: v > 0, name, "it must be finite and positive")
 
 
 def require_switch(value: Any, name: str) -> None:
@@ -111,7 +112,7 @@ def require_switch(value: Any, name: str) -> None:
 
 
 def _shown(value: Any) -> str:
-    host = _checks.known(value) if eqx.is_array(value) else None
+    host = known(value) if eqx.is_array(value) else None
     if host is None:
         return repr(value)
     return repr(host.tolist()) if host.size <= PAPER_ORDER else f"<array {host.shape}>"

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jboost import _checks
+from jboost._inputs import checks
 from jboost._numerics import stencils
 from jboost._numerics.stencils import Stencil
 from jboost._physics import harmonics
@@ -36,7 +36,7 @@ class _PolynomialMethod(LinearMethod):
 
     def _check(self) -> None:
         super()._check()
-        _checks.one_of(self.scheme, "scheme", ("derivative", "interpolation"))
+        checks.one_of(self.scheme, "scheme", ("derivative", "interpolation"))
 
     def _series(self, grid: Array, nu: Array, rows: Array, beta: Array) -> Array:
         """Weights for the polynomial's Taylor coefficients in w, `(order + 1, stencil, n)`.

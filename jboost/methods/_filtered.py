@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jboost import _checks
+from jboost._inputs import checks
 from jboost._numerics import filters, stencils
 from jboost._numerics.stencils import Stencil
 from jboost._physics import harmonics
@@ -107,7 +107,7 @@ class RealSpace(_FilteringMethod):
         super()._check()
         require_smoothing(self.sigma_g, "sigma_g", per_order=True)
         require_odd(self.window, "window", 1, 1001)
-        _checks.one_of(self.kernel, "kernel", ("gaussian", "moving-average"))
+        checks.one_of(self.kernel, "kernel", ("gaussian", "moving-average"))
 
     def _fewest_rows(self) -> int:
         return max(self.stencil, self.window)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jboost import _checks
+from jboost._inputs import checks
 from jboost._physics import harmonics, projection
 from jboost._physics.doppler import Spectrum, sky_series
 from jboost._physics.harmonics import Multipoles
@@ -30,7 +30,7 @@ class Exact(FunctionMethod):
     refine: int = eqx.field(static=True, default=1)
 
     def _check(self) -> None:
-        _checks.whole_number(self.refine, "refine", 1, 4096)
+        checks.whole_number(self.refine, "refine", 1, 4096)
 
     def _multipoles(self, excess: Spectrum, nu: Array, observer: Observer) -> Multipoles:
         panels = projection.Panels(observer.panels.most, self.refine)

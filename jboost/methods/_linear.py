@@ -7,12 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jboost import _checks
-from jboost._errors import JboostError
+from jboost._inputs import checks
 from jboost._numerics import filters, stencils
 from jboost._numerics.stencils import Stencil
 from jboost._physics.harmonics import Multipoles
 from jboost._physics.observer import Observer
+from jboost._support.errors import JboostError
 from jboost.methods import _grid
 from jboost.methods._base import PAPER_ORDER, Plan, TableMethod, require_smoothing
 
@@ -81,7 +81,7 @@ class LinearMethod(TableMethod):
     def _check(self) -> None:
         if self.prefilter is not None:
             require_smoothing(self.prefilter, "prefilter")
-        _checks.one_of(self.prefilter_kind, "prefilter_kind", ("fourier", "real-space"))
+        checks.one_of(self.prefilter_kind, "prefilter_kind", ("fourier", "real-space"))
         require_odd(self.stencil, "stencil", PAPER_ORDER + 1, 25)
 
     def _fewest_rows(self) -> int:
@@ -125,5 +125,5 @@ def times_powers(terms: Array, factor: Array) -> Array:
 
 
 def require_odd(value: Any, name: str, least: int, most: int) -> None:
-    if _checks.whole_number(value, name, least, most) % 2 == 0:
+    if checks.whole_number(value, name, least, most) % 2 == 0:
         raise JboostError(f"{name} is {value}: give an odd number of rows, so that it has a centre")

@@ -8,11 +8,12 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jboost import _checks
-from jboost._errors import JboostError
+from jboost._inputs import checks
 from jboost._physics import projection
 from jboost._physics.harmonics import Multipoles
 from jboost._physics.observer import Observer
+from jboost._support.compiling import known
+from jboost._support.errors import JboostError
 from jboost.methods._base import Plan, TableMethod
 from jboost.methods._grid import covered
 
@@ -51,13 +52,13 @@ class LogPolynomial(TableMethod):
     degree: int = eqx.field(static=True, default=9)
 
     def _check(self) -> None:
-        _checks.whole_number(self.degree, "degree", 0, 60)
+        checks.whole_number(self.degree, "degree", 0, 60)
 
     def _fewest_rows(self) -> int:
         return max(self.degree + 1, 2)
 
     def _check_values(self, t_ant: Any) -> None:
-        host = _checks.known(t_ant)
+        host = known(t_ant)
         if host is not None and np.any(np.sign(host) * np.sign(host[..., :1]) <= 0):
             raise JboostError(
                 "LogPolynomial takes the logarithm, but the table has a zero or changes sign: "

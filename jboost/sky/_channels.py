@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jboost import _checks
-from jboost._errors import JboostError
+from jboost._core.result import Result
+from jboost._inputs import checks
 from jboost._physics.quantities import per_antenna
-from jboost._result import Result
+from jboost._support.errors import JboostError
 from jboost.sky._sky import Sky, require_same, transformed
 from jboost.spectra._base import bandwidth
 
@@ -57,7 +57,7 @@ class Channels(eqx.Module):
             is. `sigma` takes the errors in a channel as fully correlated, so it is an upper limit.
         """
         if not isinstance(signal, Result | Sky):
-            intensity = _checks.as_float64(signal, "signal")
+            intensity = checks.as_float64(signal, "signal")
             if intensity.shape[-1:] != self.nu.shape:
                 raise JboostError(
                     f"signal has shape {intensity.shape}: put the {self.nu.size} frequencies "
@@ -107,14 +107,14 @@ def top_hat(centre: Any, width: Any, *, nodes: int = 16) -> Channels:
         width: the full width in Hz: one for all, or one for each. Zero gives the centre's value.
         nodes: Gauss–Legendre nodes in a channel. Raise it if a channel spans many features.
     """
-    centre = _checks.frequencies(centre, "centre")
-    width = _checks.as_float64(bandwidth(width), "width")
+    centre = checks.frequencies(centre, "centre")
+    width = checks.as_float64(bandwidth(width), "width")
     if width.shape not in ((), (1,), centre.shape):
         raise JboostError(f"width has shape {width.shape}: give one width, or one a channel")
-    _checks.require_all(width, lambda v: v >= 0, "width", "give a width in Hz, not negative")
+    checks.require_all(width, lambda v: v >= 0, "width", "give a width in Hz, not negative")
     rule = "narrow the channel, or raise its centre"
-    _checks.require_all(centre - width / 2, lambda v: v > 0, "centre − width/2", rule)
-    positions, weights = _gauss_legendre(_checks.whole_number(nodes, "nodes", 1, MAX_NODES))
+    checks.require_all(centre - width / 2, lambda v: v > 0, "centre − width/2", rule)
+    positions, weights = _gauss_legendre(checks.whole_number(nodes, "nodes", 1, MAX_NODES))
     frequencies = centre[:, None] + width[..., None] * (positions - 0.5)
     return Channels(frequencies, jnp.broadcast_to(weights, frequencies.shape))
 
@@ -128,17 +128,17 @@ def bandpass(nu: Any, transmission: Any, *, nodes: int = 16) -> Channels:
             `(channels, rows)`. Divide a response to antenna temperature by ν² first.
         nodes: the fewest Gauss–Legendre nodes in all. Each interval gets at least two.
     """
-    nu = _checks.grid(nu)
-    tau = _checks.as_float64(transmission, "transmission")
+    nu = checks.grid(nu)
+    tau = checks.as_float64(transmission, "transmission")
     if nu.size < 2 or tau.ndim > 2 or tau.shape[-1:] != nu.shape:
         raise JboostError(
             f"transmission has shape {tau.shape} and nu has {nu.size} rows: "
             "give two or more rows, with one value for each on the last axis"
         )
-    _checks.require_all(tau, lambda v: v >= 0, "transmission", "set such values to zero")
+    checks.require_all(tau, lambda v: v >= 0, "transmission", "set such values to zero")
     rule = "a channel must transmit somewhere"
-    _checks.require_all(tau.max(axis=-1), lambda v: v > 0, "the peak transmission", rule)
-    fewest = _checks.whole_number(nodes, "nodes", 1, MAX_NODES)
+    checks.require_all(tau.max(axis=-1), lambda v: v > 0, "the peak transmission", rule)
+    fewest = checks.whole_number(nodes, "nodes", 1, MAX_NODES)
     positions, weights = _gauss_legendre(max(2, math.ceil(fewest / (nu.size - 1))))
 
     def between_rows(values: Array) -> Array:

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jboost import _checks
-from jboost._errors import JboostError
+from jboost._inputs import checks
+from jboost._support.errors import JboostError
 
 
 def _turn(axis: int, degrees: float) -> NDArray[np.float64]:
@@ -35,16 +35,16 @@ FROM_EQUATORIAL = {
 
 
 def frame_name(frame: Any) -> str:
-    return _checks.one_of(frame, "frame", FROM_EQUATORIAL)
+    return checks.one_of(frame, "frame", FROM_EQUATORIAL)
 
 
 def direction(lon: Any, lat: Any) -> Array:
     """Unit vectors `(..., 3)` at longitudes and latitudes in degrees, which broadcast."""
-    lon = _checks.as_float64(_checks.in_unit(lon, "deg", "lon"), "lon")
-    lat = _checks.as_float64(_checks.in_unit(lat, "deg", "lat"), "lat")
-    _checks.require_all(lon, lambda _: True, "lon", "give a finite longitude in degrees")
+    lon = checks.as_float64(checks.in_unit(lon, "deg", "lon"), "lon")
+    lat = checks.as_float64(checks.in_unit(lat, "deg", "lat"), "lat")
+    checks.require_all(lon, lambda _: True, "lon", "give a finite longitude in degrees")
     rule = "give a latitude from −90 to 90 degrees, after the longitude"
-    _checks.require_all(lat, lambda v: abs(v) <= 90, "lat", rule)
+    checks.require_all(lat, lambda v: abs(v) <= 90, "lat", rule)
     try:
         lon, lat = jnp.broadcast_arrays(jnp.radians(lon), jnp.radians(lat))
     except ValueError:
@@ -64,18 +64,18 @@ def change_frame(vector: Any, source: str, target: str) -> Array:
 
 
 def vectors(value: Any, name: str) -> Array:
-    array = _checks.as_float64(value, name)
+    array = checks.as_float64(value, name)
     if array.shape[-1:] != (3,) or array.size == 0:
         raise JboostError(
             f"{name} has shape {array.shape}: put x, y and z on the last axis, "
             "as sky.direction(lon, lat) does"
         )
-    _checks.require_all(array, lambda _: True, name, "give finite components")
+    checks.require_all(array, lambda _: True, name, "give finite components")
     return array
 
 
 def unit_vectors(value: Any, name: str) -> Array:
     array = vectors(value, name)
     length = jnp.linalg.norm(array, axis=-1)
-    _checks.require_all(length, lambda v: v > 0, f"the length of {name}", "give it a direction")
+    checks.require_all(length, lambda v: v > 0, f"the length of {name}", "give it a direction")
     return array / length[..., None]

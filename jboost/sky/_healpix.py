@@ -2,8 +2,8 @@
 
 from types import ModuleType
 
-from jboost import _checks
-from jboost._errors import JboostError
+from jboost._inputs import checks
+from jboost._support.errors import JboostError
 
 MAX_NSIDE = 8192
 
@@ -17,7 +17,7 @@ def healpy() -> ModuleType:
 
 
 def pixel_count(nside: int, nest: bool) -> int:
-    nside = _checks.whole_number(nside, "nside", 1, MAX_NSIDE)
+    nside = checks.whole_number(nside, "nside", 1, MAX_NSIDE)
     if nest and nside & (nside - 1):
         raise JboostError(f"nside is {nside}: nested maps need a power of two")
     return 12 * nside**2

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jboost._errors import JboostError
 from jboost._physics.constants import BETA, C
+from jboost._support.errors import JboostError
 from jboost.sky._frames import change_frame, direction
 
 SOLAR_DIPOLE_L, SOLAR_DIPOLE_B = 264.021, 48.253  # Planck 2018 I

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jboost import _checks
-from jboost._boost import boost
-from jboost._errors import JboostError
+from jboost._core.boost import boost
+from jboost._core.result import Result
+from jboost._inputs import checks
 from jboost._physics.constants import C
-from jboost._result import Result
+from jboost._support.compiling import known
+from jboost._support.errors import JboostError
 from jboost.sky._frames import frame_name, unit_vectors, vectors
 from jboost.sky._motion import solar_velocity
 from jboost.sky._sky import Pattern, Sky
@@ -55,7 +56,7 @@ def observe(
     for _ in velocity.shape[:-1]:
         mapped = jax.vmap(mapped)
     sky, first = mapped(velocity), (0,) * (velocity.ndim - 1)
-    finite = _checks.known(jnp.isfinite(sky._patterns[0].a).reshape(velocity.size // 3, -1).all(1))
+    finite = known(jnp.isfinite(sky._patterns[0].a).reshape(velocity.size // 3, -1).all(1))
     if finite is not None and not finite.all():
         # Under vmap `boost` cannot raise its error, so let it meet the culprit alone.
         seen_at(velocity.reshape(-1, 3)[finite.argmin()])
@@ -93,8 +94,8 @@ def orient(
 
 def _velocities(velocity: Any) -> Array:
     if hasattr(velocity, "unit") and velocity.unit != "":
-        velocity = _checks.in_unit(velocity, "m/s", "velocity") / C
+        velocity = checks.in_unit(velocity, "m/s", "velocity") / C
     velocity = vectors(velocity, "velocity")
     rule = "give the velocity over c, or an astropy Quantity such as km/s"
-    _checks.require_all(jnp.linalg.norm(velocity, axis=-1), lambda v: v < 1, "the speed", rule)
+    checks.require_all(jnp.linalg.norm(velocity, axis=-1), lambda v: v < 1, "the speed", rule)
     return velocity

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jboost import _checks
-from jboost._errors import JboostError
-from jboost._limits import MAX_OUTPUT_VALUES
+from jboost._inputs import checks
 from jboost._physics.constants import QUANTITY_UNITS
+from jboost._support.compiling import known
+from jboost._support.errors import JboostError
+from jboost._support.limits import MAX_OUTPUT_VALUES
 from jboost.sky import _harmonics
 from jboost.sky._frames import unit_vectors
 from jboost.sky._healpix import healpy, pixel_count
@@ -109,7 +110,7 @@ class Sky(eqx.Module):
     __radd__ = __add__
 
     def _multipoles(self, ells: tuple[int, ...]) -> list[int]:
-        return [_checks.whole_number(ell, "ℓ", 0, self.lmax) for ell in ells]
+        return [checks.whole_number(ell, "ℓ", 0, self.lmax) for ell in ells]
 
     def _require_room(self, directions: int) -> None:
         if directions * self.valid.size > MAX_OUTPUT_VALUES:
@@ -127,7 +128,7 @@ def transformed(sky: Sky, change: Callable[[Array], Array], **fields: Array) -> 
 
 def require_same(ours: Any, theirs: Any, message: str) -> None:
     """Refuse arrays that differ in shape or, where they are not traced, beyond rounding."""
-    left, right = _checks.known(ours), _checks.known(theirs)
+    left, right = known(ours), known(theirs)
     traced = left is None or right is None
     if ours.shape != theirs.shape or not (traced or np.allclose(ours, theirs, 1e-12, 0)):
         raise JboostError(message)

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jboost import _checks
-from jboost._errors import JboostError
-from jboost._table import Table
+from jboost._inputs import checks
+from jboost._inputs.table import Table
+from jboost._support.errors import JboostError
 
 
 class Spectrum(eqx.Module):
@@ -31,8 +31,8 @@ class Spectrum(eqx.Module):
 
     def __call__(self, nu: ArrayLike) -> Array:
         """Antenna temperature above the CMB in K, at frequencies in Hz of any shape."""
-        hertz = _checks.as_float64(_checks.in_unit(nu, "Hz", "nu"), "nu")
-        _checks.require_all(hertz, lambda v: v > 0, "nu", "give positive frequencies, in Hz")
+        hertz = checks.as_float64(checks.in_unit(nu, "Hz", "nu"), "nu")
+        checks.require_all(hertz, lambda v: v > 0, "nu", "give positive frequencies, in Hz")
         return self.t_ant(hertz)
 
     def __add__(self, other: Any) -> "Spectrum":
@@ -60,7 +60,7 @@ class Spectrum(eqx.Module):
 
     def __truediv__(self, divisor: ArrayLike) -> "Spectrum":
         rule = "divide by a finite number other than zero"
-        return self * (1 / _checks.scalar(divisor, lambda v: v != 0, "a spectrum's divisor", rule))
+        return self * (1 / checks.scalar(divisor, lambda v: v != 0, "a spectrum's divisor", rule))
 
 
 class Sum(Spectrum):
@@ -102,18 +102,18 @@ def _terms(spectrum: Any) -> tuple[Callable[[Array], Array], ...]:
 
 def finite(value: Any, name: str, unit: str = "") -> Array:
     """One finite number, in `unit` if it comes as an astropy Quantity."""
-    plain = _checks.in_unit(value, unit, name)
-    return _checks.scalar(plain, lambda _: True, name, "give a finite number")
+    plain = checks.in_unit(value, unit, name)
+    return checks.scalar(plain, lambda _: True, name, "give a finite number")
 
 
 def positive(value: Any, name: str, unit: str = "") -> Array:
     """One positive number, in `unit` if it comes as an astropy Quantity."""
     rule = f"give a positive number{unit and f', in {unit}'}"
-    return _checks.scalar(_checks.in_unit(value, unit, name), lambda v: v > 0, name, rule)
+    return checks.scalar(checks.in_unit(value, unit, name), lambda v: v > 0, name, rule)
 
 
 def bandwidth(value: Any) -> Any:
     """A width in Hz. Unlike a frequency, it does not follow from a wavelength."""
     if hasattr(value, "unit") and not value.unit.is_equivalent("Hz"):
         raise JboostError(f"width is in {value.unit}: give it in a unit of frequency")
-    return _checks.in_unit(value, "Hz", "width")
+    return checks.in_unit(value, "Hz", "width")

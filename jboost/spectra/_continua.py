@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jboost import _checks
-from jboost._errors import JboostError
+from jboost._inputs import checks
 from jboost._physics.constants import T0, C
 from jboost._physics.quantities import blackbody_antenna, per_antenna
+from jboost._support.errors import JboostError
 from jboost.spectra._base import Spectrum, finite, positive
 
 
@@ -52,13 +52,13 @@ class LogPolynomial(Spectrum):
     pivot: Array
 
     def __init__(self, coefficients: Any, pivot: ArrayLike = 1e9) -> None:
-        self.coefficients = _checks.as_float64(coefficients, "coefficients")
+        self.coefficients = checks.as_float64(coefficients, "coefficients")
         if self.coefficients.ndim != 1 or self.coefficients.size == 0:
             raise JboostError(
                 f"coefficients has shape {self.coefficients.shape}: "
                 "give a flat list, lowest order first"
             )
-        _checks.require_all(self.coefficients, lambda _: True, "coefficients", "make it finite")
+        checks.require_all(self.coefficients, lambda _: True, "coefficients", "make it finite")
         self.pivot = positive(pivot, "pivot", "Hz")
 
     def t_ant(self, nu: Array) -> Array:

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jboost import _checks
-from jboost._errors import JboostError
+from jboost._inputs import checks
+from jboost._inputs.table import Table
 from jboost._physics.constants import T0
 from jboost._physics.quantities import per_antenna
-from jboost._table import Table
+from jboost._support.compiling import known
+from jboost._support.errors import JboostError
 
 # Lets a limit pass that equals an end of the table but for rounding, as with `logspace`.
 ROUNDING = 1e-12
@@ -31,10 +32,10 @@ def from_counts(nu: Any, flux: Any, counts: Any, *, s_min: Any = None, s_max: An
         s_min: the faintest source in Jy: one value, or one for each frequency. Default: `flux[0]`.
         s_max: the detection threshold in Jy, likewise. Default: `flux[-1]`.
     """
-    nu = _checks.grid(nu)
+    nu = checks.grid(nu)
     flux = _flux_axis(flux)
-    counts = _checks.as_float64(_checks.in_unit(counts, "1/(Jy sr)", "counts"), "counts")
-    _checks.require_all(counts, lambda v: v >= 0, "counts", "give finite dN/dS, not negative")
+    counts = checks.as_float64(checks.in_unit(counts, "1/(Jy sr)", "counts"), "counts")
+    checks.require_all(counts, lambda v: v >= 0, "counts", "give finite dN/dS, not negative")
     counts = jnp.atleast_2d(counts)
     if counts.shape[-2:] != (nu.size, flux.size):
         raise JboostError(
@@ -43,7 +44,7 @@ def from_counts(nu: Any, flux: Any, counts: Any, *, s_min: Any = None, s_max: An
         )
     lower = flux[:1] if s_min is None else _limit(s_min, "s_min", flux, nu)
     upper = flux[-1:] if s_max is None else _limit(s_max, "s_max", flux, nu)
-    _checks.require_all(upper - lower, lambda v: v >= 0, "s_max − s_min", "swap the limits")
+    checks.require_all(upper - lower, lambda v: v >= 0, "s_max − s_min", "swap the limits")
 
     per_log_flux = flux**2 * counts
     intensity = _below(upper, flux, per_log_flux) - _below(lower, flux, per_log_flux)
@@ -51,24 +52,24 @@ def from_counts(nu: Any, flux: Any, counts: Any, *, s_min: Any = None, s_max: An
 
 
 def _flux_axis(flux: Any) -> Array:
-    flux = _checks.as_float64(_checks.in_unit(flux, "Jy", "flux"), "flux")
+    flux = checks.as_float64(checks.in_unit(flux, "Jy", "flux"), "flux")
     if flux.ndim != 1 or flux.size < 2:
         raise JboostError(f"flux has shape {flux.shape}: give a flat list of two or more, in Jy")
-    _checks.require_all(flux, lambda v: v > 0, "flux", "give positive flux densities, in Jy")
+    checks.require_all(flux, lambda v: v > 0, "flux", "give positive flux densities, in Jy")
     rule = "flux must ascend, so sort the rows and merge repeats"
-    _checks.require_all(flux, lambda v: np.diff(v, prepend=0) > 0, "flux", rule)
+    checks.require_all(flux, lambda v: np.diff(v, prepend=0) > 0, "flux", rule)
     return flux
 
 
 def _limit(value: Any, name: str, flux: Array, nu: Array) -> Array:
-    limit = _checks.as_float64(_checks.in_unit(value, "Jy", name), name)
+    limit = checks.as_float64(checks.in_unit(value, "Jy", name), name)
     if limit.shape not in ((), nu.shape):
         raise JboostError(f"{name} has shape {limit.shape}: give one value, or one a frequency")
-    host = _checks.known(flux)
+    host = known(flux)
     if host is not None:
         least, most = host[0] * (1 - ROUNDING), host[-1] * (1 + ROUNDING)
         rule = f"the counts cover {host[0]:.6g} to {host[-1]:.6g} Jy, so choose a limit in between"
-        _checks.require_all(limit, lambda v: (v >= least) & (v <= most), name, rule)
+        checks.require_all(limit, lambda v: (v >= least) & (v <= most), name, rule)
     return jnp.atleast_1d(limit)
 
 

@@ -6,9 +6,9 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jboost import _checks
-from jboost._errors import JboostError
-from jboost._table import Table
+from jboost._inputs import checks
+from jboost._inputs.table import Table
+from jboost._support.errors import JboostError
 
 
 def add_noise(key: Array, t_ant: Any, *, r_err: ArrayLike = 0.0, a_err: ArrayLike = 0.0) -> Array:
@@ -22,8 +22,8 @@ def add_noise(key: Array, t_ant: Any, *, r_err: ArrayLike = 0.0, a_err: ArrayLik
     """
     if isinstance(t_ant, Table):
         raise JboostError("add_noise takes an array, not a Table: pass table.t_ant")
-    values = _checks.as_float64(_checks.in_unit(t_ant, "K", "t_ant"), "t_ant")
-    _checks.require_finite(values, "t_ant")
+    values = checks.as_float64(checks.in_unit(t_ant, "K", "t_ant"), "t_ant")
+    checks.require_finite(values, "t_ant")
     relative, absolute = noise_levels(r_err, a_err)
     try:
         g1, g2 = jax.random.normal(key, (2, *values.shape), values.dtype)
@@ -35,6 +35,6 @@ def add_noise(key: Array, t_ant: Any, *, r_err: ArrayLike = 0.0, a_err: ArrayLik
 def noise_levels(r_err: ArrayLike, a_err: ArrayLike) -> tuple[Array, Array]:
     rule = "give a finite error that is not negative"
     return (
-        _checks.scalar(r_err, lambda v: v >= 0, "r_err", rule),
-        _checks.scalar(_checks.in_unit(a_err, "K", "a_err"), lambda v: v >= 0, "a_err", rule),
+        checks.scalar(r_err, lambda v: v >= 0, "r_err", rule),
+        checks.scalar(checks.in_unit(a_err, "K", "a_err"), lambda v: v >= 0, "a_err", rule),
     )

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from jboost import JboostError, Result, methods, plot
-from jboost._plots.style import GREY
+from jboost._io.plots.style import GREY
 
 NU = np.linspace(150e6, 50e6, 41)
 DELTA_A = np.stack([-np.ones(41), np.linspace(-2, 2.1, 41), np.zeros(41)])

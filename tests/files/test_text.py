@@ -207,10 +207,10 @@ def test_limits_refuse_before_reading(saved, monkeypatch):
         sparse.truncate(2**30 + 1)
     with pytest.raises(JboostError, match="1024 MiB"):
         read_table(path)
-    monkeypatch.setattr("jboost._files.source.MAX_ROWS", 9)
+    monkeypatch.setattr("jboost._io.source.MAX_ROWS", 9)
     with pytest.raises(JboostError, match="10 rows: thin it to at most 9"):
         read_table(saved(rows()))
-    monkeypatch.setattr("jboost._files.source.MAX_FILE_BYTES", 1000)
+    monkeypatch.setattr("jboost._io.source.MAX_FILE_BYTES", 1000)
     for source in (io.BytesIO(bytes(2000)), io.BytesIO(gzip.compress(bytes(2000)))):
         with pytest.raises(JboostError, match="MiB"):
             read_table(source)

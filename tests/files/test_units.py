@@ -10,7 +10,7 @@ from astropy import units as u
 
 import jboost
 from jboost import JboostError, JboostWarning, read_table
-from jboost._files.units import _COMMON, _by_astropy
+from jboost._io.reading.units import _COMMON, _by_astropy
 
 T0, CMB = 2.72548, 2.725
 NU = np.geomspace(20e9, 400e9, 60)

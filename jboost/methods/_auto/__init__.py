@@ -6,11 +6,12 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from jboost import _checks
-from jboost._errors import JboostError
-from jboost._limits import MAX_AUTO_ROWS
+from jboost._inputs import checks
+from jboost._inputs.table import Table
 from jboost._physics.observer import Observer
-from jboost._table import Table
+from jboost._support.compiling import known
+from jboost._support.errors import JboostError
+from jboost._support.limits import MAX_AUTO_ROWS
 from jboost.methods._auto import _spaces
 from jboost.methods._auto._fit import Fitted, fit
 from jboost.methods._auto._plan import SplinePlanner
@@ -87,8 +88,8 @@ class Auto(TableMethod):
         return Auto(space=_spaces.own_space(observer), **fit(table, observer)._asdict())
 
     def _check_values(self, t_ant: Any) -> None:
-        values = None if self._needs_table() else _checks.known(t_ant)
-        logarithmic = _checks.known(self.logarithmic)
+        values = None if self._needs_table() else known(t_ant)
+        logarithmic = known(self.logarithmic)
         if (
             values is not None
             and logarithmic is not None
@@ -100,7 +101,7 @@ class Auto(TableMethod):
             )
 
     def _for_grid(self, grid: Array) -> Planner:
-        given, own = _checks.known(grid), _checks.known(self.nu)
+        given, own = known(grid), known(self.nu)
         if np.shape(self.nu)[-1] != len(grid) or (
             given is not None and own is not None and not np.allclose(np.sort(given), own, 1e-9, 0)
         ):
@@ -109,7 +110,7 @@ class Auto(TableMethod):
                 "fit a table on this grid with Auto()"
             )
         assert self.space is not None
-        chosen = _checks.known(self.logarithmic)
+        chosen = known(self.logarithmic)
         spaces = [self.space] * (chosen is None or not chosen.all())
         spaces += ["logarithm"] * (chosen is None or bool(chosen.any()))
         return SplinePlanner(self._values(), tuple(spaces))

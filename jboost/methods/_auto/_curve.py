@@ -4,10 +4,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from jboost._compile import VALUES_AT_ONCE, jit_by_size
+from jboost._inputs.table import Table, ascending
 from jboost._numerics import spline
 from jboost._physics.observer import Observer
-from jboost._table import Table, ascending
+from jboost._support.compiling import VALUES_AT_ONCE, jit_by_size
 from jboost.methods._auto._fit import Fitted, fit
 from jboost.methods._auto._nodes import Nodes, nodes_of
 

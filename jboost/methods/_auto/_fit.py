@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jboost._compile import jit_by_size
+from jboost._inputs.table import Table, ascending
 from jboost._numerics.spline import Prior
 from jboost._physics.observer import Observer
 from jboost._physics.projection import Panels
-from jboost._table import Table, ascending
+from jboost._support.compiling import jit_by_size
 from jboost.methods._auto import _noise, _spaces
 from jboost.methods._auto._nodes import Nodes, nodes_of
 from jboost.methods._auto._search import search

@@ -1,0 +1,155 @@
+"""A method's work on a grid, done once."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax import Array
+from jax.core import Tracer
+
+from jboost import methods
+from jboost._core import arguments, review
+from jboost._core.fast import shortcut
+from jboost._core.tables import boost_table
+from jboost._inputs import checks
+from jboost._inputs.table import Table, ascending, table_values
+from jboost._numerics.batches import map_leading_axes
+from jboost._physics.constants import BETA, T0
+from jboost._physics.observer import Observer
+from jboost._support.compiling import VALUES_AT_ONCE, jit_by_size, tracing
+from jboost.methods._base import Method, Plan, Planner, TableMethod
+
+
+class _Staged(NamedTuple):
+    """The plan as `boost` runs it."""
+
+    plan: Plan
+    grid: Array
+    scale: Array
+
+    def __call__(self, t_ant: Array) -> Array:
+        def of_one(t_ant: Array) -> Array:
+            return self.scale * self.plan.total(ascending(t_ant, self.grid))
+
+        chunk = max(1, VALUES_AT_ONCE // len(self.grid))
+        return map_leading_axes(of_one, t_ant, t_ant.ndim - 1, chunk)
+
+
+def _run(kernel: Callable[[Array], Array], t_ant: Array) -> Array:
+    return kernel(t_ant)
+
+
+_run_few, _run_many = jax.jit(_run), jit_by_size(_run)
+
+
+class Operator(eqx.Module):
+    """What `prepare` returns: call it on antenna temperatures in K, `(..., rows)`.
+
+    It gives Δa_ℓ0, `(..., lmax + 1, n)`. As a pytree it works under `jit`, `vmap` and `grad`.
+
+    Attributes:
+        nu: the observed frequencies in Hz, `(n,)`.
+        valid: `(n,)`, as in `Result`. None for an `Auto` that is fitted to each table.
+        method: the method.
+    """
+
+    nu: Array
+    valid: Array | None
+    method: TableMethod
+    _grid: Array
+    _observer: Observer
+    _kernel: Any
+    _lowest: Any
+
+    @property
+    def quantity(self) -> str:
+        return self._observer.quantity
+
+    def __call__(self, t_ant: Any) -> Array:
+        # A module's attributes and bound methods cost microseconds each, a tenth of a whole call.
+        kernel, grid, method = self._kernel, self._grid, self.method
+        if kernel is None:
+            return boost_table(Table(grid, t_ant), self.nu, method, self._observer).delta_a
+        checks.require_float64()
+        plain = type(t_ant) is np.ndarray or isinstance(t_ant, Array)
+        if not (plain and t_ant.dtype == np.float64 and t_ant.shape == grid.shape):
+            t_ant = table_values(t_ant, grid)
+            arguments.require_room(math.prod(t_ant.shape[:-1]), self._observer.lmax, len(self.nu))
+        few = t_ant.size <= VALUES_AT_ONCE
+        delta_a = _run_few(kernel, t_ant) if few else _run_many(kernel, t_ant, small=False)
+        # After the call, so that the check runs while the result is being computed.
+        if not isinstance(delta_a, Tracer) and _on_host(t_ant):
+            values = np.asarray(t_ant)
+            if not ((values > self._lowest) & (values < np.inf)).all():
+                review.refuse_not_finite(values, grid, self._observer)
+            type(method)._check_values(method, values)
+        return delta_a
+
+
+def _on_host(values: Any) -> bool:
+    """Whether a look at the values costs no transfer."""
+    if isinstance(values, np.ndarray):
+        return True
+    first, *others = values.sharding.device_set
+    return not others and first.platform == "cpu"
+
+
+def prepare(
+    grid: Any,
+    nu: Any = None,
+    *,
+    method: Method | None = None,
+    beta: Any = BETA,
+    lmax: int = 6,
+    quantity: str = "thermodynamic",
+    t0: Any = T0,
+    reference: Any = None,
+) -> Operator:
+    """Do all the work that depends on a table's frequencies, for tables to come.
+
+    Args:
+        grid: the tables' frequencies in Hz, ascending or descending.
+        nu: the observed frequencies; by default the grid's.
+        method, beta, lmax, quantity, t0, reference: as in `boost`. The default, `Auto()`, is fitted
+            to every table anew, which is slow: for speed give the `method` of an earlier result.
+
+    Example:
+        >>> grid = np.geomspace(1e8, 1e9, 200)
+        >>> operator = prepare(grid, [3e8], method=methods.Direct(), lmax=2)
+        >>> operator(np.ones((5, 200))).shape
+        (5, 3, 1)
+    """
+    grid = checks.grid(grid, "grid")
+    nu = arguments.observed_frequencies(grid, nu)
+    observer = arguments.checked_observer(nu, beta, lmax, quantity, t0, reference, grid)
+    chosen = arguments.checked_method(
+        methods.Auto() if method is None else method, TableMethod, lmax
+    )
+    arguments.require_rows(grid, chosen)
+    arguments.require_room(1, lmax, len(nu))
+    arguments.require_batch(chosen, ())
+    if chosen._needs_table():
+        return Operator(nu, None, chosen, grid, observer, None, grid)
+
+    planner = chosen._for_grid(grid)
+    small = max(len(grid), len(nu)) <= VALUES_AT_ONCE
+    if tracing((planner, grid, nu, observer)):
+        staged, lowest = _stage(planner, grid, nu, observer, small=small)
+        return Operator(nu, staged.plan.valid, chosen, grid, observer, staged, lowest)
+    with jax.core.eval_context():
+        staged, lowest = _stage(planner, grid, nu, observer, small=small)
+        lowest = np.asarray(lowest)
+        if np.isnan(lowest).any():
+            review.refuse_not_finite(np.zeros(len(grid)), grid, observer)
+        review.review_validity(staged.plan.valid, grid, chosen)
+        kernel = shortcut(staged.plan, grid, nu, observer) or staged
+    return Operator(nu, staged.plan.valid, chosen, grid, observer, kernel, lowest)
+
+
+@jit_by_size
+def _stage(planner: Planner, grid: Array, nu: Array, observer: Observer) -> tuple[_Staged, Array]:
+    plan = planner._plan(ascending(grid, grid), nu, observer)
+    return _Staged(plan, grid, observer.scale(nu)), observer.lowest_antenna(grid)

@@ -1,0 +1,73 @@
+"""What `boost` returns."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from jboost._physics.constants import QUANTITY_UNITS
+from jboost._physics.harmonics import Multipoles
+from jboost._physics.observer import Observer, delta_r
+from jboost.methods._base import Method
+
+Values = dict[str, Any]
+
+
+class Result(eqx.Module):
+    """Multipole spectra, with +z along the velocity and orthonormal Y_ℓ0.
+
+    Attributes:
+        nu: observed frequencies in Hz, `(n,)`, in the order given.
+        delta_a: Δa_ℓ0, what the spectrum adds to the blackbody and the reference,
+            `(..., lmax + 1, n)`, in `unit`.
+        a: a_ℓ0 with the blackbody and the reference, same shape and unit.
+        delta_r: ΔR, what the spectrum adds to the ratio of observed to intrinsic monopole,
+            `(..., n)`.
+        sigma: the 1σ error of `delta_a`, or None where the method gives none.
+        valid: `(..., n)`, false where an end of the table, a gap or a corner spoils the value.
+        method: the method, with every fitted or default value filled in.
+        beta: the observer's speed over c.
+        t0: the blackbody's temperature in K.
+        quantity: "thermodynamic", "antenna", "linearised" or "intensity".
+    """
+
+    nu: Array
+    delta_a: Array
+    a: Array
+    delta_r: Array
+    sigma: Array | None
+    valid: Array
+    method: Method
+    beta: Array
+    t0: Array
+    quantity: str = eqx.field(static=True)
+
+    @property
+    def lmax(self) -> int:
+        return self.delta_a.shape[-2] - 1
+
+    @property
+    def unit(self) -> str:
+        return QUANTITY_UNITS[self.quantity]
+
+
+def assemble(values: Values, nu: Array, method: Method, observer: Observer) -> Result:
+    beta, t0, quantity = observer.beta, observer.t0, observer.quantity
+    return Result(nu=nu, **values, method=method, beta=beta, t0=t0, quantity=quantity)
+
+
+def observed(found: Multipoles, base: Multipoles, scale: Array) -> tuple[Values, Array]:
+    """The arrays of a `Result`, and whether they are finite."""
+    delta_a = scale * found.total()
+    a = delta_a + scale * base.total()
+    ratio = delta_r(base, found)
+    finite = jnp.isfinite(a).all(0) & jnp.isfinite(ratio)
+    values = {
+        "delta_a": delta_a,
+        "a": a,
+        "delta_r": ratio,
+        "sigma": None if found.sigma is None else scale * found.sigma,
+        "valid": found.valid & base.valid & finite,
+    }
+    return values, finite.all()

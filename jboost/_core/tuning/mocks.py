@@ -1,0 +1,86 @@
+"""Noisy tables of the reference spectra, with the answers that a method should find in them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jboost._core.boost import boost
+from jboost._core.operator import prepare
+from jboost._core.tuning.weights import row_scales
+from jboost._inputs import checks
+from jboost._inputs.function import pointwise
+from jboost._inputs.table import Table
+from jboost._support.errors import JboostError
+from jboost.methods._base import Method
+from jboost.spectra import add_noise
+
+TEST_BATCHES = 4
+
+
+class Mocks(NamedTuple):
+    grid: Array
+    nu: Array  # the band's rows
+    tables: Array  # (references, draws, rows)
+    truth: Array  # (references, lmax + 1, n)
+    scales: Array  # like `truth`; zero on rows that do not count
+    options: dict[str, Any]  # for `prepare`
+
+    def log_errors(self, method: Method) -> tuple[Array, Any]:
+        """ln of the rms relative error `(references, lmax + 1)`, and the method's valid rows."""
+        operator = prepare(self.grid, self.nu, method=method, **self.options)
+        misfit = (operator(self.tables) - self.truth[:, None]) * self.scales[:, None]
+        return jnp.log((misfit**2).sum(-1).mean(1) + np.finfo(float).tiny) / 2, operator.valid
+
+
+class Bench:
+    """The references on a grid: tables to train on, and others to test on."""
+
+    def __init__(
+        self, spectra: Sequence[Callable[..., Any]], grid: Array, nu: Array, options: dict[str, Any]
+    ) -> None:
+        self._grid, self._nu, self._options = grid, nu, options
+        self._truth = np.stack([boost(each, nu, **options).delta_a for each in spectra])
+        self._clean = np.stack([_tabulate(pointwise(each, "spectrum"), grid) for each in spectra])
+        rule = "give a reference spectrum that is finite on the whole grid"
+        for t_ant in self._clean:
+            checks.require_all(t_ant, lambda _: True, "spectrum(grid)", rule)
+
+    def tables(self, seed: int, draws: int, r_err: Array, a_err: Array) -> Array:
+        """One batch to train on, then `TEST_BATCHES` more."""
+        return _draw(np.int64(seed), self._clean, draws, r_err, a_err)
+
+    def mocks(self, tables: Array, counted: NDArray[np.bool_], a_err: float = 0.0) -> Mocks:
+        """With only the `counted` rows of the band in the error."""
+        nu, scales = np.asarray(self._nu), np.zeros_like(self._truth)
+        in_band = self._clean[:, np.isin(self._grid, nu)]
+        for scale, truth, t_ant in zip(scales, self._truth, in_band, strict=True):
+            scale[:, counted] = row_scales(nu[counted], truth[:, counted], t_ant[counted], a_err)
+        if not np.isfinite(scales).all():
+            raise JboostError(
+                "a reference spectrum has no signal in the band, so it has no relative error: "
+                "choose a band where it has, in Hz, and a beta other than zero"
+            )
+        truth = jax.device_put(self._truth)
+        return Mocks(self._grid, self._nu, tables, truth, jax.device_put(scales), self._options)
+
+    def refuse(self, tables: Array, method: Method) -> None:
+        """Let `boost` say why the method gives no finite result on these tables."""
+        boost(Table(self._grid, tables), self._nu, method=method, **self._options)
+
+
+@jax.jit
+def _tabulate(spectrum: Callable[[Array], Array], grid: Array) -> Array:
+    return jax.vmap(spectrum)(grid)
+
+
+@eqx.filter_jit
+def _draw(seed: Any, clean: Any, draws: int, r_err: Array, a_err: Array) -> Array:
+    shape = (1 + TEST_BATCHES, len(clean), draws, clean.shape[-1])
+    copies = jnp.broadcast_to(clean[:, None], shape)
+    return add_noise(jax.random.key(seed), copies, r_err=r_err, a_err=a_err)

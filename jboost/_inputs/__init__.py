@@ -1,0 +1,1 @@
+"""What users hand in: numbers, tables and functions, checked and made into JAX values."""

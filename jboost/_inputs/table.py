@@ -1,0 +1,83 @@
+"""A tabulated spectrum."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jboost._inputs import checks
+from jboost._physics.quantities import per_antenna
+from jboost._support.errors import JboostError
+from jboost._support.limits import MAX_OUTPUT_VALUES, MAX_TABLES
+
+
+class Table(eqx.Module):
+    """What a background adds to the CMB, row by row.
+
+    Args:
+        nu: frequencies in Hz, `(rows,)`, ascending or descending.
+        t_ant: antenna temperatures in K, `(..., rows)`. Leading axes are a batch.
+        sigma: independent 1σ errors of `t_ant` in K, of any shape that broadcasts to it.
+
+    Each may be a list, an array of any real type, or an astropy Quantity: a frequency, wavelength,
+    wavenumber or energy for `nu`, and a temperature or specific intensity for the others.
+    """
+
+    nu: Array
+    t_ant: Array
+    sigma: Array | None
+
+    def __init__(self, nu: Any, t_ant: Any, sigma: Any = None) -> None:
+        self.nu = checks.grid(nu)
+        self.t_ant = table_values(t_ant, self.nu)
+        checks.require_finite(self.t_ant, "t_ant")
+        self.sigma = None if sigma is None else _errors(sigma, self.nu, self.t_ant.shape)
+
+
+def table_values(t_ant: Any, nu: Array) -> Array:
+    """Antenna temperatures in K with one row for each of `nu`."""
+    shape = getattr(t_ant, "shape", ())
+    if math.prod(shape[:-1]) > MAX_TABLES or math.prod(shape) > MAX_OUTPUT_VALUES:
+        raise JboostError(
+            f"t_ant has shape {shape}, past the limit of {MAX_TABLES} tables and "
+            f"{MAX_OUTPUT_VALUES} values: split the batch"
+        )
+    values = checks.as_float64(_in_kelvin(t_ant, nu, "t_ant"), "t_ant")
+    if values.shape[-1:] != nu.shape:
+        raise JboostError(
+            f"t_ant has shape {values.shape} but the grid has {nu.size} rows: "
+            "put one value for each frequency on the last axis"
+        )
+    return values
+
+
+def _errors(sigma: Any, nu: Array, shape: tuple[int, ...]) -> Array:
+    sigma = checks.as_float64(_in_kelvin(sigma, nu, "sigma"), "sigma")
+    checks.require_all(sigma, lambda v: v >= 0, "sigma", "errors must be finite and not negative")
+    if sigma.shape == shape:
+        return sigma
+    try:
+        with jax.ensure_compile_time_eval():
+            return jnp.broadcast_to(sigma, shape)
+    except ValueError:
+        raise JboostError(
+            f"sigma has shape {sigma.shape} but t_ant has {shape}: give one error, or one a row"
+        ) from None
+
+
+def _in_kelvin(values: Any, nu: Array, name: str) -> Any:
+    unit = getattr(values, "unit", None)
+    if unit is None:
+        return values
+    if unit.is_equivalent("Jy/sr") and np.shape(values)[-1:] in ((), nu.shape):
+        return checks.in_unit(values, "Jy/sr", name) / per_antenna("intensity", nu, 1.0)
+    return checks.in_unit(values, "K", name)
+
+
+def ascending(values: Array, nu: Array) -> Array:
+    """`values`, whose last axis runs along `nu`, in order of rising frequency."""
+    return jnp.where(nu[0] > nu[-1], values[..., ::-1], values)

@@ -1,0 +1,1 @@
+"""Files in and out: reading tables, storing results, and drawing figures."""

@@ -1,0 +1,1 @@
+"""Reading a spectrum from the files that codes, journals and people write."""

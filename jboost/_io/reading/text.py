@@ -1,0 +1,195 @@
+"""Finding the table in a text file, among its titles, comments, count lines and footers."""
+
+import math
+import re
+from array import array
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jboost._io.reading.cells import Dialect, detect_dialect
+from jboost._io.reading.header import find_labels
+from jboost._io.reading.sheet import Floats, Sheet
+from jboost._support.errors import JboostError, warn
+
+_RULE = re.compile(r"[-=_+~|:;,\s]*")
+_STARTS_LIKE_A_NUMBER = re.compile(r"[-+−]?[.,]?\d")
+_MOST_STRAY_LINES = 3
+
+
+@dataclass
+class _Scan:
+    """Every line that holds a number, packed so that a million of them stay small."""
+
+    values: array = field(default_factory=lambda: array("d"))
+    widths: array = field(default_factory=lambda: array("q"))
+    lines: array = field(default_factory=lambda: array("q"))
+    words: dict[tuple[int, int], str] = field(default_factory=dict)
+    prose: list[int] = field(default_factory=list)  # lines that are neither this nor comments
+
+
+def read_text(lines: list[str], decimal: str | None, skip: list[range]) -> Sheet:
+    for span in skip:
+        part = slice(span.start - 1, span.stop - 1)
+        lines[part] = [""] * len(lines[part])
+    dialect = detect_dialect(lines, decimal)
+    scan = _scan(lines, dialect)
+    widths, numbers = np.array(scan.widths), np.array(scan.lines)
+    if not (widths > 1).any():
+        raise JboostError(
+            "no line holds two numbers: give a table with the axis in one column and the "
+            "spectrum in another"
+        )
+    width = Counter(reversed(widths[widths > 1].tolist())).most_common(1)[0][0]
+    values, ragged = _rectangle(scan, width, pad=dialect.separator not in (None, "\t"))
+    first, last = _body(values, ragged, scan.words)
+    if _is_heading(values[first : last + 1], dialect.data_cells(lines[numbers[first] - 1])):
+        first += 1
+
+    above = lines[: numbers[first] - 1]
+    _refuse_intruders(lines, numbers[first : last + 1], ragged[first : last + 1], scan.prose)
+    _warn_of_strays(lines, [*numbers[:first], *numbers[last + 1 :]], dialect, last + 1 - first)
+    values = values[first : last + 1]
+
+    outside = first + len(numbers) - 1 - last + len(scan.prose)
+    labels, labelled = find_labels(above, dialect, values)
+    if decimal is None and dialect.separator == "," and not labels:
+        _refuse_split_decimals(values, lines, numbers[first : last + 1])
+    outside -= sum(not dialect.is_comment(line) for line in labelled)
+    notes = ["decimal commas"] * (dialect.decimal == ",")
+    notes += [f"{outside} line(s) of titles, counts or footers left out"] * (outside > 0)
+    words = {
+        (r - first, c): w for (r, c), w in scan.words.items() if first <= r <= last and c < width
+    }
+    return Sheet(values, labels, numbers[first : last + 1], words, notes)
+
+
+def _scan(lines: list[str], dialect: Dialect) -> _Scan:
+    scan = _Scan()
+    for number, line in enumerate(lines, 1):
+        row = dialect.plain_numbers(line)
+        if row is None:
+            if dialect.is_comment(line) or _RULE.fullmatch(line):
+                continue
+            cells = dialect.data_cells(line)
+            read = [dialect.number(cell) for cell in cells]
+            row = [math.nan if value is None else value for value in read]
+            if None in read:
+                if all(map(math.isnan, row)) and not all(map(_STARTS_LIKE_A_NUMBER.match, cells)):
+                    scan.prose.append(number)
+                    continue
+                at = len(scan.lines)
+                for column, value in enumerate(read):
+                    if value is None:
+                        scan.words[at, column] = cells[column]
+            elif not any(cells):
+                continue
+        if row:
+            scan.values.extend(row)
+            scan.widths.append(len(row))
+            scan.lines.append(number)
+    return scan
+
+
+def _rectangle(scan: _Scan, width: int, pad: bool) -> tuple[Floats, np.ndarray]:
+    """The rows cut or filled to `width`, and which of them that would misrepresent."""
+    flat, widths = np.frombuffer(scan.values), np.array(scan.widths)
+    if (widths == width).all():
+        return flat.reshape(-1, width), widths != width
+    if len(widths) * width > 4 * flat.size + 10_000:
+        raise JboostError("the lines differ widely in length: give every row the same columns")
+    rows = np.repeat(np.arange(len(widths)), widths)
+    columns = np.arange(flat.size) - (np.cumsum(widths) - widths)[rows]
+    inside = columns < width
+    values = np.full((len(widths), width), np.nan)
+    values[rows[inside], columns[inside]] = flat[inside]
+    ragged = np.zeros(len(widths), bool)
+    ragged[rows[~inside & ~np.isnan(flat)]] = True
+    # Between spaces, nothing shows which cell of a short row is the empty one.
+    return values, ragged | ((widths < width) & (not pad and width > 2))
+
+
+def _body(values: Floats, ragged: np.ndarray, words: dict[tuple[int, int], str]) -> tuple[int, int]:
+    """The first and last rows that look like the rest."""
+    numeric = np.isfinite(values).mean(axis=0) >= 0.5
+    unlike = ragged | (np.isfinite(values).sum(axis=1) < 2)
+    of_numbers = set(np.flatnonzero(numeric).tolist())
+    unlike[[row for row, column in words if column in of_numbers]] = True
+    rows = np.flatnonzero(~unlike)
+    if not rows.size:
+        raise JboostError("no line is a row of numbers: check the separators and the decimal mark")
+
+    def is_flawed_row(row: int) -> bool:
+        """A row with a missing or mistyped value, as against a title or a total."""
+        held = [words[row, c] for c in of_numbers if (row, c) in words]
+        return not ragged[row] and all(map(_STARTS_LIKE_A_NUMBER.match, held))
+
+    first, last = int(rows[0]), int(rows[-1])
+    while first > 0 and is_flawed_row(first - 1):
+        first -= 1
+    while last < len(values) - 1 and is_flawed_row(last + 1):
+        last += 1
+    return first, last
+
+
+def _is_heading(values: Floats, cells: list[str]) -> bool:
+    """Whether the first row counts the rows below it, or numbers the columns as pandas does."""
+    written = [cell for cell in cells if cell]
+    if len(values) < 3 or not all(cell.isascii() and cell.isdigit() for cell in written):
+        return False
+    whole = [float(cell) for cell in written]
+    rows, width = len(values) - 1, values.shape[1]
+    if len(cells) < width and (values[1:, 0] != values[1:, 0].round()).any():
+        return True
+    counts = rows in whole and len(whole) <= 2 and sum(whole) - rows <= width
+    if not counts and (len(whole) < 2 or whole != list(range(len(whole)))):
+        return False
+    with np.errstate(all="ignore"):
+        step, next_step = np.diff(values[:3, 0])
+        return len(written) < width or not 0.5 <= step / next_step <= 2
+
+
+def _refuse_intruders(
+    lines: list[str], body: np.ndarray, ragged: np.ndarray, prose: list[int]
+) -> None:
+    headings = {lines[n - 1].strip() for n in prose if n < body[0]}  # repeated on each page
+    amid = [n for n in prose if body[0] < n < body[-1] and lines[n - 1].strip() not in headings]
+    if wrong := [*amid[:1], *body[ragged][:1]]:
+        number = min(wrong)
+        raise JboostError(
+            f"line {number}, {lines[number - 1].strip()[:60]!r}, lacks the columns of the rows "
+            f"around it: mend it, or leave it out with skip_lines={number}"
+        )
+
+
+def _warn_of_strays(lines: list[str], outside: list[int], dialect: Dialect, rows: int) -> None:
+    """Lines of numbers beside the table that are no count may be damaged rows."""
+    strays = []
+    for number in outside:
+        cells = [cell for cell in dialect.data_cells(lines[number - 1]) if cell]
+        is_count = str(rows) in cells or all(cell.isdigit() for cell in cells)
+        numbers = [dialect.number(cell) is not None for cell in cells]
+        mistyped = any(map(str.isdigit, cells[0])) and all(numbers[1:])
+        if (numbers[0] or mistyped) and not is_count:
+            strays.append(number)
+    if not strays:
+        return
+    where = f"line {strays[0]}, {lines[strays[0] - 1].strip()[:60]!r}"
+    if len(strays) > _MOST_STRAY_LINES:
+        raise JboostError(
+            f"{len(strays)} lines of numbers lack the table's columns, from {where}: mend them, "
+            f"or leave them out, as with skip_lines={strays[0]}-{strays[-1]}"
+        )
+    warn(f"left out {len(strays)} line(s) of numbers unlike the table's rows: {where}")
+
+
+def _refuse_split_decimals(values: Floats, lines: list[str], body: np.ndarray) -> None:
+    """With no header to count them, 5,1,-0,25 may be four numbers, or two with decimal commas."""
+    if values.shape[1] < 3 or (values[:, -1] < 0).any():
+        return
+    if not any("." in lines[number - 1] or '"' in lines[number - 1] for number in body):
+        raise JboostError(
+            f"line {body[0]}: commas may both separate the columns and mark decimals: save the "
+            'file with semicolons, or give decimal="point" if these are whole numbers'
+        )

@@ -1,0 +1,185 @@
+"""What the text of a unit means. Common units are listed here; astropy reads the rest."""
+
+import functools
+import math
+import re
+import unicodedata
+import warnings
+from dataclasses import dataclass, field, replace
+
+from jboost._physics.constants import JANSKY
+from jboost._support.errors import JboostError
+
+_ELECTRONVOLT = 1.602176634e-19
+_PREFIXES = {"n": 1e-9, "u": 1e-6, "m": 1e-3, "c": 1e-2, "k": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
+
+# Each kind of unit, with the unit that `Unit.scale` leads to.
+AXES = {
+    "redshift": None,
+    "1 + redshift": None,
+    "frequency": "Hz",
+    "wavelength": "m",
+    "wavenumber": "1/m",
+    "energy": "J",
+}
+VALUES = {
+    "antenna temperature": "K",
+    "thermodynamic temperature": None,
+    "linearised temperature": None,
+    "occupation number": None,
+    "I_nu": "Jy/sr",
+    "nu I_nu": "Jy Hz/sr",
+    "I_lambda": "Jy Hz/(sr m)",
+}
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A number n in this unit is `scale` × n of its kind, or `scale` × 10ⁿ if `log10`."""
+
+    kind: str
+    scale: float = 1.0
+    log10: bool = False
+    text: str = field(default="", compare=False)
+    remark: str = field(default="", compare=False)  # a liberty taken, which the user must hear of
+    doubt: str = field(default="", compare=False)  # a valid unit that is probably a slip
+
+    @property
+    def is_axis(self) -> bool:
+        return self.kind in AXES
+
+    def agrees_with(self, other: "Unit") -> bool:
+        same_scale = math.isclose(self.scale, other.scale, rel_tol=1e-9)
+        return same_scale and (self.kind, self.log10) == (other.kind, other.log10)
+
+    def __str__(self) -> str:
+        bare = self.kind in ("redshift", "1 + redshift", "occupation number")
+        plain = bare and self.scale == 1 and not self.log10
+        return self.kind if plain else f"{self.kind} in {self.text}"
+
+
+def _family(kind: str, names: str, prefixes: str = "", scale: float = 1.0) -> dict[str, Unit]:
+    return {
+        prefix + name: Unit(kind, scale * _PREFIXES.get(prefix, 1.0))
+        for name in names.split("|")
+        for prefix in ("", *prefixes)
+    }
+
+
+_COMMON = {
+    **_family("redshift", "z|redshift"),
+    **_family("1 + redshift", "1+z|z+1"),
+    **_family("frequency", "Hz", "kMGT"),
+    **_family("wavelength", "m", "numc"),
+    **_family("wavelength", "micron|microns", scale=1e-6),
+    **_family("wavelength", "Angstrom|AA|Å", scale=1e-10),
+    **_family("wavenumber", "cm-1|1/cm|/cm", scale=100.0),
+    **_family("energy", "eV", "umkMG", _ELECTRONVOLT),
+    **_family("antenna temperature", "K|K_RJ|K_ant|K_b|Kelvin|kelvin", "num"),
+    **_family("thermodynamic temperature", "K_th|K_thermo|K_thermodynamic", "num"),
+    **_family("linearised temperature", "K_CMB|KCMB", "num"),
+    **_family("occupation number", "eta|η|occupation"),
+    **_family("I_nu", "Jy/sr|Jy sr-1", "mkM"),
+    **_family("I_nu", "W/m2/Hz/sr|W/m2/sr/Hz|W m-2 Hz-1 sr-1|W m-2 sr-1 Hz-1", "", 1 / JANSKY),
+    **_family("nu I_nu", "W/m2/sr|W m-2 sr-1", "n", 1 / JANSKY),
+}
+# Real units that are far more often a slip for the unit beside them.
+_DOUBTFUL = {
+    "MK": (Unit("antenna temperature", 1e6), "megakelvin", "mK"),
+    "mHz": (Unit("frequency", 1e-3), "millihertz", "MHz"),
+    "Mm": (Unit("wavelength", 1e6), "megametres", "mm"),
+}
+
+_LOOK_ALIKES = str.maketrans("−·Μ", "- μ")
+_LOGARITHM = re.compile(r"(?:log_?10|log|lg|dex)\s*(?:\((.+)\)|[ :_](.+))", re.IGNORECASE)
+_FACTOR = re.compile(
+    r"[x×]?\s*(?:10(?:\^|\*\*|(?=[-+]))\(?([-+]?\d{1,3})\)?|((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?))"
+    r"\s*[*x×]?\s*(?=[^\W\d]|1/)(.+)"
+)
+
+
+@functools.lru_cache(maxsize=1024)
+def parse_unit(text: str, common_only: bool = False) -> Unit | None:
+    """A unit with an optional factor and logarithm, as `log10(1e-18 W/m2/Hz/sr)`, or None."""
+    rest = _tidy(text)
+    logarithm = _LOGARITHM.fullmatch(rest)
+    if logarithm:
+        rest = (logarithm[1] or logarithm[2]).strip()
+    factor = 1.0
+    if scaled := _FACTOR.fullmatch(rest):
+        factor, rest = float(scaled[2] or f"1e{scaled[1]}"), scaled[3]
+    unit = _common(rest) or (None if common_only else _by_astropy(rest))
+    if unit is None or not 0 < factor * unit.scale < math.inf:
+        return None
+    shown = _tidy(text).replace(rest, unit.text or rest)
+    return replace(unit, scale=factor * unit.scale, log10=bool(logarithm), text=shown)
+
+
+def required_unit(text: object, keyword: str) -> Unit:
+    """The unit that the user gave as `x`, which is an axis, or as another keyword."""
+    unit = parse_unit(str(text))
+    if unit is not None and unit.is_axis == (keyword == "x"):
+        return unit
+    if len(readings := _other_cases(_tidy(str(text)))) > 1:
+        raise JboostError(f"unit {str(text)!r} could be {' or '.join(readings)}: mind the case")
+    if keyword == "x":
+        raise JboostError(
+            f"unknown axis unit {str(text)!r}: give z or a unit of frequency, wavelength, "
+            'wavenumber or energy (MHz, um, cm-1, eV), as in x="MHz"'
+        )
+    raise JboostError(
+        f"unknown unit {str(text)!r} for a spectrum: give a temperature (K, mK, K_th, uK_CMB), an "
+        f'intensity per steradian (Jy/sr, W/m2/Hz/sr, nW/m2/sr) or eta, as in {keyword}="mK"'
+    )
+
+
+def _tidy(text: str) -> str:
+    text = re.sub("[⁻⁺]?[⁰¹²³⁴-⁹]+", r"^\g<0>", text)  # or 10³ would become 103
+    text = unicodedata.normalize("NFKC", text).translate(_LOOK_ALIKES)
+    text = re.sub(r"\\(?:mathrm|rm|text)\b|[${}]", "", text)
+    text = re.sub(r"(?:μ|\\mu|\bmu|\bmicro(?!n))\s?(?=[mKJeWk])", "u", text)
+    text = re.sub(r"\bmilli(?=[Kk])", "m", text)
+    text = re.sub(r"(?<=[A-Za-z])(?:\^|\*\*)(?:\((-?\d)\)|(-?\d))", r"\1\2", text)
+    text = re.sub(r"K[ _]+(?=CMB|RJ|th|ant)", "K_", text)
+    return re.sub(r" ?([/+]) ?", r"\1", " ".join(text.split()))
+
+
+def _common(text: str) -> Unit | None:
+    if text in _COMMON:
+        return _COMMON[text]
+    if text in _DOUBTFUL:
+        unit, meaning, likely = _DOUBTFUL[text]
+        return replace(unit, doubt=f"{text} is {meaning}, not {likely}")
+    readings = _other_cases(text)
+    if len(readings) != 1:
+        return None
+    unit = _COMMON[readings[0]]
+    # Z and Redshift are words, whose case means nothing.
+    remark = f"read the unit {text!r} as {readings[0]}" if "redshift" not in unit.kind else ""
+    return replace(unit, text=readings[0], remark=remark)
+
+
+def _other_cases(text: str) -> list[str]:
+    """The sensible units that differ from `text` in letter case alone."""
+    readings = {unit: name for name, unit in _COMMON.items() if name.lower() == text.lower()}
+    names = list(readings.values())
+    if text.startswith("M") and len(names) == 1 and names[0].startswith("mK"):
+        names.append("M" + names[0][1:])  # the radio sky does reach megakelvins
+    return names
+
+
+def _by_astropy(text: str) -> Unit | None:
+    if not 0 < len(text) < 100:
+        return None
+    from astropy import units
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about style, such as a second slash
+        try:
+            unit = units.Unit(text)
+        except (ValueError, TypeError, ArithmeticError):
+            return None
+    for kind, base in (AXES | VALUES).items():
+        if base is not None and isinstance(unit, units.UnitBase) and unit.is_equivalent(base):
+            return Unit(kind, float(unit.to(base)))
+    return None

@@ -1,0 +1,138 @@
+"""Getting a file's bytes within the limits, and telling its format from them."""
+
+import codecs
+import gzip
+import io
+import os
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO, Any
+
+from jboost._io.atomic import FilePath
+from jboost._support.errors import JboostError
+from jboost._support.limits import MAX_FILE_BYTES, MAX_ROWS
+
+Source = FilePath | IO[Any]
+
+_FORMATS = {b"SIMPLE  =": "fits", b"\x93NUMPY": "npy", b"PK\x03\x04": "npz"}
+_FOREIGN = {
+    b"\x89HDF": "an HDF5 file",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"%PDF": "a PDF",
+    b"\x89PNG": "a picture",
+    b"MATLAB 5": "a MATLAB file",
+    b"PAR1": "a Parquet file",
+    **{b"\x80" + bytes([n]): "a pickle, which can run code when opened" for n in range(2, 6)},
+}
+# UTF-32's marks come first, since one of them starts with UTF-16's.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# Without a mark, wide encodings show in where the first two characters' zero bytes fall.
+_ZERO_BYTES = {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0x0x": "utf-16-be"}
+_CHUNK = 2**24
+
+
+def read_bytes(source: Source) -> bytes:
+    """The content of a path, an open file, or standard input ("-"), unpacked if it is gzipped."""
+    if source == "-":
+        if sys.stdin is None or sys.stdin.isatty():
+            raise JboostError("nothing is piped to standard input: pipe a table in, or name a file")
+        source = getattr(sys.stdin, "buffer", sys.stdin)
+    if isinstance(source, str | os.PathLike):
+        content = _from_path(os.fspath(source))
+    elif hasattr(source, "read"):
+        content = _bounded(source)
+    else:
+        raise JboostError(
+            f"cannot read a {type(source).__name__}: give a file's name or an open file, "
+            "or make a Table of arrays"
+        )
+    if content.startswith(b"\x1f\x8b"):
+        require_size(int.from_bytes(content[-4:], "little"))
+        try:
+            content = _bounded(gzip.GzipFile(fileobj=io.BytesIO(content)))
+        except (OSError, EOFError, zlib.error):
+            raise JboostError("the gzip file is damaged or cut short: get a new copy") from None
+    if not content:
+        raise JboostError("the file is empty: check the step that made it")
+    return content
+
+
+def format_of(content: bytes) -> str:
+    """fits, npy, npz, ecsv or text, whatever the file's name says."""
+    for start, what in _FOREIGN.items():
+        if content.startswith(start):
+            raise JboostError(f"the file is {what}: save the table as CSV, FITS or .npz")
+    for start, name in _FORMATS.items():
+        if content.startswith(start):
+            return name
+    return "ecsv" if b"# %ECSV" in content[:48].replace(b"\0", b"") else "text"
+
+
+def text_lines(content: bytes) -> list[str]:
+    """Lines of text in any usual encoding, with any line end."""
+    require_rows(content.count(b"\n") or content.count(b"\r"))
+    zeros = "".join("x" if byte else "0" for byte in content[:4])
+    marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark))
+    if encoding := next(marked, _ZERO_BYTES.get(zeros)):
+        text = content.decode(encoding, errors="replace")
+    else:
+        try:
+            text = content.decode()
+        except UnicodeDecodeError:
+            # Digits are the same in every legacy code page, so at worst a name looks wrong.
+            text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    text = text.rstrip("\0\x1a")
+    if "\0" in text:
+        raise JboostError("the file is binary or damaged: give text, CSV, ECSV, FITS, .npy or .npz")
+    text = text.replace("\ufeff", "").replace("\u200b", "")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+
+
+def require_size(size: int) -> None:
+    if size > MAX_FILE_BYTES:
+        raise JboostError(f"the file holds more than {MAX_FILE_BYTES >> 20} MiB: split or thin it")
+
+
+def require_rows(rows: int) -> None:
+    if rows > MAX_ROWS:
+        raise JboostError(f"the file has {rows} rows: thin it to at most {MAX_ROWS}")
+
+
+@contextmanager
+def damaged(what: str) -> Iterator[None]:
+    """Report whatever a decoder raises: on damaged input, that can be any exception at all."""
+    try:
+        yield
+    except JboostError:
+        raise
+    except Exception as error:
+        cause = ascii(" ".join(str(error).split())[:120])[1:-1] or type(error).__name__
+        raise JboostError(f"the {what} is damaged ({cause}): get or make a new copy") from None
+
+
+def _from_path(name: str) -> bytes:
+    try:
+        with open(name, "rb") as stream:
+            require_size(os.fstat(stream.fileno()).st_size)
+            return _bounded(stream)
+    except FileNotFoundError:
+        raise JboostError(f"there is no file {name!r}: check its name and folder") from None
+    except OSError as error:
+        raise JboostError(
+            f"cannot read {name!r} ({error.strerror}): name a readable file"
+        ) from None
+
+
+def _bounded(stream: IO[Any] | gzip.GzipFile) -> bytes:
+    content = io.BytesIO()
+    while chunk := stream.read(_CHUNK):
+        content.write(chunk.encode(errors="replace") if isinstance(chunk, str) else chunk)
+        require_size(content.tell())
+    return content.getvalue()

@@ -1,0 +1,1 @@
+"""Storing results and methods in versioned formats, and loading them again."""

@@ -1,0 +1,159 @@
+"""A result in each format. Every one holds the same record, with its description as JSON."""
+
+import io
+import json
+import re
+import warnings
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from jboost._io.reading.arrays import load_ecsv, load_npz, open_fits
+from jboost._io.source import text_lines
+from jboost._io.storing.record import FIELDS, Record, from_columns, to_columns, unit_of
+from jboost._io.storing.versions import require_stamp
+from jboost._support.errors import JboostError
+
+_FITTED = "fitted_"
+_ROWS_AT_ONCE = 4096
+_ENTRY = re.compile(r"# (\w+): (.*)")
+_JSON_STRING = re.compile(r'"(?:[^"\\]|\\.)*"')
+_FORMULA = re.compile(r'(?<=[",; ])[-=+@]')
+# What FITS readers show at a glance. The JSON beside them is what loads back.
+_CARDS = {
+    "FORMAT": "format",
+    "FORMATV": "format_version",
+    "JBOOSTV": "jboost_version",
+    "QUANTITY": "quantity",
+    "BETA": "beta",
+    "T0": "t0",
+    "METHOD": "method",
+}
+
+
+def csv_text(record: Record) -> Iterator[str]:
+    about, columns = to_columns(record)
+    yield from (f"# {key}: {_inert_json(value)}\n" for key, value in about.items())
+    yield ",".join(columns) + "\n"
+    for start in range(0, len(columns["nu_Hz"]), _ROWS_AT_ONCE):
+        cells = (map(repr, c[start : start + _ROWS_AT_ONCE].tolist()) for c in columns.values())
+        yield "".join(",".join(row) + "\n" for row in zip(*cells, strict=True))
+    # Below the rows, where they do not bury the header.
+    for name, array in record.arrays.items():
+        yield f"# {_FITTED}{name}: {json.dumps(array.tolist())}\n"
+
+
+def write_csv(record: Record, stream: BinaryIO) -> None:
+    stream.writelines(text.encode() for text in csv_text(record))
+
+
+def read_csv(content: bytes) -> Record:
+    lines = text_lines(content)
+    entries = (_ENTRY.fullmatch(line) for line in lines if line.startswith("#"))
+    texts = {entry[1]: entry[2] for entry in entries if entry}
+    about = (
+        {key: json.loads(text) for key, text in texts.items()} if "format_version" in texts else {}
+    )
+    require_stamp(about, "result")
+    _require_whole(content)
+    header, *rows = (line for line in lines if line and not line.startswith("#"))
+    values = (
+        np.loadtxt(rows, delimiter=",", ndmin=2) if rows else np.empty((0, header.count(",") + 1))
+    )
+    return from_columns(about, dict(zip(header.split(","), values.T, strict=True)), _fitted(about))
+
+
+def write_ecsv(record: Record, stream: BinaryIO) -> None:
+    about, table = _astropy_table(record)
+    # As JSON text, since YAML would read tags in it and give each number a line.
+    fitted = {_FITTED + name: json.dumps(array.tolist()) for name, array in record.arrays.items()}
+    table.meta.update({key: _ascii(value) for key, value in about.items()} | fitted)
+    text = io.StringIO()
+    table.write(text, format="ascii.ecsv")
+    stream.write(text.getvalue().encode())
+
+
+def read_ecsv(content: bytes) -> Record:
+    table = load_ecsv(content)
+    about = dict(table.meta)
+    require_stamp(about, "result")
+    _require_whole(content)
+    arrays = {name: json.loads(text) for name, text in _fitted(about).items()}
+    return from_columns(about, table.columns, arrays)
+
+
+def write_fits(record: Record, stream: BinaryIO) -> None:
+    from astropy.io import fits
+
+    about, table = _astropy_table(record)
+    units = [unit_of(name, about) for name in table.colnames]
+    for column in table.itercols():
+        column.unit = None  # astropy would drop K_CMB, which FITS does not list
+    result = fits.table_to_hdu(table)
+    result.name = "MULTIPOLES"
+    for column, unit in zip(result.columns, units, strict=True):
+        column.unit = unit
+    result.header.update({card: about[key] for card, key in _CARDS.items()})
+    result.header["PARAMS"] = json.dumps(about["parameters"])
+    hdus = [fits.PrimaryHDU(), result]
+    hdus.append(fits.ImageHDU(np.frombuffer(json.dumps(about).encode(), np.uint8), name="ABOUT"))
+    for name, array in record.arrays.items():
+        hdus.append(fits.ImageHDU(np.array(array), fits.Header({"FIELD": name}), _FITTED + name))
+    fits.HDUList(hdus).writeto(stream, checksum=True)
+
+
+def read_fits(content: bytes) -> Record:
+    with open_fits(content) as hdus:
+        about = json.loads(hdus["ABOUT"].data.tobytes()) if "ABOUT" in hdus else {}
+        require_stamp(about, "result")
+        table = hdus["MULTIPOLES"].data
+        arrays = {h.header["FIELD"]: h.data.astype(float) for h in hdus if "FIELD" in h.header}
+        return from_columns(about, {name: table[name] for name in table.names}, arrays)
+
+
+def write_npz(record: Record, stream: BinaryIO) -> None:
+    fitted = {_FITTED + name: array for name, array in record.arrays.items()}
+    entries: dict[str, Any] = {"about": np.array(json.dumps(record.about))} | record.fields | fitted
+    np.savez(stream, **entries)
+
+
+def read_npz(content: bytes) -> Record:
+    entries = load_npz(content)
+    about = json.loads(str(entries["about"])) if "about" in entries else {}
+    require_stamp(about, "result")
+    return Record(
+        about, {name: entries[name] for name in FIELDS if name in entries}, _fitted(entries)
+    )
+
+
+def _fitted(entries: dict[str, Any]) -> dict[str, Any]:
+    return {k.removeprefix(_FITTED): v for k, v in entries.items() if k.startswith(_FITTED)}
+
+
+def _require_whole(text: bytes) -> None:
+    if not text.rstrip(b"\0").endswith((b"\n", b"\r")):
+        raise JboostError("the result's last line is cut short: use a fresh copy")
+
+
+def _inert_json(value: Any) -> str:
+    """JSON on one line, in which no text can start a spreadsheet's formula in a cell of its own."""
+    return _JSON_STRING.sub(
+        lambda text: _FORMULA.sub(lambda mark: f"\\u{ord(mark[0]):04x}", text[0]), json.dumps(value)
+    )
+
+
+def _ascii(value: Any) -> Any:
+    """Text with JSON's escapes, since astropy would write a line break as it stands."""
+    if isinstance(value, list):
+        return [_ascii(item) for item in value]
+    return _inert_json(value)[1:-1] if isinstance(value, str) else value
+
+
+def _astropy_table(record: Record) -> tuple[dict[str, Any], Any]:
+    from astropy.table import Table
+
+    about, columns = to_columns(record)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # astropy does not know K_CMB, but keeps its name
+        return about, Table(columns, units={name: unit_of(name, about) for name in columns})

@@ -1,0 +1,1 @@
+"""What every part uses: the error and the warning, limits on size, and how to compile."""

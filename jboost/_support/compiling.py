@@ -1,0 +1,62 @@
+"""`jax.jit` with compiler options that suit the size of the job."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.core import Tracer
+from numpy.typing import NDArray
+
+# A job of up to this many values is small, and a larger batch is worked through in such pieces.
+VALUES_AT_ONCE = 2**14
+
+# For a CPU. A small job compiles about five times faster and runs about half as fast.
+_SMALL_JOB = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
+_LARGE_JOB = (("xla_cpu_prefer_vector_width", 512),)
+
+
+def tracing(tree: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def known(value: Any) -> NDArray[Any] | None:
+    """The value on the host, or None while JAX traces it."""
+    if tracing(value):
+        return None
+    return np.asarray(value)
+
+
+def jit_by_size(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """The jitted function, with a keyword `small` for jobs that run faster than they compile."""
+    nested = jax.jit(function, **options)
+
+    @functools.cache
+    def outermost(small: bool) -> Callable[..., Any]:
+        wanted = _SMALL_JOB if small else _LARGE_JOB
+        return jax.jit(function, compiler_options=dict(filter(_accepted, wanted)), **options)
+
+    def call(*arguments: Any, small: bool) -> Any:
+        # JAX takes compiler options only for the outermost computation.
+        return (nested if tracing((arguments, _probe())) else outermost(small))(*arguments)
+
+    return call
+
+
+@jax.jit
+def _probe() -> int:
+    """A tracer inside a caller's `jit`, even one whose arguments never reach jboost."""
+    return 0
+
+
+@functools.cache
+def _accepted(option: tuple[str, Any]) -> bool:
+    """Options come and go with XLA's versions, and an unknown one is an error."""
+    if jax.default_backend() != "cpu":
+        return False
+    try:
+        jax.jit(lambda: 0).lower().compile(dict([option]))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -1,0 +1,110 @@
+"""Fast forms of a frozen `Auto` that is linear in the excess."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jboost._numerics import spline
+from jboost._numerics.batches import map_leading_axes
+from jboost._physics.excess import Excess
+from jboost._physics.observer import Observer
+from jboost._support.compiling import VALUES_AT_ONCE, jit_by_size
+from jboost.methods._auto._plan import SplinePlan
+
+_MOST_RANK = 256
+_TOLERANCE = 1e-8
+
+
+class LowRank(NamedTuple):
+    """A smooth fit has few degrees of freedom: project the table on them, then expand."""
+
+    excess: Excess
+    project: Array
+    expand: Array
+
+    def __call__(self, t_ant: Array) -> Array:
+        return jnp.tensordot(self.excess(t_ant) @ self.project, self.expand, 1)
+
+
+class Blocked(NamedTuple):
+    """Solve for each block of the spline, then one small product a block."""
+
+    excess: Excess
+    node_rows: Array
+    weights: Array
+    q: Array
+    matrices: Array
+    places: Array
+
+    def __call__(self, t_ant: Array) -> Array:
+        return map_leading_axes(lambda t: self.of_excess(self.excess(t)), t_ant, t_ant.ndim - 1, 64)
+
+    def of_excess(self, excess: Array) -> Array:
+        solved = spline.solve(self.q, self.weights * excess[self.node_rows])
+        return jnp.einsum("bu,buo->bo", solved, self.matrices).ravel()[self.places]
+
+
+def shortcut(plan: SplinePlan, grid: Any, observer: Observer) -> LowRank | Blocked | None:
+    blocked = _blocked(plan, grid, observer)
+    return blocked and (_low_rank(blocked, len(grid)) or blocked)
+
+
+@jit_by_size
+def _forward(blocked: Blocked, excesses: Array) -> Array:
+    return jax.vmap(blocked.of_excess)(excesses)
+
+
+@jit_by_size
+def _backward(blocked: Blocked, excess: Array, outputs: Array) -> Array:
+    pull_back = jax.vjp(blocked.of_excess, excess)[1]
+    return jax.vmap(pull_back)(outputs)[0]
+
+
+def _low_rank(blocked: Blocked, rows: int) -> LowRank | None:
+    """By a randomised SVD (Halko et al. 2011), with inputs and outputs in units of their noise."""
+    tries = min(_MOST_RANK, rows // 2)
+    if blocked.places.size * tries > 2**27:
+        return None
+    small, rng = rows <= 1024, np.random.default_rng(0)
+    weights = np.bincount(blocked.node_rows, blocked.weights, rows)
+    responses = np.asarray(_forward(blocked, rng.normal(size=(tries, rows)) / weights, small=small))
+    sizes = abs(responses).mean(0)
+    outputs = rng.normal(size=responses.shape) / np.where(sizes > 1e-200, sizes, np.inf)
+    sketch = np.asarray(_backward(blocked, weights, outputs, small=small)) / weights
+    _, strengths, basis = np.linalg.svd(sketch, full_matrices=False)
+    # A multiple of 16, so that similar fits share a compilation.
+    rank = 16 * (np.count_nonzero(strengths > _TOLERANCE * strengths[0]) // 16 + 1)
+    if rank > tries - 8:
+        return None
+    expand = np.asarray(_forward(blocked, basis / weights, small=small))[:rank]
+    return LowRank(blocked.excess, *jax.device_put(((basis[:rank] * weights).T, expand)))
+
+
+@jit_by_size
+def _folded(plan: SplinePlan) -> tuple[Array, Array, Array]:
+    """The fit's factors, its blocks, and `(unknowns, lmax + 1, n)` weights for Δa_ℓ0."""
+    fit = plan.fit
+    totals = jax.vmap(lambda terms: plan.project(plan.sky(terms)).total(), 1)(fit.terms)
+    return fit.q, fit.block, plan.observer.scale(plan.nu) * totals
+
+
+def _blocked(plan: SplinePlan, grid: Any, observer: Observer) -> Blocked | None:
+    q, block, weights = map(np.asarray, _folded(plan, small=len(plan.nu) <= VALUES_AT_ONCE))
+    unknowns, ells, outputs = weights.shape
+    order = np.argsort(block, kind="stable")
+    slot = np.empty_like(block)
+    slot[order] = np.arange(outputs) - np.searchsorted(block[order], block[order])
+    slots = slot.max() + 1
+    if slots * len(q) > 4 * (outputs + len(grid)):
+        return None
+
+    matrices = np.zeros((len(q), unknowns, ells, slots))
+    matrices[block, :, :, slot] = weights.transpose(2, 0, 1)
+    places = (block * ells + np.arange(ells)[:, None]) * slots + slot
+    node_rows = np.zeros(len(plan.weights), int)
+    node_rows[np.asarray(plan.nodes.rows)] = np.argsort(grid)
+    arrays = (node_rows, plan.weights, q, matrices.reshape(len(q), unknowns, -1), places)
+    return Blocked(Excess.of(grid, observer), *map(jax.device_put, arrays))
