@@ -2,16 +2,18 @@
 
 import io
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from types import EllipsisType
 from typing import Any
 
 from jboost._cli.options import KEYWORDS as _OTHERS
 from jboost._cli.options import METHOD_NAMES, flag
 from jboost._cli.reading import _READING
-from jboost._support.errors import JboostWarning
+from jboost._support.errors import Argument, JboostWarning, MethodName, Option, Part, parts_of
 
 KEYWORDS = (*_READING, *_OTHERS)
 _FLAG_OF_METHOD = {name: choice for choice, name in METHOD_NAMES.items()}
@@ -42,7 +44,7 @@ def say(line: str) -> None:
 
 
 def report(problem: object, kind: str = "error", about: str = "") -> None:
-    say(f"jboost: {kind}: {about and about + ': '}{_with_flags(str(problem))}")
+    say(f"jboost: {kind}: {about and about + ': '}{in_flags(*parts_of(problem))}")
 
 
 @contextmanager
@@ -71,6 +73,24 @@ def progress(total: int | None, unit: str) -> Iterator[Callable[[int], object]]:
 
     with tqdm(total=total, unit=unit, leave=False) as bar:
         yield bar.update
+
+
+def in_flags(*parts: Part) -> str:
+    """A message as the command line's user should read it."""
+    return "".join(map(_part_in_flags, parts))
+
+
+def _part_in_flags(part: Part) -> str:
+    match part:
+        case MethodName(name):
+            return f"--method {_FLAG_OF_METHOD[name]}" if name in _FLAG_OF_METHOD else name
+        case Argument(name) | Option(name, EllipsisType() | True):
+            return flag(name)
+        case Option(name, False):
+            return flag(f"no_{name}")
+        case Option(name, value):
+            return f"{flag(name)} {shlex.quote('none' if value is None else str(value))}"
+    return _with_flags(str(part))
 
 
 def _with_flags(message: str) -> str:

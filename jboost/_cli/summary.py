@@ -1,11 +1,32 @@
 """What a run says of its result."""
 
+from collections import Counter
+
 import numpy as np
 
 from jboost._core.result import Result
 
 # A multipole counts as supported where the signal typically stands two σ clear.
 _LARGEST_SUPPORTED = 0.5
+
+
+class Summary:
+    """What a batch says of all its tables together."""
+
+    def __init__(self) -> None:
+        self._verdicts: Counter[str] = Counter()
+
+    def add(self, result: Result) -> None:
+        """Count a result on the host: one table's, or a batch's."""
+        self._verdicts[type(result.method).__name__] += result.valid[..., 0].size
+
+    def lines(self) -> list[str]:
+        return [f"{count} tables by {name}" for name, count in self._verdicts.items()]
+
+
+def describe(result: Result, notes: list[str]) -> list[str]:
+    """What a run says of one table."""
+    return [overview(result, notes), *error_table(result), verdict(result)]
 
 
 def overview(result: Result, notes: list[str]) -> str:

@@ -12,7 +12,6 @@ from jax.core import Tracer
 
 from jboost import methods
 from jboost._core import arguments, review
-from jboost._core.fast import shortcut
 from jboost._core.tables import boost_table
 from jboost._inputs import checks
 from jboost._inputs.table import Table, ascending, table_values
@@ -145,7 +144,7 @@ def prepare(
         if np.isnan(lowest).any():
             review.refuse_not_finite(np.zeros(len(grid)), grid, observer)
         review.review_validity(staged.plan.valid, grid, chosen)
-        kernel = shortcut(staged.plan, grid, nu, observer) or staged
+        kernel = staged.plan.fast_form(np.asarray(grid), np.asarray(nu)) or staged
     return Operator(nu, staged.plan.valid, chosen, grid, observer, kernel, lowest)
 
 

@@ -1,24 +1,78 @@
-"""The one error and the one warning that jboost raises."""
+"""The one error and the one warning that jboost raises, and the options that they name."""
 
 import os
 import sys
 import warnings
+from dataclasses import dataclass
 from types import FrameType
 
 
-class JboostError(ValueError):
+@dataclass(frozen=True)
+class Option:
+    """A keyword in a message, which the command line shows as its flag.
+
+    `Option("x")` reads `x=` or `--x`, and `Option("x", "z")` reads `x="z"` or `--x z`.
+    """
+
+    name: str
+    value: object = ...
+
+    def __str__(self) -> str:
+        if self.value is ...:
+            return f"{self.name}="
+        shown = f'"{self.value}"' if isinstance(self.value, str) else self.value
+        return f"{self.name}={shown}"
+
+
+@dataclass(frozen=True)
+class Argument:
+    """The name of the argument that is at fault: `beta`, or `--beta` on the command line."""
+
+    name: str
+
+    def __str__(self) -> str:
+        return self.name
+
+
+@dataclass(frozen=True)
+class MethodName:
+    """A method that a message advises: `Auto`, or `--method auto` on the command line."""
+
+    name: str
+
+    def __str__(self) -> str:
+        return self.name
+
+
+Part = str | Option | Argument | MethodName
+
+
+class _Message(Exception):
+    """Made of `parts`, which read as Python here and as flags on the command line."""
+
+    def __init__(self, *parts: Part) -> None:
+        super().__init__("".join(map(str, parts)))
+        self._parts = parts
+
+
+class JboostError(_Message, ValueError):
     """Input that jboost cannot use. The message is one line: the cause, then the cure."""
 
 
-class JboostWarning(UserWarning):
+class JboostWarning(_Message, UserWarning):
     """The call went through, but something in it needs the user's attention."""
 
 
-def warn(message: str) -> None:
+def parts_of(problem: object) -> tuple[Part, ...]:
+    """The parts of any error or warning, to show it or to pass it on inside another."""
+    return problem._parts if isinstance(problem, _Message) else (str(problem),)
+
+
+def warn(*parts: Part) -> None:
     """Warn at the first caller outside jboost."""
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, JboostWarning, stacklevel=level)
+    warnings.warn(JboostWarning(*parts), stacklevel=level)

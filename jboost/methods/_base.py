@@ -20,6 +20,12 @@ from jboost._support.limits import MAX_LMAX, MAX_ROWS
 PAPER_ORDER = 6
 
 
+class FastForm(Protocol):
+    """A pytree that takes tables `(..., rows)`, in the order of the user's grid, to Δa_ℓ0."""
+
+    def __call__(self, t_ant: Array) -> Array: ...
+
+
 class Method(eqx.Module):
     """An immutable pytree whose smoothing parameters are leaves."""
 
@@ -53,6 +59,10 @@ class Plan(eqx.Module):
 
     def total(self, t_ant: Array) -> Array:
         return self(t_ant).total()
+
+    def fast_form(self, grid: np.ndarray, nu: np.ndarray) -> FastForm | None:
+        """A quicker way to Δa_ℓ0 that `prepare` builds on the host, if this plan has one."""
+        return None
 
 
 class Planner(Protocol):

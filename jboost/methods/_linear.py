@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jboost._inputs import checks
@@ -13,8 +14,8 @@ from jboost._numerics.stencils import Stencil
 from jboost._physics.harmonics import Multipoles
 from jboost._physics.observer import Observer
 from jboost._support.errors import JboostError
-from jboost.methods import _grid
-from jboost.methods._base import PAPER_ORDER, Plan, TableMethod, require_smoothing
+from jboost.methods import _grid, _linear_fast
+from jboost.methods._base import PAPER_ORDER, FastForm, Plan, TableMethod, require_smoothing
 
 # A filter's reach in standard deviations: beyond it an end barely shows in the sixth derivative.
 _REACH = 5.0
@@ -58,6 +59,9 @@ class LinearPlan(Plan):
 
     def __call__(self, t_ant: Array) -> Multipoles:
         return self.of_excess(self.observer.excess(t_ant, self.grid))
+
+    def fast_form(self, grid: np.ndarray, nu: np.ndarray) -> FastForm | None:
+        return _linear_fast.build(self, grid, nu, self.observer)
 
     def of_excess(self, excess: Array) -> Multipoles:
         return Multipoles(*self.stage(self.smoothed(excess)), self.valid)

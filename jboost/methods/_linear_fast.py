@@ -1,6 +1,8 @@
 """Fast forms of the paper's linear methods."""
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +15,9 @@ from jboost._physics.excess import Excess
 from jboost._physics.harmonics import Multipoles
 from jboost._physics.observer import Observer
 from jboost._support.compiling import jit_by_size
-from jboost.methods._linear import LinearPlan
+
+if TYPE_CHECKING:
+    from jboost.methods._linear import LinearPlan
 
 _WIDEST_REACH = 256
 _MOST_PROBE_VALUES = 2**27
@@ -63,7 +67,7 @@ def _responses(
     return jax.vmap(of_one)(combs)
 
 
-def shortcut(plan: LinearPlan, grid: Any, nu: Any, observer: Observer) -> Banded | Windowed | None:
+def build(plan: LinearPlan, grid: Any, nu: Any, observer: Observer) -> Banded | Windowed | None:
     # A power of two, so that other smoothing parameters seldom need another compilation.
     reach = 2 ** int(np.ceil(np.log2(2.5 * float(plan.reach) + 4)))
     values = 2 * reach * (observer.lmax + 1) * max(len(grid), len(nu))

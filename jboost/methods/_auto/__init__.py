@@ -6,7 +6,6 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from jboost._inputs import checks
 from jboost._inputs.table import Table
 from jboost._physics.observer import Observer
 from jboost._support.compiling import known

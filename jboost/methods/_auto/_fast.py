@@ -1,6 +1,8 @@
 """Fast forms of a frozen `Auto` that is linear in the excess."""
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,9 @@ from jboost._numerics.batches import map_leading_axes
 from jboost._physics.excess import Excess
 from jboost._physics.observer import Observer
 from jboost._support.compiling import VALUES_AT_ONCE, jit_by_size
-from jboost.methods._auto._plan import SplinePlan
+
+if TYPE_CHECKING:
+    from jboost.methods._auto._plan import SplinePlan
 
 _MOST_RANK = 256
 _TOLERANCE = 1e-8
@@ -47,7 +51,7 @@ class Blocked(NamedTuple):
         return jnp.einsum("bu,buo->bo", solved, self.matrices).ravel()[self.places]
 
 
-def shortcut(plan: SplinePlan, grid: Any, observer: Observer) -> LowRank | Blocked | None:
+def build(plan: SplinePlan, grid: Any, observer: Observer) -> LowRank | Blocked | None:
     blocked = _blocked(plan, grid, observer)
     return blocked and (_low_rank(blocked, len(grid)) or blocked)
 

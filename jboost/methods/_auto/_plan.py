@@ -14,11 +14,11 @@ from jboost._physics import harmonics
 from jboost._physics.doppler import lorentz_factor
 from jboost._physics.harmonics import Multipoles
 from jboost._physics.observer import Observer
-from jboost.methods._auto import _spaces
+from jboost.methods._auto import _fast, _spaces
 from jboost.methods._auto._fit import Fitted
 from jboost.methods._auto._nodes import Nodes, nodes_of
 from jboost.methods._auto._validity import validity
-from jboost.methods._base import Plan
+from jboost.methods._base import FastForm, Plan
 
 # With few degrees of freedom one unlucky draw moves a whole spectrum, so the fit's own variance
 # is counted again, this many times.
@@ -75,6 +75,9 @@ class SplinePlan(Plan):
 
     def total(self, t_ant: Array) -> Array:
         return self.project(self.sky(self.fit.mean(self.weighted(t_ant)))).total()
+
+    def fast_form(self, grid: np.ndarray, nu: np.ndarray) -> FastForm | None:
+        return _fast.build(self, grid, self.observer) if self.linear else None
 
     @property
     def fit(self) -> Smoother:
