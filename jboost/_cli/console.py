@@ -84,7 +84,9 @@ def _part_in_flags(part: Part) -> str:
     match part:
         case MethodName(name):
             return f"--method {_FLAG_OF_METHOD[name]}" if name in _FLAG_OF_METHOD else name
-        case Argument(name) | Option(name, EllipsisType() | True):
+        case Argument(name):
+            return flag(name) if name in KEYWORDS else name
+        case Option(name, EllipsisType() | True):
             return flag(name)
         case Option(name, False):
             return flag(f"no_{name}")

@@ -1,16 +1,28 @@
-"""Checks on what users pass in. Shapes are always checked, values only if not traced."""
+"""Checks on what users pass in. Shapes are always checked, values only if not traced.
+
+Every numeric argument goes through `as_float64`, after `in_unit` if it has a dimension. NumPy and
+JAX both drop a unit or a mask without a word, so no argument may reach them first.
+"""
 
 import numbers
-from collections.abc import Callable, Collection
-from typing import Any
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+from numpy.typing import NDArray
 
 from jboost._support.compiling import known
-from jboost._support.errors import JboostError
+from jboost._support.errors import Argument, JboostError, Part
 from jboost._support.limits import MAX_ROWS
+
+# An astropy Quantity is a NumPy array, so both of these admit one.
+Number: TypeAlias = ArrayLike
+Numbers: TypeAlias = ArrayLike | Sequence[Any]
+
+_BARE = {float, int, np.float64}
 
 
 def require_float64() -> None:
@@ -22,19 +34,14 @@ def require_float64() -> None:
 
 
 def as_float64(value: Any, name: str) -> Array:
-    """A float64 JAX array that stays concrete, even inside a user's `jit`, if `value` is."""
+    """A float64 JAX array that stays concrete, even inside a user's `jit`, if `value` is.
+
+    A dimensionless Quantity, such as one in per cent, is converted, and any other is refused.
+    """
     require_float64()
     if isinstance(value, Array) and value.dtype == np.float64 and not value.weak_type:
         return value
-    if np.ma.is_masked(value):
-        raise JboostError(f"{name} has masked entries: drop those rows, or fill them")
-    try:
-        host = value if isinstance(value, Array) else known(value)
-    except ValueError:
-        raise JboostError(f"{name} is ragged: give every row the same length") from None
-    given = jax.numpy.asarray(value) if host is None else host
-    if given.dtype.kind not in "fiu":
-        raise JboostError(f"{name} must hold real numbers, not {given.dtype}: convert it first")
+    given = real_numbers(value, name)
     if isinstance(given, Array):
         return given.astype(np.float64)
     with jax.ensure_compile_time_eval():
@@ -42,19 +49,75 @@ def as_float64(value: Any, name: str) -> Array:
         return jax.device_put(np.array(given, dtype=np.float64))
 
 
+def real_numbers(value: Any, name: str) -> Array | NDArray[Any]:
+    """The checks of `as_float64` alone, which need no device and no float64."""
+    value = in_unit(value, "", name)
+    if any(map(np.ma.is_masked, _arrays_in(value))):
+        raise JboostError(Argument(name), " has masked entries: drop those rows, or fill them")
+    try:
+        host = value if isinstance(value, Array) else known(value)
+        given = jax.numpy.asarray(value) if host is None else host
+    except (TypeError, ValueError):
+        raise JboostError(Argument(name), " is ragged: give every row the same length") from None
+    _require_real(given, name)
+    return given
+
+
+def _require_real(given: Array | NDArray[Any], name: str) -> None:
+    if given.dtype.kind not in "fiu":
+        raise JboostError(
+            Argument(name), f" must hold real numbers, not {given.dtype}: convert it first"
+        )
+
+
 def in_unit(value: Any, unit: str, name: str) -> Any:
-    """An astropy Quantity as plain numbers in `unit`; anything else as it is."""
-    if not hasattr(value, "unit") or value.unit is None:
+    """Each Quantity in `value` as plain numbers in `unit`, with its mask; the rest as it is."""
+    if _is_nested(value):
+        parts = [in_unit(part, unit, name) for part in value]
+        return tuple(parts) if isinstance(value, tuple) else parts
+    own = _own_unit(value)
+    if own is None:
         return value
     from astropy import units
 
+    given = np.asarray(getattr(value, "magnitude", value))
+    _require_real(given, name)
     try:
-        return units.Quantity(value, dtype=float).to_value(unit, units.spectral())
-    except units.UnitsError:
-        raise JboostError(f"{name} is in {value.unit}: give it in {unit}") from None
+        source = own if hasattr(own, "is_equivalent") else units.Unit(str(own))
+        plain = np.asarray(source.to(unit, given.astype(float), units.spectral()))[()]
+    except ValueError:
+        cure = f"give it in {unit}" if unit else "give a plain number, with no unit"
+        raise JboostError(Argument(name), f" is in {str(own) or 'no unit'}: {cure}") from None
+    return np.ma.masked_array(plain, np.ma.getmask(value)) if np.ma.is_masked(value) else plain
 
 
-def require_all(value: Any, holds: Callable[[Any], Any], name: str, rule: str) -> None:
+def unit_of(value: Any) -> Any:
+    """The unit of a Quantity, or of the first one in a list. None if there is none."""
+    return next((unit for unit in map(_own_unit, _arrays_in(value)) if unit is not None), None)
+
+
+def _own_unit(value: Any) -> Any:
+    if isinstance(value, Array):
+        return None
+    unit = getattr(value, "unit", None)
+    # The plural is pint's, unyt's and xarray's.
+    return getattr(value, "units", None) if unit is None else unit
+
+
+def _is_nested(value: Any) -> bool:
+    """Whether it is a list that may hide a unit or a mask."""
+    return isinstance(value, list | tuple) and not set(map(type, value)) <= _BARE
+
+
+def _arrays_in(value: Any) -> Iterator[Any]:
+    if _is_nested(value):
+        for part in value:
+            yield from _arrays_in(part)
+    else:
+        yield value
+
+
+def require_all(value: Any, holds: Callable[[Any], Any], name: str, *rule: Part) -> None:
     """Refuse, naming the first entry that is not finite or for which `holds` is false."""
     host = known(value)
     if host is None:
@@ -64,28 +127,32 @@ def require_all(value: Any, holds: Callable[[Any], Any], name: str, rule: str) -
         first = np.unravel_index(np.argmin(good), host.shape)
         where = f"[{', '.join(map(str, first))}]" if first else ""
         shown = "NaN" if np.isnan(host[first]) else f"{host[first]:.6g}"
-        raise JboostError(f"{name}{where} is {shown}: {rule}")
+        raise JboostError(Argument(name), f"{where} is {shown}: ", *rule)
 
 
 def require_finite(value: Any, name: str) -> None:
     require_all(value, lambda _: True, name, "drop that row, or give it a finite value")
 
 
-def scalar(value: Any, holds: Callable[[Any], Any], name: str, rule: str) -> Any:
+def scalar(value: Any, holds: Callable[[Any], Any], name: str, *rule: Part) -> Any:
     require_float64()
     # A plain number goes into a compiled call faster than onto a device first.
     number = np.asarray(value) if type(value) is float else as_float64(value, name)
     if number.ndim:
-        raise JboostError(f"{name} has shape {number.shape}: give one number, or use jax.vmap")
-    require_all(number, holds, name, rule)
+        raise JboostError(
+            Argument(name), f" has shape {number.shape}: give one number, or use jax.vmap"
+        )
+    require_all(number, holds, name, *rule)
     return number
 
 
 def whole_number(value: Any, name: str, least: int, most: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise JboostError(f"{name} is {value!r}: give a plain integer from {least} to {most}")
+        raise JboostError(
+            Argument(name), f" is {value!r}: give a plain integer from {least} to {most}"
+        )
     if not least <= int(value) <= most:
-        raise JboostError(f"{name} is {value}: give an integer from {least} to {most}")
+        raise JboostError(Argument(name), f" is {value}: give an integer from {least} to {most}")
     return int(value)
 
 
@@ -99,10 +166,12 @@ def frequencies(nu: Any, name: str = "nu") -> Array:
     """Positive frequencies in Hz along one axis, in any order. One number counts as one row."""
     nu = in_unit(nu, "Hz", name)
     if getattr(nu, "size", 0) > MAX_ROWS:
-        raise JboostError(f"{name} has {nu.size} rows: thin it to at most {MAX_ROWS}")
+        raise JboostError(Argument(name), f" has {nu.size} rows: thin it to at most {MAX_ROWS}")
     nu = as_float64(nu, name)
     if nu.ndim > 1 or nu.size == 0:
-        raise JboostError(f"{name} has shape {nu.shape}: give a flat list of frequencies in Hz")
+        raise JboostError(
+            Argument(name), f" has shape {nu.shape}: give a flat list of frequencies in Hz"
+        )
     require_all(nu, lambda v: v > 0, name, "frequencies must be finite and positive, in Hz")
     with jax.ensure_compile_time_eval():
         return nu if nu.ndim else nu[None]
@@ -116,7 +185,8 @@ def grid(nu: Any, name: str = "nu") -> Array:
         wrong = np.flatnonzero(np.diff(host) * np.sign(host[-1] - host[0]) <= 0)
         if wrong.size:
             raise JboostError(
-                f"{name} must ascend or descend, but rows {wrong[0]} and {wrong[0] + 1} repeat or "
-                "are out of order: sort the rows and merge repeats, as read_table does"
+                Argument(name),
+                f" must ascend or descend, but rows {wrong[0]} and {wrong[0] + 1} repeat or "
+                "are out of order: sort the rows and merge repeats, as read_table does",
             )
     return nu

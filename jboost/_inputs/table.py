@@ -6,12 +6,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jboost._inputs import checks
+from jboost._inputs.checks import Numbers
 from jboost._physics.quantities import per_antenna
-from jboost._support.errors import JboostError
+from jboost._support.errors import Argument, JboostError
 from jboost._support.limits import MAX_OUTPUT_VALUES, MAX_TABLES
 
 
@@ -31,14 +31,14 @@ class Table(eqx.Module):
     t_ant: Array
     sigma: Array | None
 
-    def __init__(self, nu: Any, t_ant: Any, sigma: Any = None) -> None:
+    def __init__(self, nu: Numbers, t_ant: Numbers, sigma: Numbers | None = None) -> None:
         self.nu = checks.grid(nu)
         self.t_ant = table_values(t_ant, self.nu)
         checks.require_finite(self.t_ant, "t_ant")
         self.sigma = None if sigma is None else _errors(sigma, self.nu, self.t_ant.shape)
 
 
-def table_values(t_ant: Any, nu: Array) -> Array:
+def table_values(t_ant: Numbers, nu: Array) -> Array:
     """Antenna temperatures in K with one row for each of `nu`."""
     shape = getattr(t_ant, "shape", ())
     if math.prod(shape[:-1]) > MAX_TABLES or math.prod(shape) > MAX_OUTPUT_VALUES:
@@ -55,7 +55,7 @@ def table_values(t_ant: Any, nu: Array) -> Array:
     return values
 
 
-def _errors(sigma: Any, nu: Array, shape: tuple[int, ...]) -> Array:
+def _errors(sigma: Numbers, nu: Array, shape: tuple[int, ...]) -> Array:
     sigma = checks.as_float64(_in_kelvin(sigma, nu, "sigma"), "sigma")
     checks.require_all(sigma, lambda v: v >= 0, "sigma", "errors must be finite and not negative")
     if sigma.shape == shape:
@@ -70,12 +70,18 @@ def _errors(sigma: Any, nu: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _in_kelvin(values: Any, nu: Array, name: str) -> Any:
-    unit = getattr(values, "unit", None)
-    if unit is None:
-        return values
-    if unit.is_equivalent("Jy/sr") and np.shape(values)[-1:] in ((), nu.shape):
-        return checks.in_unit(values, "Jy/sr", name) / per_antenna("intensity", nu, 1.0)
-    return checks.in_unit(values, "K", name)
+    unit = checks.unit_of(values)
+    if not (hasattr(unit, "is_equivalent") and unit.is_equivalent("Jy/sr")):
+        return checks.in_unit(values, "K", name)
+    intensity = checks.as_float64(checks.in_unit(values, "Jy/sr", name), name)
+    if intensity.shape[-1:] not in ((), nu.shape):
+        raise JboostError(
+            Argument(name),
+            f" has shape {intensity.shape} but the grid has {nu.size} rows: "
+            "put one value for each frequency on the last axis",
+        )
+    with jax.ensure_compile_time_eval(), jax.numpy_rank_promotion("allow"):
+        return intensity / per_antenna("intensity", nu, 1.0)
 
 
 def ascending(values: Array, nu: Array) -> Array:

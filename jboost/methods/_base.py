@@ -99,13 +99,8 @@ def leaf(value: Any) -> Any:
     """A parameter in float64, whether or not JAX has that switched on yet."""
     if value is None or isinstance(value, Array):
         return value
-    try:
-        host = known(value)
-        if host is not None and host.dtype.kind not in "fiu":
-            raise ValueError
-    except ValueError:
-        raise JboostError(f"{value!r} is no smoothing parameter: give a number") from None
-    return checks.as_float64(value, "the parameter") if host is None else host.astype(float)[()]
+    given = checks.real_numbers(value, "a method's parameter")
+    return given.astype(float)[()]
 
 
 def require_smoothing(value: Any, name: str, per_order: bool = False) -> None:
