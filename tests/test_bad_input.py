@@ -21,7 +21,7 @@ MISTAKES = {
     "too many rows.*RealSpace": lambda: boost(Table(np.arange(1, 300_000), np.zeros(299_999))),
     r"t_ant\[7\] is NaN: drop": lambda: Table(NU, WITH_NAN),
     r"nu\[0\] is 0: .* positive": lambda: Table(NU - NU[0], T_ANT),
-    "ascend or descend.*sort": lambda: Table([1, 3, 2], [0, 0, 0]),
+    "ascend or descend.*sort": lambda: Table([1e8, 3e8, 2e8], [0, 0, 0]),
     "451 rows.*last axis": lambda: Table(NU, T_ANT[:, None]),
     "real numbers": lambda: Table(NU, T_ANT + 0j),
     "masked": lambda: Table(NU, np.ma.masked_invalid(WITH_NAN)),
@@ -80,7 +80,7 @@ def test_other_types_and_units_give_the_same_table():
     intensity = (T_ANT * u.K).to(u.MJy / u.sr, u.brightness_temperature(NU * u.Hz))
     for table in (Table(wavelength, 1e3 * T_ANT * u.mK), Table(NU.tolist(), intensity)):
         np.testing.assert_allclose([table.nu, table.t_ant], [NU, T_ANT], rtol=1e-13)
-    assert Table(np.arange(1, 4), np.ones(3, np.float32)).t_ant.dtype == np.float64
+    assert Table(np.arange(1, 4) * 10**6, np.ones(3, np.float32)).t_ant.dtype == np.float64
 
 
 def test_importing_changes_no_setting_and_float32_is_refused():

@@ -8,7 +8,7 @@ from astropy.constants import c
 from astropy.table import Column, MaskedColumn
 from astropy.utils.masked import Masked
 
-from jboost import JboostError, Table, methods
+from jboost import JboostError, JboostWarning, Table, methods
 from jboost._inputs import checks
 
 NU = [5e7, 6e7]
@@ -85,3 +85,10 @@ def test_a_list_may_hold_traced_numbers_beside_quantities():
 
 def test_a_smoothing_parameter_in_per_cent():
     assert methods.Fourier(10 * u.percent).f == pytest.approx(0.1)
+
+
+def test_frequencies_in_mhz_get_a_warning_and_are_not_rescaled():
+    with pytest.warns(JboostWarning, match="at most 80 Hz.*MHz"):
+        assert Table([70, 80], [1, 1]).nu[0] == 70
+    assert Table([70, 80] * u.Hz, [1, 1]).nu[0] == 70
+    assert Table([1e3, 1e8], [1, 1]).nu[0] == 1e3

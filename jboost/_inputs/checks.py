@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
 from jboost._support.compiling import known
-from jboost._support.errors import Argument, JboostError, Part
+from jboost._support.errors import Argument, JboostError, Part, warn
 from jboost._support.limits import MAX_ROWS
 
 # An astropy Quantity is a NumPy array, so both of these admit one.
@@ -23,6 +23,8 @@ Number: TypeAlias = ArrayLike
 Numbers: TypeAlias = ArrayLike | Sequence[Any]
 
 _BARE = {float, int, np.float64}
+# The Galaxy is opaque below this, and radio bands in MHz or infrared ones in GHz stay below it.
+_LOWEST_HERTZ = 1e5
 
 
 def require_float64() -> None:
@@ -164,7 +166,7 @@ def one_of(value: Any, name: str, choices: Collection[str]) -> str:
 
 def frequencies(nu: Any, name: str = "nu") -> Array:
     """Positive frequencies in Hz along one axis, in any order. One number counts as one row."""
-    nu = in_unit(nu, "Hz", name)
+    given, nu = nu, in_unit(nu, "Hz", name)
     if getattr(nu, "size", 0) > MAX_ROWS:
         raise JboostError(Argument(name), f" has {nu.size} rows: thin it to at most {MAX_ROWS}")
     nu = as_float64(nu, name)
@@ -173,8 +175,19 @@ def frequencies(nu: Any, name: str = "nu") -> Array:
             Argument(name), f" has shape {nu.shape}: give a flat list of frequencies in Hz"
         )
     require_all(nu, lambda v: v > 0, name, "frequencies must be finite and positive, in Hz")
+    warn_if_not_hertz(given, name)
     with jax.ensure_compile_time_eval():
         return nu if nu.ndim else nu[None]
+
+
+def warn_if_not_hertz(given: Any, name: str = "nu") -> None:
+    """Warn of plain numbers that are too low for Hz. A Quantity is taken at its word."""
+    host = None if unit_of(given) is not None else known(given)
+    if host is not None and host.size and host.max() < _LOWEST_HERTZ:
+        warn(
+            f"{name} is at most {host.max():.6g} Hz, too low for any cosmic background, and is "
+            "used as it is: if it is in MHz or GHz, multiply it by 1e6 or 1e9"
+        )
 
 
 def grid(nu: Any, name: str = "nu") -> Array:
