@@ -11,9 +11,10 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from cases import history, redshifts
 
 jax.config.update("jax_enable_x64", True)
+
+from cases import history, redshifts  # noqa: E402
 
 NU = redshifts()
 SAMPLE = Path(__file__).resolve().parents[1] / "examples" / "sample_21cm.txt"
