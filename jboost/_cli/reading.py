@@ -4,14 +4,15 @@ import argparse
 from typing import Any
 
 from jboost._cli.options import flag
+from jboost._io.source import TABLE_FORMATS
 from jboost._physics.constants import NU21
 
-TABLE_HELP = "text, CSV, ECSV, FITS, .npy or .npz, or - for standard input"
+TABLE_HELP = f"{TABLE_FORMATS}, or - for standard input"
 
 # Keyword of `read_table`: what its value is called, its type and its help.
 _READING: dict[str, tuple[str, type, str]] = {
     "x": (
-        "AXIS",
+        "UNIT",
         str,
         "z, 1+z, or a unit of frequency, wavelength, wavenumber or energy: MHz, um, cm-1, eV, "
         "'log10(GHz)' (default: from the header)",
@@ -20,8 +21,16 @@ _READING: dict[str, tuple[str, type, str]] = {
         "UNIT",
         str,
         "unit of the values: K or mK (antenna), K_th (thermodynamic), uK_CMB (linearised), MJy/sr, "
-        "'1e-18 W/m2/Hz/sr', nW/m2/sr (nu I_nu), eta, 'log10(K)' (default: from the header)",
+        "'1e-18 W/m2/Hz/sr', nW/m2/sr (nu I_nu), erg/cm3, eta, 'log10(K)' "
+        "(default: from the header)",
     ),
+    "axis": (
+        "AXIS",
+        str,
+        "for a file that holds only spectra, all of which are read: a file, an array's name in the "
+        "same file, or START:STOP:STEP with STOP included, as 5:50:0.1",
+    ),
+    "models": ("N", str, "which of the spectra to keep, counted from 1, such as 1-100,250"),
     "x_column": ("C", str, "the axis, by name or number from 1 (default: from the header, or 1)"),
     "y_column": (
         "C",
@@ -45,7 +54,12 @@ _READING: dict[str, tuple[str, type, str]] = {
     "layout": ("LAYOUT", str, "columns or rows: how the data lie, where the file leaves it open"),
     "decimal": ("MARK", str, "point or comma: the decimal mark, where the file leaves it open"),
     "skip_lines": ("LINES", str, "lines of a text file to leave out, such as 1-3,57"),
-    "hdu": ("HDU", str, "the FITS extension, by name or number (default: the first table)"),
+    "hdu": (
+        "HDU",
+        str,
+        "the FITS extension or VOTable table, by name or number (default: the first), or the HDF5 "
+        "group or MATLAB struct",
+    ),
 }
 
 

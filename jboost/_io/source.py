@@ -4,6 +4,8 @@ import codecs
 import gzip
 import io
 import os
+import re
+import struct
 import sys
 import zlib
 from collections.abc import Iterator
@@ -16,13 +18,25 @@ from jboost._support.limits import MAX_FILE_BYTES, MAX_ROWS
 
 Source = FilePath | IO[Any]
 
-_FORMATS = {b"SIMPLE  =": "fits", b"\x93NUMPY": "npy", b"PK\x03\x04": "npz"}
+TABLE_FORMATS = "text, CSV, ECSV, MRT, IPAC, VOTable, FITS, HDF5, MATLAB, .npy or .npz"
+
+_FORMATS = {b"SIMPLE  =": "fits", b"\x93NUMPY": "npy", b"PK\x03\x04": "npz", b"MATLAB 5": "mat5"}
+_HDF5, _HDF5_STARTS = b"\x89HDF", (0, 512, 1024, 2048, 4096)  # MATLAB puts its own header first
+# How the text formats show in their first lines. An IPAC table's second row of bars gives types.
+_TEXT_FORMATS = {
+    "ecsv": re.compile(r"\A.{0,40}# %ECSV", re.DOTALL),
+    "votable": re.compile(r"\A\s*<(?:.*?<)?(?:\w+:)?VOTABLE\b", re.DOTALL),
+    "cds": re.compile(r"^Byte-by-byte Description", re.IGNORECASE | re.MULTILINE),
+    "ipac": re.compile(
+        r"^\|.*\n(?:\|[ -]*(?:double|real|float|int|long|char|date|[drfilc])[ -]*)+\|\s*$",
+        re.IGNORECASE | re.MULTILINE,
+    ),
+}
+_HEAD = 2**16
 _FOREIGN = {
-    b"\x89HDF": "an HDF5 file",
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
     b"%PDF": "a PDF",
     b"\x89PNG": "a picture",
-    b"MATLAB 5": "a MATLAB file",
     b"PAR1": "a Parquet file",
     **{b"\x80" + bytes([n]): "a pickle, which can run code when opened" for n in range(2, 6)},
 }
@@ -65,19 +79,40 @@ def read_bytes(source: Source) -> bytes:
 
 
 def format_of(content: bytes) -> str:
-    """fits, npy, npz, ecsv or text, whatever the file's name says."""
+    """The name of the format, or "text", whatever the file's name says."""
     for start, what in _FOREIGN.items():
         if content.startswith(start):
             raise JboostError(f"the file is {what}: save the table as CSV, FITS or .npz")
     for start, name in _FORMATS.items():
         if content.startswith(start):
             return name
-    return "ecsv" if b"# %ECSV" in content[:48].replace(b"\0", b"") else "text"
+    if any(content.startswith(_HDF5, start) for start in _HDF5_STARTS):
+        return "hdf5"
+    if _is_mat4(content):
+        return "mat4"
+    head = _decoded(content[:_HEAD])
+    return next((name for name, sign in _TEXT_FORMATS.items() if sign.search(head)), "text")
+
+
+def _is_mat4(content: bytes) -> bool:
+    """It has no signature: five integers give a type, a shape, a flag and a name's length."""
+    for order, types in (("<", range(53)), (">", range(1000, 1053))) if len(content) > 20 else ():
+        kind, _, _, is_complex, length = struct.unpack_from(f"{order}5i", content)
+        if kind in types and is_complex in (0, 1) and 1 < length <= 64:
+            return content.startswith(b"\0", 19 + length)
+    return False
 
 
 def text_lines(content: bytes) -> list[str]:
     """Lines of text in any usual encoding, with any line end."""
     require_rows(content.count(b"\n") or content.count(b"\r"))
+    text = _decoded(content)
+    if "\0" in text:
+        raise JboostError(f"the file is binary or damaged: give {TABLE_FORMATS}")
+    return text.split("\n")
+
+
+def _decoded(content: bytes) -> str:
     zeros = "".join("x" if byte else "0" for byte in content[:4])
     marked = (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark))
     if encoding := next(marked, _ZERO_BYTES.get(zeros)):
@@ -88,11 +123,8 @@ def text_lines(content: bytes) -> list[str]:
         except UnicodeDecodeError:
             # Digits are the same in every legacy code page, so at worst a name looks wrong.
             text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    text = text.rstrip("\0\x1a")
-    if "\0" in text:
-        raise JboostError("the file is binary or damaged: give text, CSV, ECSV, FITS, .npy or .npz")
-    text = text.replace("\ufeff", "").replace("\u200b", "")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    text = text.rstrip("\0\x1a").replace("\ufeff", "").replace("\u200b", "")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def require_size(size: int) -> None:

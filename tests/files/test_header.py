@@ -159,7 +159,7 @@ def test_an_option_overrides_the_header_with_a_warning():
         ("frequency T[K]", "nothing gives the unit of column 1"),
         ("z T", "nothing gives the unit of column 2 'T'.*unit="),
         ("z T[counts]", "'counts' is no unit"),
-        ("Z T[MK]", "megakelvin"),
+        ("z T[MK]", "megakelvin"),
         ("nu[mHz] T[K]", "millihertz"),
         ("nu[GHz] T_CMB[uK]", "thermodynamic or linearised"),
         ("z, T (21 cm)", "nothing gives the unit of column 2"),

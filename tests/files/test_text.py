@@ -158,7 +158,7 @@ def test_a_damaged_first_or_last_row_is_not_dropped_in_silence(saved, line, row)
 
 def test_two_tables_in_one_file_are_refused(saved):
     path = saved(rows("{} {} 0.5")[:-1].rsplit("\n", 5)[0] + "\n\n" + rows())
-    with pytest.raises(JboostError, match="skip_lines=1-5"):
+    with pytest.raises(JboostError, match='skip_lines="1-5"'):
         read_table(path, **UNITS)
     assert_is_the_table(read_table(path, skip_lines="1-5", **UNITS))
 

@@ -1,154 +1,143 @@
-"""Reading the formats that hold typed arrays: .npy, .npz, FITS and ECSV."""
+"""Fitting a file's arrays together as the columns of one sheet."""
 
-import io
-import math
-import warnings
-import zipfile
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
-from numpy.lib import format as npy
-from numpy.typing import NDArray
 
-from jboost._io.reading.labels import with_unit
-from jboost._io.reading.sheet import Floats, Sheet
-from jboost._io.source import damaged, require_rows, require_size, text_lines
-from jboost._support.errors import JboostError
+from jboost._io.reading.formats.contents import Hdu, Stored, listing
+from jboost._io.reading.labels import parse_label
+from jboost._io.reading.layout import NO_AXIS, lies_in_rows
+from jboost._io.reading.sheet import Sheet
+from jboost._io.source import require_rows
+from jboost._support.errors import JboostError, Option, warn
 
 
-def load_npy(content: bytes) -> NDArray[Any]:
-    """Unlike `np.load`, this never allocates the size that a header merely claims."""
-    with damaged(".npy file"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about headers that Python 2 wrote
-        stream = io.BytesIO(content)
-        old = npy.read_magic(stream) == (1, 0)
-        shape, fortran, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
-            stream
-        )
-        if dtype.hasobject:
+def in_one_group(arrays: list[Stored], hdu: Hdu, keys: Iterable[object]) -> list[Stored]:
+    """The arrays under `hdu`. Of groups that each have an axis, only the one that `keys` name."""
+    if hdu is not None:
+        inside = _under(arrays, str(hdu).strip("/"))
+        if not inside:
             raise JboostError(
-                "the file holds pickled objects, which can run code when opened: "
-                "save plain arrays of numbers"
+                f"the file has no group {str(hdu)!r}: choose ",
+                Option("hdu"),
+                f" among {_paths(arrays)}",
             )
-        flat = np.frombuffer(content, dtype, math.prod(shape), stream.tell())
-        return flat.reshape(shape, order="F" if fortran else "C")
-
-
-def load_npz(content: bytes) -> dict[str, NDArray[Any]]:
-    with damaged(".npz file"), zipfile.ZipFile(io.BytesIO(content)) as archive:
-        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-        if not members:
-            raise JboostError(
-                "the file is a spreadsheet or a zip archive: unpack it, or save the table as CSV"
-            )
-        require_size(sum(member.file_size for member in members))
-        return {member.filename[:-4]: load_npy(archive.read(member)) for member in members}
-
-
-def load_ecsv(content: bytes) -> Any:
-    from astropy.table import Table
-
-    with damaged("ECSV file"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about units that astropy lacks, such as K_CMB
-        return Table.read(text_lines(content), format="ascii.ecsv")
-
-
-@contextmanager
-def open_fits(content: bytes) -> Iterator[Any]:
-    from astropy.io import fits
-
-    with damaged("FITS file"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about slips in headers, which astropy mends
-        with fits.open(io.BytesIO(content), disable_image_compression=True) as hdus:
-            for hdu in hdus:
-                if not 0 <= hdu.size <= len(content) - hdu.fileinfo()["datLoc"]:
-                    raise JboostError("the FITS file is cut short: get a new copy")
-                require_rows(hdu.header.get("NAXIS2", 0))
-            yield hdus
-
-
-def read_npy(content: bytes) -> Sheet:
-    return _sheet({"": load_npy(content)})
-
-
-def read_npz(content: bytes) -> Sheet:
-    return _sheet(load_npz(content))
-
-
-def read_ecsv(content: bytes) -> Sheet:
-    return _sheet(_columns(load_ecsv(content)))
-
-
-def read_fits(content: bytes, hdu: int | str | None) -> Sheet:
-    from astropy.table import Table
-
-    with open_fits(content) as hdus:
-        tables = [n for n, unit in enumerate(hdus) if hasattr(unit, "columns")]
-        usable = tables + [
-            n for n, unit in enumerate(hdus) if unit.is_image and len(unit.shape) == 2
-        ]
-        wanted = [n for n in usable if hdu is None or str(hdu).upper() in (str(n), hdus[n].name)]
-        if not wanted:
-            listed = ", ".join(f"{n} {hdus[n].name!r}" for n in usable)
-            raise JboostError(
-                f"the FITS file has no table {str(hdu)!r}: choose hdu=... among {listed}"
-                if usable
-                else "the FITS file holds no table: save the axis and the values as two columns"
-            )
-        chosen = hdus[wanted[0]]
-        if wanted[0] in tables:
-            sheet = _sheet(_columns(Table.read(chosen, unit_parse_strict="silent")))
-        else:
-            sheet = _sheet({"": chosen.data})
-    if len(wanted) > 1:
-        sheet.notes.append(f"HDU {wanted[0]}, the first of {len(wanted)} tables")
-    return sheet
-
-
-def _columns(table: Any) -> dict[str, NDArray[Any]]:
-    return {
-        with_unit(name, str(getattr(column, "unit", None) or "")): np.asanyarray(column)
-        for name, column in table.columns.items()
-    }
-
-
-def _sheet(named: Mapping[str, NDArray[Any]]) -> Sheet:
-    """Named vectors side by side, with any matrix that shares their length; or one bare matrix."""
-    arrays = {
-        field or name: (array[field] if field else array).squeeze()
-        for name, array in named.items()
-        for field in array.dtype.names or [""]
-    }
-    lengths = Counter(len(array) for array in arrays.values() if array.ndim == 1 and array.size)
-    matrices = [array for array in arrays.values() if array.ndim == 2 and array.size]
-    rows = max(
-        lengths, key=lambda n: (lengths[n] + sum(n in m.shape for m in matrices), n), default=0
-    )
-    fitting = {name: a for name, a in arrays.items() if a.ndim <= 2 and a.size and rows in a.shape}
-    if len(fitting) < 2 or all(array.dtype.kind not in "fiu" for array in fitting.values()):
-        if len(matrices) == 1 and matrices[0].dtype.kind in "fiu":
-            require_rows(max(matrices[0].shape))
-            return Sheet(_floats(matrices[0]))
-        shapes = ", ".join(f"{a.shape} of {a.dtype.name}" for a in list(arrays.values())[:6])
+        return inside
+    homes = list(dict.fromkeys(array.group for array in arrays if _is_axis(array)))
+    if len(homes) < 2:
+        return arrays
+    named = {array.group for key in keys if (array := find(arrays, key))}
+    if len(named) != 1:
         raise JboostError(
-            f"the file holds no table, only arrays of shape {shapes}: save real numbers as one "
-            "2-D array, or as named arrays of one length"
+            f"{len(homes)} groups each have an axis: choose ",
+            Option("hdu"),
+            f" among {listing([repr(home or '/') for home in homes])}",
         )
-    require_rows(rows)
-    labels, blocks = [], []
-    for name, array in fitting.items():
-        block = _floats(array.T if array.shape[-1] == rows else array).reshape(rows, -1)
+    (group,) = named
+    # A group with no axis of its own takes the nearest one above it.
+    above = [home for home in homes if f"{group}/".startswith(f"{home}/") or not home]
+    home = max(above, key=len, default=group)
+    return [a for a in arrays if a.group == group or (a.group == home and _is_axis(a))]
+
+
+def find(arrays: list[Stored], key: object) -> Stored | None:
+    """The one array that has `key` for its path, or else for its name."""
+    if not isinstance(key, str) or not key:
+        return None
+    found = [array for array in arrays if array.path == key.lstrip("/")]
+    found = found or [array for array in arrays if key in (array.name, array.label)]
+    return found[0] if len(found) == 1 else None
+
+
+def squeezed(arrays: list[Stored]) -> list[Stored]:
+    return [replace(array, values=array.values.squeeze()) for array in arrays]
+
+
+def with_own_axis(arrays: list[Stored], layout: str | None, keys: Iterable[object]) -> Sheet:
+    """Named vectors side by side, with any matrix that shares their length; or one bare matrix."""
+    vectors = [array for array in arrays if array.values.ndim == 1 and array.values.size]
+    matrices = [array for array in arrays if array.values.ndim == 2 and array.values.size]
+    lengths = Counter(len(vector.values) for vector in vectors)
+    sharing = {n: lengths[n] + sum(n in m.values.shape for m in matrices) for n in lengths}
+    named = [array for key in keys if (array := find(arrays, key))]
+    axes = {len(vector.values) for vector in vectors if _is_axis(vector)}
+
+    def merit(n: int) -> tuple[bool, int, bool, int, int]:
+        return sharing[n] > 1, sum(n in a.values.shape for a in named), n in axes, sharing[n], n
+
+    rows = max(lengths, key=merit, default=0)
+    fitting = _fitting(arrays, rows)
+    if len(fitting) > 1 and any(array.is_real for array in fitting):
+        for square in (a for a in fitting if a.values.shape == (rows, rows) and layout is None):
+            warn(
+                f"{square.path!r} is square, and each row is read as a spectrum: say so with ",
+                Option("layout", "rows"),
+                ", or give ",
+                Option("layout", "columns"),
+            )
+        return _side_by_side(fitting, rows, layout or "rows")
+    if len(matrices) == 1 and matrices[0].is_real and not named:
+        require_rows(max(matrices[0].values.shape))
+        return Sheet(matrices[0].floats())
+    raise JboostError(
+        f"the file holds no table, only arrays of shape {_shapes(arrays)}: save an axis and real "
+        "values side by side, or ",
+        *NO_AXIS,
+    )
+
+
+def along_axis(arrays: list[Stored], rows: int, layout: str | None) -> Sheet:
+    """The arrays that have a side of `rows` values, each spectrum a column."""
+    fitting = [array for array in _fitting(arrays, rows) if array.is_real]
+    if not fitting:
+        raise JboostError(
+            f"the axis has {rows} values, but the file's arrays have shape {_shapes(arrays)}: "
+            "give ",
+            Option("axis"),
+            " a value for each point of a spectrum",
+        )
+    return _side_by_side(fitting, rows, layout)
+
+
+def _side_by_side(arrays: list[Stored], rows: int, layout: str | None) -> Sheet:
+    labels, paths, blocks = [], [], []
+    for array in arrays:
+        shape = array.values.shape
+        require_rows(max(shape))
+        # The layout matters only where the shape leaves it open.
+        across = len(shape) == 2 and lies_in_rows(
+            shape, rows, layout if shape[0] == shape[1] else None
+        )
+        block = (array.floats().T if across else array.floats()).reshape(rows, -1)
         blocks.append(block)
-        labels += [name] * block.shape[1]
-    return Sheet(np.hstack(blocks), labels)
+        labels += [array.label] * block.shape[1]
+        paths += [array.path] * block.shape[1]
+    return Sheet(blocks[0] if len(blocks) == 1 else np.hstack(blocks), labels, paths=paths)
 
 
-def _floats(array: NDArray[Any]) -> Floats:
-    if array.dtype.kind not in "fiub":
-        return np.full(array.shape, np.nan)
-    with np.errstate(all="ignore"):
-        values = np.asarray(array, np.float64)
-    return np.where(np.ma.getmask(array), np.nan, values) if np.ma.is_masked(array) else values
+def _fitting(arrays: list[Stored], rows: int) -> list[Stored]:
+    return [a for a in arrays if a.values.ndim <= 2 and a.values.size and rows in a.values.shape]
+
+
+def _under(arrays: list[Stored], group: str) -> list[Stored]:
+    if not group:
+        return [array for array in arrays if not array.group]
+    return [array for array in arrays if f"{array.path}/".startswith(f"{group}/")]
+
+
+def _is_axis(array: Stored) -> bool:
+    return array.values.ndim == 1 and parse_label(array.label).is_axis
+
+
+def _paths(arrays: list[Stored]) -> str:
+    return listing([repr(path) for path in dict.fromkeys(a.group or a.name for a in arrays)])
+
+
+def _shapes(arrays: list[Stored]) -> str:
+    shapes = [
+        f"{a.values.shape} of {a.values.dtype.name}" + f" in {a.path!r}" * bool(a.path)
+        for a in arrays
+    ]
+    return listing(shapes, 6) or "()"

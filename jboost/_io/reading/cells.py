@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from jboost._support.errors import JboostError
+from jboost._support.errors import JboostError, Option
 
 # In order of preference where two fit equally. None is any run of spaces.
 _SEPARATORS = ("\t", ";", "|", "&", ",", None, ":")
@@ -111,14 +111,22 @@ def _unusual_number(cell: str, decimal: str, grouped: bool) -> float | None:
         return None
 
 
-def detect_dialect(lines: list[str], decimal: str | None) -> Dialect:
-    """The separator and decimal mark under which most of the file is a table of numbers."""
+def detect_dialect(lines: list[str], decimal: str | None, one_column: bool) -> Dialect:
+    """The separator and decimal mark under which most of the file is a table of numbers.
+
+    `one_column` allows for a file with one number on each line.
+    """
     numbers = [n for n, line in enumerate(lines) if line and line[0] != "#"]
     # An odd stride, or a remark after every row could hide them all. A preface can be long.
     chosen = numbers[:: len(numbers) // _SAMPLED_LINES | 1] + numbers[-_SAMPLED_LINES // 4 :]
     sample = {n + 1: lines[n][:4000] for n in sorted(chosen)}
     rows = {separator: _table_rows(sample, separator) for separator in _SEPARATORS}
     separator = max(rows, key=lambda s: (len(rows[s]), -sum(map(_word_count, rows[s].values()))))
+    if one_column:
+        alone = Dialect("\t", decimal or ".")
+        lone = [line for line in sample.values() if alone.number(line.strip()) is not None]
+        if len(lone) > max(len(rows[separator]) - 1, 1):
+            return alone
     if decimal is not None:
         return Dialect(separator, decimal, grouped=True)
     cells = [(n, c) for n, row in rows[separator].items() for c in row if _is_number(c)]
@@ -161,6 +169,9 @@ def _decimal_mark(cells: list[tuple[int, str]]) -> tuple[str, bool]:
         if "," in cell:
             raise JboostError(
                 f"line {line}: the comma in {cell!r} could mark decimals or thousands: "
-                'say which with decimal="comma" or decimal="point"'
+                "say which with ",
+                Option("decimal", "comma"),
+                " or ",
+                Option("decimal", "point"),
             )
     return ".", False

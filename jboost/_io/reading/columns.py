@@ -1,20 +1,24 @@
 """Choosing the columns and their units, from the options first and then from the header."""
 
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jboost._io.reading.labels import Label, parse_label
+from jboost._io.reading.labels import Label, parse_label, parse_shouted_label
+from jboost._io.reading.layout import NO_AXIS
 from jboost._io.reading.sheet import Sheet, is_index
 from jboost._io.reading.units import Unit, required_unit
-from jboost._support.errors import JboostError, warn
+from jboost._support.errors import JboostError, Option, warn
 
 ColumnKey = int | str
+ColumnKeys = ColumnKey | Sequence[ColumnKey]
 
 _SPAN = re.compile(r"([0-9]{1,9})(?:-([0-9]{1,9}))?")
 _LISTED_COLUMNS = 12
+_Y_COLUMN = Option("y_column")
 
 
 @dataclass(frozen=True)
@@ -28,31 +32,37 @@ class Columns:
 
     def __init__(self, sheet: Sheet) -> None:
         self._sheet = sheet
-        self._width = sheet.values.shape[1]
-        self._labels = [parse_label(text) for text in sheet.labels] or [Label("")] * self._width
+        self._width = sheet.values.shape[1] - sheet.axis_apart
+        shouted = sheet.lines is not None and "".join(sheet.labels[: self._width]).isupper()
+        parse = parse_shouted_label if shouted else parse_label
+        self._labels = [parse(text) for text in sheet.labels] or [Label("")] * self._width
         # A header that names no axis says nothing that can be relied on.
-        self._has_header = any(label.is_axis for label in self._labels)
-        # An empty column is passed over, unless it is headed as the one that should be read.
+        self._has_header = sheet.axis_apart or any(label.is_axis for label in self._labels)
+        # An empty column is passed over, unless it is headed as one to read, or is a model.
         numeric = np.ravel(np.isfinite(sheet.values).any(axis=0))
         self._free = {
             n: None
-            for n, label in enumerate(self._labels)
-            if numeric[n] or label.is_axis or label.is_value
+            for n, label in enumerate(self._labels[: self._width])
+            if numeric[n] or label.is_axis or label.is_value or self._is_model(n)
         }
+        self._units: dict[tuple[Label, str], Unit] = {}
 
-    def take(self, key: ColumnKey | Sequence[ColumnKey] | None, keyword: str) -> list[int] | None:
+    def take(self, key: ColumnKeys | None, keyword: str) -> list[int] | None:
         """The columns that the user named, or None if that is left to the header."""
         if key is None or (keyword == "y_column" and isinstance(key, str) and key == "all"):
             return None
         keys = [key] if np.ndim(key) == 0 else list(key)  # type: ignore[arg-type]
         found = [index for part in keys for index in self._find(str(part), keyword)]
         if keyword in ("x_column", "y_column") and not found:
-            raise JboostError(f"no column is chosen: name one with {keyword}=...")
+            raise JboostError("no column is chosen: name one with ", Option(keyword))
         if keyword in ("x_column", "weight_column") and len(found) > 1:
-            raise JboostError(f"{key!r} is {len(found)} columns: name one with {keyword}=...")
+            raise JboostError(f"{key!r} is {len(found)} columns: name one with ", Option(keyword))
         for index in found:
             self._free.pop(index, None)
         return found
+
+    def names_an_axis(self, index: int) -> bool:
+        return self._labels[index].is_axis
 
     def default_axis(self, unit: Unit | None) -> int:
         axes = [n for n in self._free if self._labels[n].is_axis]
@@ -61,9 +71,7 @@ class Columns:
         ]
         rest = [n for n in self._free if not self._numbers_rows(n)]
         if not (choices := alike or axes or rest):
-            raise JboostError(
-                "no column of numbers is left for the axis: name it with x_column=..."
-            )
+            raise JboostError("no column of numbers is left for the axis: ", *NO_AXIS)
         del self._free[choices[0]]
         return choices[0]
 
@@ -74,62 +82,71 @@ class Columns:
             if not ((label := self._labels[n]).is_axis or label.is_error or label.is_weight)
             and not self._numbers_rows(n)
         ]
-        if self._width == 2:  # whatever its heading, as in "energy density"
+        if self._sheet.values.shape[1] == 2:  # whatever its heading, as in "energy density"
             others = list(self._free)
         if not others:
             raise JboostError(
                 f"no column of numbers is left for the values, among {self._listing()}: "
-                "check the separators, or name one with y_column=..."
+                "check the separators, name one with ",
+                _Y_COLUMN,
+                *(() if self._sheet.axis_apart else (", or ", *NO_AXIS)),
             )
-        chosen = (
-            others if every else [self._likeliest(others, unit) if self._has_header else others[0]]
-        )
+        if every:
+            chosen = self._spectra(others, unit)
+        else:
+            chosen = [self._likeliest(others, unit) if self._has_header else others[0]]
         for index in chosen:
             del self._free[index]
         return chosen
+
+    def require_one_set(self, values: list[int]) -> None:
+        """Models that nobody chose must all come from one matrix, or from none."""
+        spans = list(dict.fromkeys(map(self._sheet.array_of, values)))
+        if len(spans) > 1 and len(values) > len(spans):
+            raise JboostError(
+                f"{len(spans)} arrays could hold the spectra ({self._listing(values)}): "
+                "choose with ",
+                _Y_COLUMN,
+            )
 
     def default_weights(self) -> list[int]:
         return [n for n in self._free if self._labels[n].is_weight][:1]
 
     def default_errors(self, values: list[int]) -> list[int]:
-        """Errors that plainly belong to `values`: one beside each, or the only ones in the file."""
-        errors = [n for n in self._free if self._labels[n].is_error and self._fits_values(n)]
+        """Errors that name `values`, or that name nothing and can belong to no other column."""
+        errors = defaultdict(list)
+        for n in self._free:
+            label = self._labels[n]
+            if label.is_error and (not label.unit.is_axis if label.unit else not label.written):
+                errors[label.subject].append(n)
+        if not errors:
+            return []
+        named = [self._named_error(n, errors) for n in values]
+        if None not in named:
+            return [n for n in named if n is not None]
         spectra = {n for n, label in enumerate(self._labels) if label.is_value} | set(values)
-        if len(spectra) == 1:
-            return errors if len(errors) == 1 else []
-        beside = [n + 1 for n in values]
-        return beside if {n + 1 for n in spectra} <= set(errors) else []
+        if len(spectra) > 1:
+            return [n + 1 for n in values] if {n + 1 for n in spectra} <= set(errors[""]) else []
+        # T_err is the error of dTb, unless some other column is called T.
+        taken = {label.subject for label in self._labels if not label.is_error}
+        loose = [
+            n
+            for subject, found in errors.items()
+            if not subject or (Label(subject).is_value and subject not in taken)
+            for n in found
+        ]
+        return loose if len(loose) == 1 else []
+
+    def unused_errors(self, used: Sequence[int]) -> list[str]:
+        """A note on the columns that read like errors, where none was taken."""
+        errors = [] if used else [n for n in self._free if self._labels[n].is_error]
+        return [f"no errors are read from column {self._listing(errors)}"] if errors else []
 
     def with_unit(self, index: int, given: Unit | None, keyword: str) -> Column:
-        label, title = self._labels[index], self._sheet.title(index)
-        stated = label.unit
-        if given is not None:
-            refines = (
-                stated
-                and _is_kelvin(stated)
-                and stated.agrees_with(replace(given, kind=stated.kind))
-            )
-            if stated and not stated.doubt and not refines and not stated.agrees_with(given):
-                warn(f"{title} says {stated}, but it is read as {given}, as asked")
-            elif label.log10 and not given.log10:
-                warn(
-                    f"{title} is read as plain numbers: "
-                    f'for logarithms give {keyword}="log10({given.text})"'
-                )
-            return Column(index, given)
-        example = '"z" or x="MHz"' if keyword == "x" else '"mK" or unit="Jy/sr"'
-        if stated is None or stated.is_axis != (keyword == "x"):
-            cause = (
-                f"{label.written!r} is no unit for"
-                if label.written
-                else "nothing gives the unit of"
-            )
-            raise JboostError(f"{cause} {title}: say what it holds, as in {keyword}={example}")
-        if stated.doubt:
-            raise JboostError(f"in {title}, {stated.doubt}: say which with {keyword}=...")
-        if stated.remark:
-            warn(stated.remark)
-        return Column(index, stated)
+        key = self._labels[index], keyword
+        if key not in self._units:  # thousands of models share a heading, and its warnings
+            self._units[key] = _unit(key[0], self._sheet.title(index), given, keyword)
+        return Column(index, self._units[key])
 
     def errors_with_unit(self, index: int, given: Unit | None, values: Column) -> Column:
         own, theirs = self._labels[index].unit, self._labels[values.index].unit
@@ -141,9 +158,43 @@ class Columns:
         if unit.log10 and unit != values.unit:
             raise JboostError(
                 "errors in log10 must be in the values' own unit: convert them, or name another "
-                "with sigma_unit=..."
+                "with ",
+                Option("sigma_unit"),
             )
         return Column(index, unit)
+
+    def _is_model(self, index: int) -> bool:
+        """Whether leaving it out would shift the numbers of the models after it."""
+        sheet = self._sheet
+        if not sheet.axis_apart or sheet.labels[index]:
+            return sheet.axis_apart and len(sheet.array_of(index)) > 1
+        return sheet.lines is None or 0 < index < self._width - 1  # not a stray separator
+
+    def _named_error(self, index: int, errors: dict[str, list[int]]) -> int | None:
+        subject, span = self._labels[index].subject, self._sheet.array_of(index)
+        found = errors.get(subject, []) if subject else []
+        if len(found) == len(span):
+            return found[index - span.start]
+        return found[0] if len(found) == 1 else None
+
+    def _spectra(self, columns: list[int], unit: Unit | None) -> list[int]:
+        """Those headed as spectra and their namesakes, as T_b and T_2, or all if none is."""
+        labels = {n: self._labels[n] for n in columns}
+        stems = {label.stem for label in labels.values() if label.is_value}
+        chosen = [
+            n
+            for n, label in labels.items()
+            if label.is_value or not stems or (label.stem in stems and not label.written)
+        ]
+        alike = {n for n in chosen if unit and (own := labels[n].unit) and own.agrees_with(unit)}
+        chosen = [n for n in chosen if not alike or n in alike or not labels[n].unit]
+        if left_out := sorted(set(columns) - set(chosen)):
+            warn(
+                f"left out {self._listing(left_out)}, for want of a spectrum's name or unit: "
+                "to read those too, list the columns with ",
+                _Y_COLUMN,
+            )
+        return chosen
 
     def _likeliest(self, columns: list[int], unit: Unit | None) -> int:
         likely = [n for n in columns if self._labels[n].is_value] or columns
@@ -153,34 +204,35 @@ class Columns:
         likely = alike or likely
         if len(likely) > 1:
             doubt = f"{len(likely)} columns could hold the spectrum ({self._listing(likely)})"
-            cure = 'choose with y_column=..., or take them all with y_column="all"'
+            cure = (
+                "choose with ",
+                _Y_COLUMN,
+                ", or take them all with ",
+                Option("y_column", "all"),
+            )
             if likely[0] != 1:  # the second column is the default, as it is without a header
-                raise JboostError(f"{doubt}: {cure}")
-            warn(f"{doubt}, and column 2 is read: {cure}")
+                raise JboostError(f"{doubt}: ", *cure)
+            warn(f"{doubt}, and column 2 is read: ", *cure)
         return likely[0]
-
-    def _fits_values(self, index: int) -> bool:
-        label = self._labels[index]
-        of_axis = re.search(r"(?:^|[\W_])(?:z|nu|freq)(?:$|[\W_]|err)", label.name, re.IGNORECASE)
-        return not label.unit.is_axis if label.unit else not (label.written or of_axis)
 
     def _numbers_rows(self, index: int) -> bool:
         """An index as pandas or R writes it, which only a header can tell from an axis."""
-        if index or not self._sheet.labels:
+        if index or not any(self._sheet.labels[: self._width]):
             return False
         name = self._labels[0].name.lower()
         unnamed = name in ("", "index", "unnamed: 0", "row", "id", "n", "no", "i", "#")
         return unnamed and is_index(self._sheet.values[:, 0])
 
     def _find(self, key: str, keyword: str) -> list[int]:
-        span = _SPAN.fullmatch(key.strip())
-        if span and 1 <= int(span[1]) <= int(span[2] or span[1]) <= self._width:
-            return list(range(int(span[1]) - 1, int(span[2] or span[1])))
-        names = [label.name for label in self._labels]
+        if span := numbered(key, self._width):
+            return list(span)
+        sheet, width = self._sheet, self._width
+        names = [label.name for label in self._labels[:width]]
         for spelling in (str.strip, _loosely):
-            for headings in (self._sheet.labels, names):
-                if key.strip() and (
-                    found := [n for n, h in enumerate(headings) if spelling(h) == spelling(key)]
+            wanted = spelling(key).lstrip("/")
+            for headings in (sheet.paths[:width], sheet.labels[:width], names):
+                if wanted and (
+                    found := [n for n, h in enumerate(headings) if spelling(h) == wanted]
                 ):
                     return found
         if key.lower() == "none":
@@ -195,15 +247,30 @@ class Columns:
         if len(tails) == 1:
             return tails
         raise JboostError(
-            f"there is no column {key!r}: choose {keyword}=... among {self._listing()}"
+            f"there is no column {key!r}: choose ", Option(keyword), f" among {self._listing()}"
         )
 
     def _listing(self, indices: Sequence[int] = ()) -> str:
-        if not self._sheet.labels:
+        """Columns by number and heading, with each matrix as one."""
+        sheet = self._sheet
+        if not any(sheet.labels[: self._width]):
             return f"columns 1 to {self._width}"
-        indices = indices or range(self._width)
-        titles = [self._sheet.title(n).removeprefix("column ") for n in indices[:_LISTED_COLUMNS]]
-        return ", ".join(titles) + ", ..." * (len(indices) > _LISTED_COLUMNS)
+        spans = list(dict.fromkeys(map(sheet.array_of, indices or range(self._width))))
+        titles = [
+            f"{span.start + 1}-{span.stop} {sheet.paths[span.start]!r}"
+            if len(span) > 1
+            else sheet.title(span.start).partition(" ")[2]
+            for span in spans[:_LISTED_COLUMNS]
+        ]
+        return ", ".join(titles) + ", ..." * (len(spans) > _LISTED_COLUMNS)
+
+
+def numbered(key: str, count: int) -> range:
+    """The indices that "3" or "2-7" stands for among `count` things, or none."""
+    span = _SPAN.fullmatch(key.strip())
+    if span and 1 <= int(span[1]) <= int(span[2] or span[1]) <= count:
+        return range(int(span[1]) - 1, int(span[2] or span[1]))
+    return range(0)
 
 
 def given_unit(text: object, keyword: str) -> Unit | None:
@@ -213,6 +280,38 @@ def given_unit(text: object, keyword: str) -> Unit | None:
     if unit.remark or unit.doubt:
         warn(unit.remark or f"{unit.doubt}; it is read as written")
     return unit
+
+
+def _unit(label: Label, title: str, given: Unit | None, keyword: str) -> Unit:
+    stated = label.unit
+    if given is not None:
+        refines = (
+            stated and _is_kelvin(stated) and stated.agrees_with(replace(given, kind=stated.kind))
+        )
+        if stated and not stated.doubt and not refines and not stated.agrees_with(given):
+            warn(f"{title} says {stated}, but it is read as {given}, as asked")
+        elif label.log10 and not given.log10:
+            warn(
+                f"{title} is read as plain numbers: for logarithms give ",
+                Option(keyword, f"log10({given.text})"),
+            )
+        return given
+    if stated is None or stated.is_axis != (keyword == "x"):
+        cause = (
+            f"{label.written!r} is no unit for" if label.written else "nothing gives the unit of"
+        )
+        one, other = ("z", "MHz") if keyword == "x" else ("mK", "Jy/sr")
+        raise JboostError(
+            f"{cause} {title}: say what it holds, as in ",
+            Option(keyword, one),
+            " or ",
+            Option(keyword, other),
+        )
+    if stated.doubt:
+        raise JboostError(f"in {title}, {stated.doubt}: say which with ", Option(keyword))
+    if stated.remark:
+        warn(stated.remark)
+    return stated
 
 
 def _is_kelvin(unit: Unit) -> bool:

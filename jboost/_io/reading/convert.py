@@ -12,7 +12,7 @@ from jboost._io.reading.sheet import Floats
 from jboost._io.reading.units import Unit
 from jboost._physics.constants import KELVIN_PER_HZ, C, H
 from jboost._physics.quantities import antenna_excess, blackbody_antenna, per_antenna
-from jboost._support.errors import warn
+from jboost._support.errors import Option, warn
 
 
 def linear(numbers: Floats, unit: Unit) -> Floats:
@@ -49,7 +49,8 @@ def to_antenna(values: Floats, kind: str, nu: Floats, t0: float, cmb: float | No
     if cmb is None and np.mean(abs(total - alone) < 0.02 * alone) > 0.5:
         warn(
             "the values are within 2% of the CMB's own, yet are read as an addition to it: "
-            f"if they include it, say so with includes_cmb={t0}"
+            "if they include it, say so with ",
+            Option("includes_cmb", t0),
         )
     return t_ant
 

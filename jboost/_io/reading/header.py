@@ -19,12 +19,20 @@ _GROUP = r"\[[^\]]{0,99}\]|\([^)]{0,99}\)"
 _WORD = re.compile(rf'"[^"]{{0,99}}"|(?:{_GROUP}|\S)+(?:\s+(?:{_GROUP}|(?:in|/) \S+)(?!\S))?')
 _BRACKETED = re.compile(rf"{_GROUP}|\S+")
 _PROSE = re.compile(r"\s(?:vs\.?|versus|against|of|the|at|for|from|and|with|by|=)\s", re.IGNORECASE)
+_UNIT_REMARK = re.compile(r"\bunits?(?: of| ?[=:])? ?(.+?)\.?$", re.IGNORECASE)
 _POSITION = re.compile(r"^\d+: ?(?=\D)")  # CLASS writes "1:z  2:T"
 
 
 def find_labels(above: list[str], dialect: Dialect, values: Floats) -> tuple[list[str], list[str]]:
     """A heading for each column or none at all, and the lines that gave them."""
     lines = [line for line in above if any(map(str.isalnum, line))][-_SEARCHED_LINES:]
+    labels, source = _headings(lines, dialect, values)
+    for line in lines if labels else ():
+        labels = _with_remarked_unit(labels, " ".join(line[:500].split()))
+    return labels, source
+
+
+def _headings(lines: list[str], dialect: Dialect, values: Floats) -> tuple[list[str], list[str]]:
     splits = [_splits(line, dialect, values) for line in lines]
     found: list[tuple[list[str], slice]] = []
     for at in reversed(range(len(lines))):
@@ -60,7 +68,34 @@ def _splits(line: str, dialect: Dialect, values: Floats) -> list[list[str]]:
         splits.append([word.strip('",') for word in _WORD.findall(text)])
     splits += filter(_are_units, [_BRACKETED.findall(text)])
     fitted = (_fitted([_POSITION.sub("", cell) for cell in cells], values) for cells in splits)
-    return [cells for cells in fitted if cells and all(c.count("(") == c.count(")") for c in cells)]
+    whole = [
+        cells for cells in fitted if cells and all(c.count("(") == c.count(")") for c in cells)
+    ]
+    return [cells for cells in whole if not dialect.is_comment(line) or _are_names(cells, dialect)]
+
+
+def _are_names(cells: list[str], dialect: Dialect) -> bool:
+    """Numbers make a comment a caption, "Redshift 0 0.5", unless they run on from a second name."""
+    numbers = [cell.strip("-") != "" and dialect.number(cell) is not None for cell in cells]
+    return not any(numbers) or (bool(parse_label(cells[0]).written) and not any(numbers[:2]))
+
+
+def _with_remarked_unit(labels: list[str], line: str) -> list[str]:
+    """Give the unit in "The SDs are in units [Jy/sr]" to the columns that it names and lack one."""
+    remark = _UNIT_REMARK.search(line)
+    written = _unbracketed(remark[1]) if remark else ""
+    if remark is None or (unit := parse_unit(written)) is None or unit.is_axis:
+        return labels
+    words = set(re.findall(r"[^\W\d_]+", line[: remark.start()]))
+    parsed = [parse_label(label) for label in labels]
+    others = [label for label in parsed if not (label.is_axis or label.is_error)]
+    named = {label for label in others if {label.stem, label.stem + "s"} & words}
+    if len(others) == 1 and others[0].is_value:
+        named = set(others)
+    return [
+        with_unit(text, written) if label in named and label.unit is None else text
+        for text, label in zip(labels, parsed, strict=True)
+    ]
 
 
 def _fitted(cells: list[str], values: Floats) -> list[str] | None:
@@ -69,7 +104,7 @@ def _fitted(cells: list[str], values: Floats) -> list[str] | None:
         cells.pop()
     if len(cells) == width - 1 and width > 2 and is_index(values[:, 0]):
         return ["", *cells]  # R gives its row numbers no heading
-    if sum(map(bool, cells)) < 2 or len(cells) > width:
+    if sum(map(bool, cells)) < min(2, width) or len(cells) > width:
         return None
     unused = np.isnan(values[:100, len(cells) :]).all()
     return cells + [""] * (width - len(cells)) if unused else None

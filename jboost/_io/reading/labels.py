@@ -18,6 +18,12 @@ _ERROR = re.compile(
     r"|err(?:ors?)?(?:$|[\W_])|^e_",
     re.IGNORECASE,
 )
+# What is left of an error's name without these is what it is the error of.
+_OF_ERRORS = re.compile(
+    r"^e_|1[ _-]?(?:sigma|σ)|err(?:ors?)?(?![a-z])|(?<![a-z])(?:sigma|σ|std(?:dev)?|dev|standard"
+    r"|unc(?:ertaint(?:y|ies))?|stat|total|rms|bar|of|on|in)(?![a-z])",
+    re.IGNORECASE,
+)
 _WEIGHT = re.compile(r"(?:weights?|wg?ts?)", re.IGNORECASE)
 _VALUE = re.compile(
     r"(?:d|delta|δ|Δ)?[ _]?(?:t[ _]?(?:b|a|ant|21|sky|rj)?$"
@@ -46,6 +52,16 @@ class Label:
     @property
     def is_error(self) -> bool:
         return bool(_ERROR.search(self.name))
+
+    @property
+    def subject(self) -> str:
+        """The name with no marks and no words for an error: "tb" for both T_b and e_Tb."""
+        return re.sub(r"[\W_]", "", _OF_ERRORS.sub("", self.name)).casefold()
+
+    @property
+    def stem(self) -> str:
+        """The name's first letters, which the columns of a family share: SD_tot and SD[y]."""
+        return re.split(r"[\W\d_]", self.name)[0]
 
     @property
     def is_weight(self) -> bool:
@@ -82,6 +98,15 @@ def parse_label(heading: str) -> Label:
         elif _OF_CMB.search(name):
             unit = replace(unit, doubt="a CMB temperature may be thermodynamic or linearised")
     return Label(name, _logarithmic(unit) if unit and log10 else unit, written, log10)
+
+
+def parse_shouted_label(heading: str) -> Label:
+    """A heading of a header wholly in capitals, where MK cannot be told from mK."""
+    label = parse_label(re.sub(r"(?<![A-Z])MK", "mK", heading))
+    if label.unit is None or "mK" not in label.written:
+        return parse_label(heading)
+    remark = f"the header is wholly in capitals, so its MK is read as {label.unit.text}"
+    return replace(label, unit=replace(label.unit, remark=remark))
 
 
 def _logarithmic(unit: Unit) -> Unit:

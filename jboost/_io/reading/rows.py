@@ -4,17 +4,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jboost._io.reading.sheet import Floats, Sheet
-from jboost._support.errors import JboostError, warn
+from jboost._support.errors import JboostError, Option, Part, warn
 
 Rows = NDArray[np.intp]
 
 
-def require(sheet: Sheet, rows: Rows, column: int, good: NDArray[np.bool_], rule: str) -> None:
+def require(sheet: Sheet, rows: Rows, column: int, good: NDArray[np.bool_], *rule: Part) -> None:
     if not good.all():
         row = rows[np.argmin(good)]
         raise JboostError(
-            f"{sheet.place(row)} has {sheet.values[row, column]:.6g} in {sheet.title(column)}: "
-            f"{rule}{_or_skip(sheet, row)}"
+            f"{sheet.place(row)} has {sheet.values[row, column]:.6g} in {sheet.title(column)}: ",
+            *rule,
+            *_or_skip(sheet, row),
         )
 
 
@@ -29,7 +30,8 @@ def present_rows(
         if word := sheet.words.get((row, used[at])):
             raise JboostError(
                 f"{sheet.place(row)} has {word[:40]!r} in {sheet.title(used[at])}, which is no "
-                f"number: mend it{_or_skip(sheet, row)}"
+                "number: mend it",
+                *_or_skip(sheet, row),
             )
     complete = (np.isfinite(cells) & (cells != missing)).all(axis=1)
     rows = np.flatnonzero(complete & weighted)
@@ -81,5 +83,7 @@ def in_order(
     return nu[is_first], mean, sigma, notes
 
 
-def _or_skip(sheet: Sheet, row: int) -> str:
-    return "" if sheet.lines is None else f", or leave it out with skip_lines={sheet.lines[row]}"
+def _or_skip(sheet: Sheet, row: int) -> tuple[Part, ...]:
+    if sheet.lines is None:
+        return ()
+    return ", or leave it out with ", Option("skip_lines", int(sheet.lines[row]))

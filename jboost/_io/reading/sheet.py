@@ -1,16 +1,20 @@
 """The numbers and labels of a file, before anything is known of what they mean."""
 
+import functools
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jboost._support.errors import JboostError
-
 Floats = NDArray[np.float64]
 
-# No table this short can be boosted, so a side this short is a list of columns.
-_FEW = 8
+
+class Axis(NamedTuple):
+    """An axis that is no column of the file."""
+
+    values: Floats
+    label: str = ""
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,8 @@ class Sheet:
         lines: each row's line in a text file.
         words: what stands in the cells that are neither numbers nor empty, by row and column.
         notes: what was done to read the file, for the user.
+        paths: the array that each column comes from, in a file of named arrays.
+        axis_apart: whether the last column is an `Axis`, so that the others count from 1.
     """
 
     values: Floats
@@ -30,6 +36,8 @@ class Sheet:
     lines: NDArray[np.int64] | None = None
     words: dict[tuple[int, int], str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    paths: list[str] = field(default_factory=list)
+    axis_apart: bool = False
 
     def place(self, row: int) -> str:
         return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
@@ -38,55 +46,26 @@ class Sheet:
         label = self.labels[column] if self.labels else ""
         if len(label) > 50:
             label = f"{label[:30]}...{label[-16:]}"
-        return f"column {column + 1}" + (f" {label!r}" if label else "")
+        noun = f"{'model' if self.axis_apart else 'column'} {self.number(column)}"
+        if self.axis_apart and column == self.values.shape[1] - 1:
+            noun = "the axis"
+        return noun + (f" {label!r}" if label else "")
 
+    def number(self, column: int) -> int:
+        """What people call it by, from 1. The models of a named matrix count from its first."""
+        span = self.array_of(column)
+        return column + 1 - (span.start if self.axis_apart and len(span) > 1 else 0)
 
-def in_columns(sheet: Sheet, layout: str | None) -> Sheet:
-    """The sheet with one frequency to a row, transposed if the file has one to a column."""
-    if (layout or _layout(sheet)) == "columns":
-        return sheet
-    rows = len(sheet.values)
-    labels = (
-        [sheet.words.get((row, 0), "") for row in range(rows)] if _has_row_labels(sheet) else []
-    )
-    first = 1 if labels else 0
-    words = {(column - first, row): word for (row, column), word in sheet.words.items()}
-    return Sheet(
-        sheet.values[:, first:].T,
-        labels,
-        words={cell: word for cell, word in words.items() if cell[0] >= 0},
-        notes=[*sheet.notes, "the data lie in rows"],
-    )
+    def array_of(self, column: int) -> range:
+        """The columns that came from one array with this one."""
+        return self._spans[self.paths[column]] if self.paths else range(column, column + 1)
 
-
-def _has_row_labels(sheet: Sheet) -> bool:
-    return (0, 0) in sheet.words and bool(np.isnan(sheet.values[:, 0]).all())
-
-
-def _layout(sheet: Sheet) -> str:
-    rows, columns = sheet.values.shape
-    if sheet.labels or (columns < _FEW and columns <= rows):
-        return "columns"
-    down, across = _ordered(sheet.values[:, 0]), _ordered(sheet.values[0])
-    # A long, narrow table with its rows shuffled may well have one row in order.
-    tall = rows > _FEW * columns and columns < 4 * _FEW
-    if down != across and not (across and tall):
-        return "columns" if down else "rows"
-    if rows < _FEW:
-        return "columns" if columns < _FEW else "rows"
-    if tall and (down or not across):
-        return "columns"
-    raise JboostError(
-        f"in {rows} × {columns} numbers with no header, the axis could be a column or a row: "
-        'say which with layout="columns" or layout="rows"'
-    )
-
-
-def _ordered(numbers: Floats) -> bool:
-    """Whether nearly every step goes the same way, as along an axis."""
-    numbers = numbers[np.isfinite(numbers)]
-    rising, falling = numbers[1:] > numbers[:-1], numbers[1:] < numbers[:-1]
-    return numbers.size > 4 and max(rising.mean(), falling.mean()) >= 0.9
+    @functools.cached_property
+    def _spans(self) -> dict[str, range]:
+        spans: dict[str, range] = {}
+        for column, path in enumerate(self.paths):
+            spans[path] = range(spans[path].start if path in spans else column, column + 1)
+        return spans
 
 
 def is_index(column: Floats) -> bool:

@@ -10,8 +10,9 @@ import numpy as np
 
 from jboost._io.reading.cells import Dialect, detect_dialect
 from jboost._io.reading.header import find_labels
+from jboost._io.reading.layout import NO_AXIS
 from jboost._io.reading.sheet import Floats, Sheet
-from jboost._support.errors import JboostError, warn
+from jboost._support.errors import JboostError, Option, warn
 
 _RULE = re.compile(r"[-=_+~|:;,\s]*")
 _STARTS_LIKE_A_NUMBER = re.compile(r"[-+−]?[.,]?\d")
@@ -29,22 +30,21 @@ class _Scan:
     prose: list[int] = field(default_factory=list)  # lines that are neither this nor comments
 
 
-def read_text(lines: list[str], decimal: str | None, skip: list[range]) -> Sheet:
-    for span in skip:
-        part = slice(span.start - 1, span.stop - 1)
-        lines[part] = [""] * len(lines[part])
-    dialect = detect_dialect(lines, decimal)
+def read_text(lines: list[str], decimal: str | None, has_axis: bool) -> Sheet:
+    """A file that need not hold an axis may be a single column."""
+    dialect = detect_dialect(lines, decimal, one_column=not has_axis)
     scan = _scan(lines, dialect)
     widths, numbers = np.array(scan.widths), np.array(scan.lines)
-    if not (widths > 1).any():
-        raise JboostError(
-            "no line holds two numbers: give a table with the axis in one column and the "
-            "spectrum in another"
-        )
-    width = Counter(reversed(widths[widths > 1].tolist())).most_common(1)[0][0]
+    if not (wide := widths[widths > has_axis].tolist()):
+        cure = "give a table with the axis in one column and the spectrum in another, or "
+        if has_axis:
+            raise JboostError(f"no line holds two numbers: {cure}", *NO_AXIS)
+        raise JboostError("no line holds a number: check the file and its separators")
+    width = Counter(reversed(wide)).most_common(1)[0][0]
     values, ragged = _rectangle(scan, width, pad=dialect.separator not in (None, "\t"))
     first, last = _body(values, ragged, scan.words)
-    if _is_heading(values[first : last + 1], dialect.data_cells(lines[numbers[first] - 1])):
+    cells = dialect.data_cells(lines[numbers[first] - 1])
+    if _is_heading(values[first : last + 1], cells, has_axis):
         first += 1
 
     above = lines[: numbers[first] - 1]
@@ -55,7 +55,7 @@ def read_text(lines: list[str], decimal: str | None, skip: list[range]) -> Sheet
     outside = first + len(numbers) - 1 - last + len(scan.prose)
     labels, labelled = find_labels(above, dialect, values)
     if decimal is None and dialect.separator == "," and not labels:
-        _refuse_split_decimals(values, lines, numbers[first : last + 1])
+        _refuse_split_decimals(values, lines, numbers[first : last + 1], fewest=2 + has_axis)
     outside -= sum(not dialect.is_comment(line) for line in labelled)
     notes = ["decimal commas"] * (dialect.decimal == ",")
     notes += [f"{outside} line(s) of titles, counts or footers left out"] * (outside > 0)
@@ -113,7 +113,7 @@ def _rectangle(scan: _Scan, width: int, pad: bool) -> tuple[Floats, np.ndarray]:
 def _body(values: Floats, ragged: np.ndarray, words: dict[tuple[int, int], str]) -> tuple[int, int]:
     """The first and last rows that look like the rest."""
     numeric = np.isfinite(values).mean(axis=0) >= 0.5
-    unlike = ragged | (np.isfinite(values).sum(axis=1) < 2)
+    unlike = ragged | (np.isfinite(values).sum(axis=1) < min(2, values.shape[1]))
     of_numbers = set(np.flatnonzero(numeric).tolist())
     unlike[[row for row, column in words if column in of_numbers]] = True
     rows = np.flatnonzero(~unlike)
@@ -133,7 +133,7 @@ def _body(values: Floats, ragged: np.ndarray, words: dict[tuple[int, int], str])
     return first, last
 
 
-def _is_heading(values: Floats, cells: list[str]) -> bool:
+def _is_heading(values: Floats, cells: list[str], has_axis: bool) -> bool:
     """Whether the first row counts the rows below it, or numbers the columns as pandas does."""
     written = [cell for cell in cells if cell]
     if len(values) < 3 or not all(cell.isascii() and cell.isdigit() for cell in written):
@@ -145,6 +145,8 @@ def _is_heading(values: Floats, cells: list[str]) -> bool:
     counts = rows in whole and len(whole) <= 2 and sum(whole) - rows <= width
     if not counts and (len(whole) < 2 or whole != list(range(len(whole)))):
         return False
+    if not has_axis and not counts:
+        return True
     with np.errstate(all="ignore"):
         step, next_step = np.diff(values[:3, 0])
         return len(written) < width or not 0.5 <= step / next_step <= 2
@@ -159,7 +161,8 @@ def _refuse_intruders(
         number = min(wrong)
         raise JboostError(
             f"line {number}, {lines[number - 1].strip()[:60]!r}, lacks the columns of the rows "
-            f"around it: mend it, or leave it out with skip_lines={number}"
+            "around it: mend it, or leave it out with ",
+            Option("skip_lines", int(number)),
         )
 
 
@@ -179,17 +182,20 @@ def _warn_of_strays(lines: list[str], outside: list[int], dialect: Dialect, rows
     if len(strays) > _MOST_STRAY_LINES:
         raise JboostError(
             f"{len(strays)} lines of numbers lack the table's columns, from {where}: mend them, "
-            f"or leave them out, as with skip_lines={strays[0]}-{strays[-1]}"
+            "or leave them out, as with ",
+            Option("skip_lines", f"{strays[0]}-{strays[-1]}"),
         )
     warn(f"left out {len(strays)} line(s) of numbers unlike the table's rows: {where}")
 
 
-def _refuse_split_decimals(values: Floats, lines: list[str], body: np.ndarray) -> None:
+def _refuse_split_decimals(values: Floats, lines: list[str], body: np.ndarray, fewest: int) -> None:
     """With no header to count them, 5,1,-0,25 may be four numbers, or two with decimal commas."""
-    if values.shape[1] < 3 or (values[:, -1] < 0).any():
+    if values.shape[1] < fewest or (values[:, -1] < 0).any():
         return
     if not any("." in lines[number - 1] or '"' in lines[number - 1] for number in body):
         raise JboostError(
             f"line {body[0]}: commas may both separate the columns and mark decimals: save the "
-            'file with semicolons, or give decimal="point" if these are whole numbers'
+            "file with semicolons, or give ",
+            Option("decimal", "point"),
+            " if these are whole numbers",
         )

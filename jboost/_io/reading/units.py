@@ -7,8 +7,8 @@ import unicodedata
 import warnings
 from dataclasses import dataclass, field, replace
 
-from jboost._physics.constants import JANSKY
-from jboost._support.errors import JboostError
+from jboost._physics.constants import JANSKY, C
+from jboost._support.errors import JboostError, Option
 
 _ELECTRONVOLT = 1.602176634e-19
 _PREFIXES = {"n": 1e-9, "u": 1e-6, "m": 1e-3, "c": 1e-2, "k": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
@@ -31,6 +31,8 @@ VALUES = {
     "nu I_nu": "Jy Hz/sr",
     "I_lambda": "Jy Hz/(sr m)",
 }
+# An isotropic energy density u is an intensity c u/4π. Their units, by the intensity's kind.
+_DENSITIES = {"I_nu": "J/(m3 Hz)", "nu I_nu": "J/m3", "I_lambda": "J/m4"}
 
 
 @dataclass(frozen=True)
@@ -125,11 +127,14 @@ def required_unit(text: object, keyword: str) -> Unit:
     if keyword == "x":
         raise JboostError(
             f"unknown axis unit {str(text)!r}: give z or a unit of frequency, wavelength, "
-            'wavenumber or energy (MHz, um, cm-1, eV), as in x="MHz"'
+            "wavenumber or energy (MHz, um, cm-1, eV), as in ",
+            Option("x", "MHz"),
         )
     raise JboostError(
         f"unknown unit {str(text)!r} for a spectrum: give a temperature (K, mK, K_th, uK_CMB), an "
-        f'intensity per steradian (Jy/sr, W/m2/Hz/sr, nW/m2/sr) or eta, as in {keyword}="mK"'
+        "intensity per steradian (Jy/sr, W/m2/Hz/sr, nW/m2/sr), an energy density (erg/cm3) or "
+        "eta, as in ",
+        Option(keyword, "mK"),
     )
 
 
@@ -138,6 +143,7 @@ def _tidy(text: str) -> str:
     text = unicodedata.normalize("NFKC", text).translate(_LOOK_ALIKES)
     text = re.sub(r"\\(?:mathrm|rm|text)\b|[${}]", "", text)
     text = re.sub(r"(?:μ|\\mu|\bmu|\bmicro(?!n))\s?(?=[mKJeWk])", "u", text)
+    text = re.sub(r"\b(?:[Aa]ng|ANG)\b", "Angstrom", text)
     text = re.sub(r"\bmilli(?=[Kk])", "m", text)
     text = re.sub(r"(?<=[A-Za-z])(?:\^|\*\*)(?:\((-?\d)\)|(-?\d))", r"\1\2", text)
     text = re.sub(r"K[ _]+(?=CMB|RJ|th|ant)", "K_", text)
@@ -179,7 +185,12 @@ def _by_astropy(text: str) -> Unit | None:
             unit = units.Unit(text)
         except (ValueError, TypeError, ArithmeticError):
             return None
+    if not isinstance(unit, units.UnitBase):
+        return None
     for kind, base in (AXES | VALUES).items():
-        if base is not None and isinstance(unit, units.UnitBase) and unit.is_equivalent(base):
+        if base is not None and unit.is_equivalent(base):
             return Unit(kind, float(unit.to(base)))
+    for kind, base in _DENSITIES.items():
+        if len(unit.bases) > 1 and unit.is_equivalent(base):  # Pa is a pressure
+            return Unit(kind, float(unit.to(base)) * C / (4 * math.pi * JANSKY))
     return None

@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from jboost._io.reading.arrays import load_ecsv, load_npz, open_fits
+from jboost._io.reading.formats.numpy_files import load_npz
 from jboost._io.source import text_lines
 from jboost._io.storing.record import FIELDS, Record, from_columns, to_columns, unit_of
 from jboost._io.storing.versions import require_stamp
@@ -75,7 +75,9 @@ def write_ecsv(record: Record, stream: BinaryIO) -> None:
 
 
 def read_ecsv(content: bytes) -> Record:
-    table = load_ecsv(content)
+    from jboost._io.reading.formats.catalogues import load_ascii
+
+    table = load_ascii(text_lines(content), "ecsv")
     about = dict(table.meta)
     require_stamp(about, "result")
     _require_whole(content)
@@ -93,7 +95,8 @@ def write_fits(record: Record, stream: BinaryIO) -> None:
     result = fits.table_to_hdu(table)
     result.name = "MULTIPOLES"
     for column, unit in zip(result.columns, units, strict=True):
-        column.unit = unit
+        if unit:  # a TUNIT with no value is not valid FITS
+            column.unit = unit
     result.header.update({card: about[key] for card, key in _CARDS.items()})
     result.header["PARAMS"] = json.dumps(about["parameters"])
     hdus = [fits.PrimaryHDU(), result]
@@ -104,6 +107,8 @@ def write_fits(record: Record, stream: BinaryIO) -> None:
 
 
 def read_fits(content: bytes) -> Record:
+    from jboost._io.reading.formats.fits import open_fits
+
     with open_fits(content) as hdus:
         about = json.loads(hdus["ABOUT"].data.tobytes()) if "ABOUT" in hdus else {}
         require_stamp(about, "result")

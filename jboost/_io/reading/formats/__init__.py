@@ -1,0 +1,1 @@
+"""The formats that hold typed arrays. Each is read into `Contents`."""

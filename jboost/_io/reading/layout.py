@@ -1,0 +1,173 @@
+"""Which way the spectra lie in a sheet, and whether it has an axis at all."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from jboost._io.reading.sheet import Axis, Floats, Sheet, is_index
+from jboost._support.errors import JboostError, Option, warn
+
+NO_AXIS = ("give the axis with ", Option("axis"), " if the file holds only spectra")
+
+_EITHER_LAYOUT = (Option("layout", "columns"), " or ", Option("layout", "rows"))
+_PLAIN_AXIS_NAME = re.compile(r"arr_\d+|x|axis|grid|(?:z|nu).*", re.IGNORECASE)
+# No table this short can be boosted, so a side this short is a list of columns.
+_FEW = 8
+
+
+def in_columns(sheet: Sheet, layout: str | None) -> Sheet:
+    """A sheet that holds its axis, with one frequency to a row."""
+    return sheet if (layout or _layout(sheet)) == "columns" else _transposed(sheet)
+
+
+def along_axis(sheet: Sheet, rows: int, layout: str | None) -> Sheet:
+    """A sheet of spectra of `rows` values each, with one frequency to a row."""
+    height, width = sheet.values.shape
+    numbered = width == rows + 1 and height > 2 and is_index(sheet.values[:, 0])
+    if not lies_in_rows((height, width - (numbered or _has_row_labels(sheet))), rows, layout):
+        return sheet
+    return _transposed(without_column(sheet, 0) if numbered else sheet)
+
+
+def lies_in_rows(shape: tuple[int, ...], rows: int, layout: str | None) -> bool:
+    """Whether each row of a matrix is a spectrum, given that a spectrum has `rows` values."""
+    fits = [name for name, n in zip(("columns", "rows"), shape, strict=True) if n == rows]
+    fits = [name for name in fits if layout in (None, name)]
+    numbers = f"{shape[0]} × {shape[1]} numbers"
+    if not fits:
+        raise JboostError(
+            f"the axis has {rows} values, which does not fit {numbers}"
+            + f" in {layout}" * bool(layout),
+            ": give ",
+            Option("axis"),
+            " a value for each point of a spectrum",
+        )
+    if len(fits) > 1:
+        raise JboostError(
+            f"the axis fits both sides of {numbers}: say how the spectra lie with ", *_EITHER_LAYOUT
+        )
+    return fits == ["rows"]
+
+
+def with_axis(sheet: Sheet, axis: Axis) -> Sheet:
+    if sheet.values.shape[1] > 1 and np.array_equal(sheet.values[:, 0], axis.values):
+        sheet = without_column(sheet, 0)  # the file has the axis too
+    width = sheet.values.shape[1]
+    return replace(
+        sheet,
+        values=np.column_stack([sheet.values, axis.values]),
+        labels=[*(sheet.labels or [""] * width), axis.label],
+        paths=[*sheet.paths, "/"] if sheet.paths else [],
+        axis_apart=True,
+    )
+
+
+def without_column(sheet: Sheet, column: int) -> Sheet:
+    return replace(
+        sheet,
+        values=np.delete(sheet.values, column, axis=1),
+        labels=sheet.labels[:column] + sheet.labels[column + 1 :],
+        paths=sheet.paths[:column] + sheet.paths[column + 1 :],
+        words={(r, c - (c > column)): w for (r, c), w in sheet.words.items() if c != column},
+    )
+
+
+def without_redshift_row(sheet: Sheet) -> Sheet:
+    """Take a first row of `0 z1 z2 ...` for headings. No frequency or wavelength is zero."""
+    first, below = sheet.values[0], sheet.values[1:, 0]
+    rising = len(first) > 2 and first[0] == 0 <= first[1] and (np.diff(first[1:]) > 0).all()
+    if not (rising and (below > 0).all() and _ordered(below)):
+        return sheet
+    warn(f"{sheet.place(0)} starts with 0, so it is read as the columns' redshifts, not as a row")
+    return replace(
+        sheet,
+        values=sheet.values[1:],
+        labels=sheet.labels or ["", *(f"z = {z:g}" for z in first[1:])],
+        lines=None if sheet.lines is None else sheet.lines[1:],
+        words={(row - 1, column): word for (row, column), word in sheet.words.items() if row},
+    )
+
+
+def require_axis(sheet: Sheet, column: int, spectrum: int) -> None:
+    """Refuse a column that nothing names as the axis, if it may be a parameter or a spectrum."""
+    own, theirs = sheet.array_of(column), sheet.array_of(spectrum)
+    if sheet.values.shape[1] < _FEW and len(theirs) == 1:
+        return  # a plain table, which may well be unsorted
+    from_two_matrices = len(own) > 1 and len(theirs) > 1 and own != theirs
+    if from_two_matrices or not is_grid(sheet.values[:, column]) or _is_one_more(sheet, column):
+        raise JboostError(
+            f"{sheet.title(column)} does not look like an axis: ",
+            *NO_AXIS,
+            ", or name its column with ",
+            Option("x_column"),
+        )
+    if len(own) == 1 < len(theirs) and not _PLAIN_AXIS_NAME.fullmatch(sheet.labels[column]):
+        warn(
+            f"{sheet.title(column)} is taken for the axis only because it is in order: ",
+            "confirm it, or give another, with ",
+            Option("axis"),
+        )
+
+
+def is_grid(numbers: Floats) -> bool:
+    """Whether they are in order, or else evenly spaced once sorted, as random draws never are."""
+    steps = np.diff(np.unique(numbers[np.isfinite(numbers)]))
+    if len(steps) < 4:
+        return len(steps) == len(numbers) - 1
+    with np.errstate(all="ignore"):
+        return _ordered(numbers) or bool(np.median(abs(np.diff(np.log(steps)))) < 0.2)
+
+
+def _is_one_more(sheet: Sheet, column: int) -> bool:
+    """Whether it runs as its neighbour does and stays among the others, as one more model would."""
+    values = sheet.values[:, column:]
+    values = values[np.isfinite(values).all(axis=1)] if np.isnan(values).any() else values
+    if values.shape[1] < _FEW or len(values) < 2:
+        return False
+    own, low, high = values[:, 0], values[:, 1:].min(axis=1), values[:, 1:].max(axis=1)
+    with np.errstate(all="ignore"):
+        alike = np.mean(np.sign(np.diff(own)) == np.sign(np.diff(values[:, 1]))) >= 0.9
+        margin = (high - low) / 4
+        return bool(alike and ((low - margin <= own) & (own <= high + margin)).all())
+
+
+def _transposed(sheet: Sheet) -> Sheet:
+    labels = []
+    if _has_row_labels(sheet):
+        labels = [sheet.words.get((row, 0), "") for row in range(len(sheet.values))]
+        sheet = without_column(sheet, 0)
+    words = {(column, row): word for (row, column), word in sheet.words.items()}
+    return Sheet(sheet.values.T, labels, words=words, notes=[*sheet.notes, "the data lie in rows"])
+
+
+def _has_row_labels(sheet: Sheet) -> bool:
+    return (0, 0) in sheet.words and bool(np.isnan(sheet.values[:, 0]).all())
+
+
+def _layout(sheet: Sheet) -> str:
+    rows, columns = sheet.values.shape
+    if sheet.labels or (columns < _FEW and columns <= rows):
+        return "columns"
+    down, across = _ordered(sheet.values[:, 0]), _ordered(sheet.values[0])
+    # A long, narrow table with its rows shuffled may well have one row in order.
+    tall = rows > _FEW * columns and columns < 4 * _FEW
+    if down != across and not (across and tall):
+        return "columns" if down else "rows"
+    if rows < _FEW:
+        return "columns" if columns < _FEW else "rows"
+    if tall and (down or not across):
+        return "columns"
+    raise JboostError(
+        f"{rows} × {columns} numbers with no header show no axis: ",
+        *NO_AXIS,
+        ", or else say how the data lie with ",
+        *_EITHER_LAYOUT,
+    )
+
+
+def _ordered(numbers: Floats) -> bool:
+    """Whether nearly every step goes the same way, as along an axis."""
+    numbers = numbers[np.isfinite(numbers)]
+    rising, falling = numbers[1:] > numbers[:-1], numbers[1:] < numbers[:-1]
+    return numbers.size > 4 and max(rising.mean(), falling.mean()) >= 0.9
