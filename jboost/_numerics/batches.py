@@ -39,8 +39,8 @@ def map_in_chunks(function: Callable[[Any], Any], batch: Any, chunk: int) -> Any
             step(index),
         )
 
-    shapes = jax.eval_shape(step, 0)
-    empty = jax.tree.map(lambda s: jnp.zeros((size, steps, *s.shape[1:]), s.dtype), shapes)
+    # Only the types of this step are used. Under `shard_map` they say which devices differ.
+    empty = jax.tree.map(lambda y: jnp.zeros_like(y, shape=(size, steps, *y.shape[1:])), step(0))
     outputs = lax.fori_loop(0, steps, store, empty)
     return jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:count], outputs)
 

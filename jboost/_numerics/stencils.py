@@ -41,7 +41,7 @@ def fornberg(offsets: Array, order: int) -> Array:
         product = (raised - offsets[node] * weights) / jnp.where(own, 1, offsets - offsets[node])
         return jnp.where(own, weights, product), None
 
-    one = jnp.zeros((order + 1, len(offsets))).at[0].set(1)
+    one = jnp.zeros_like(offsets, shape=(order + 1, len(offsets))).at[0].set(1)
     return lax.scan(add_node, one, jnp.arange(len(offsets)))[0]
 
 

@@ -1,6 +1,7 @@
 """`jax.jit` with compiler options that suit the size of the job."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -28,8 +29,43 @@ def known(value: Any) -> NDArray[Any] | None:
     return np.asarray(value)
 
 
+def in_plain_modes(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function to `jit`, kept from two strict modes that callers choose for their own code.
+
+    One forbids broadcasting between ranks. The other comes with `jax.make_mesh`, and would have
+    every gather and reshape state its sharding; here the compiler works that out.
+    """
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        leaves, tree = jax.tree.flatten(arguments)
+        arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
+
+        def run(arrays: dict[int, jax.Array]) -> Any:
+            with jax.numpy_rank_promotion("allow"):
+                return function(*tree.unflatten(arrays.get(*pair) for pair in enumerate(leaves)))
+
+        types = [t for t in map(jax.typeof, arrays.values()) if t.sharding.mesh.explicit_axes]
+        if not types:
+            return run(arrays)
+        batch = max(types, key=lambda t: (any(t.sharding.spec), t.size))
+        automatic = functools.partial(jax.sharding.auto_axes(jax.jit(run)), arrays)
+        shapes = jax.eval_shape(lambda: automatic(out_sharding=_like(batch, ())))
+        return automatic(out_sharding=jax.tree.map(lambda y: _like(batch, y.shape), shapes))
+
+    return call
+
+
+def _like(batch: Any, shape: tuple[int, ...]) -> jax.NamedSharding:
+    """The sharding of a batch's type, on those leading axes that an output shares with it."""
+    axes = zip(batch.sharding.spec, batch.shape, shape, strict=False)
+    shared = itertools.takewhile(lambda axis: axis[1] == axis[2], axes)
+    return jax.NamedSharding(batch.sharding.mesh, jax.P(*(axis[0] for axis in shared)))
+
+
 def jit_by_size(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """The jitted function, with a keyword `small` for jobs that run faster than they compile."""
+    function = in_plain_modes(function)
     nested = jax.jit(function, **options)
 
     @functools.cache
