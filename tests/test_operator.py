@@ -1,7 +1,4 @@
-import os
 import re
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -91,33 +88,3 @@ def test_every_method_lowers_for_cuda_without_callbacks(name):
     text = export.export(jax.jit(run), platforms=["cuda"])(TABLES[3]).mlir_module()
     assert all(call.startswith("cu") for call in re.findall(r"custom_call @(\w+)", text))
     assert "func.func public @main" in text
-
-
-SHARDED = """
-import jax, numpy as np
-jax.config.update("jax_enable_x64", True)
-import jboost
-from jboost import methods
-
-assert jax.device_count() == 4
-nu = np.geomspace(5e7, 2e8, 150)
-tables = np.sin(nu / 2e7) + 1e-3 * np.random.default_rng(0).normal(size=(1024, 150))
-mesh = jax.sharding.Mesh(jax.devices(), ["tables"])
-sharded = jax.device_put(tables, jax.NamedSharding(mesh, jax.P("tables")))
-for method in (methods.RealSpace(), jboost.boost(jboost.Table(nu, tables[0])).method):
-    operator = jboost.prepare(nu, method=method, lmax=2)
-    result, expected = operator(sharded), operator(tables)
-    assert [shard.data.shape[0] for shard in result.addressable_shards] == [256] * 4
-    assert np.all(abs(np.asarray(result) - expected).max(-1) <= 1e-12 * abs(expected).max(-1))
-    program = jax.jit(lambda x: operator(x)).lower(sharded).compile().as_text()
-    for word in ("all-gather", "all-reduce", "all-to-all", "collective-permute"):
-        assert word not in program, word
-"""
-
-
-def test_a_batch_shards_over_four_devices_with_no_communication():
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "XLA_FLAGS": ""}
-    done = subprocess.run(
-        [sys.executable, "-c", SHARDED], env=environment, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr

@@ -1,10 +1,12 @@
 """Check the arguments that `boost` and `prepare` share."""
 
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import TypeVar
 
 from jax import Array
 
 from jboost._inputs import checks
+from jboost._inputs.checks import Number, Numbers
 from jboost._inputs.function import pointwise
 from jboost._inputs.table import Table
 from jboost._physics.constants import KELVIN_PER_HZ, QUANTITY_UNITS
@@ -12,7 +14,7 @@ from jboost._physics.observer import Observer
 from jboost._physics.projection import Panels
 from jboost._physics.quantities import LARGEST_EXPONENT
 from jboost._support.compiling import known
-from jboost._support.errors import JboostError
+from jboost._support.errors import Argument, JboostError, MethodName, Option
 from jboost._support.limits import MAX_LMAX, MAX_OUTPUT_VALUES
 from jboost.methods._auto import Auto
 from jboost.methods._auto._curve import curve_of
@@ -23,30 +25,30 @@ Kind = TypeVar("Kind", FunctionMethod, TableMethod)
 
 def checked_observer(
     nu: Array,
-    beta: Any,
-    lmax: Any,
-    quantity: Any,
-    t0: Any,
-    reference: Any,
+    beta: Number,
+    lmax: int,
+    quantity: str,
+    t0: Number,
+    reference: Table | Callable[..., Numbers] | None,
     grid: Array | None = None,
 ) -> Observer:
-    beta = checks.scalar(beta, lambda v: abs(v) < 1, "beta", "give v/c, between -1 and 1")
-    t0 = checks.in_unit(t0, "K", "t0")
-    t0 = checks.scalar(t0, lambda v: v > 0, "t0", "give a positive temperature in K")
+    speed = checks.scalar(beta, lambda v: abs(v) < 1, "beta", "give v/c, between -1 and 1")
+    rule = "give a positive temperature in K"
+    kelvin = checks.scalar(checks.in_unit(t0, "K", "t0"), lambda v: v > 0, "t0", rule)
     lmax = checks.whole_number(lmax, "lmax", 0, MAX_LMAX)
     quantity = checks.one_of(quantity, "quantity", QUANTITY_UNITS)
-    temperature = known(t0)
+    temperature = known(kelvin)
     if quantity == "linearised" and temperature is not None:
         highest = LARGEST_EXPONENT * temperature / KELVIN_PER_HZ
-        cure = f'K_CMB overflows above {highest:.3g} Hz, so use quantity="intensity"'
-        checks.require_all(nu, lambda v: v < highest, "nu", cure)
-    panels = Panels.enough_for(beta)
+        cure = f"K_CMB overflows above {highest:.3g} Hz, so use "
+        checks.require_all(nu, lambda v: v < highest, "nu", cure, Option("quantity", "intensity"))
+    panels = Panels.enough_for(speed)
     if isinstance(reference, Table):
         _require_reference(reference, nu if grid is None else grid)
-        reference = curve_of(reference, Observer(beta, t0, None, panels, lmax, "antenna"))
-    elif reference is not None:
-        reference = pointwise(reference, "reference")
-    return Observer(beta, t0, reference, panels, lmax, quantity)
+        curve = curve_of(reference, Observer(speed, kelvin, None, panels, lmax, "antenna"))
+        return Observer(speed, kelvin, curve, panels, lmax, quantity)
+    function = None if reference is None else pointwise(reference, "reference")
+    return Observer(speed, kelvin, function, panels, lmax, quantity)
 
 
 def _require_reference(reference: Table, needed: Array) -> None:
@@ -68,24 +70,30 @@ def _require_inside(nu: Array, grid: Array, table: str) -> None:
         )
 
 
-def checked_method(method: Any, kind: type[Kind], lmax: int) -> Kind:
+def checked_method(method: object, kind: type[Kind], lmax: int) -> Kind:
     if not isinstance(method, Method):
         raise JboostError(f"method is {method!r}: give an instance, such as jboost.methods.Auto()")
     name = type(method).__name__
-    if not isinstance(method, kind):
+    if not isinstance(method, FunctionMethod | TableMethod):
         raise JboostError(
-            f"{name} is for functions: use a table's method, such as Auto"
-            if kind is TableMethod
-            else f"{name} is for tables: use Exact, or pass jboost.Table(nu, spectrum(nu))"
+            f"{name} subclasses Method, which computes nothing: subclass one of the methods in "
+            "jboost.methods, or add one as docs/architecture.md describes"
         )
+    if not isinstance(method, kind):
+        if kind is TableMethod:
+            cause = f"{name} is for functions: use a table's method, such as "
+            raise JboostError(cause, MethodName("Auto"))
+        cure = ", or pass jboost.Table(nu, spectrum(nu))"
+        raise JboostError(f"{name} is for tables: use ", MethodName("Exact"), cure)
     method._check()
     if lmax > method._highest_ell:
-        other = "LogPolynomial" if kind is TableMethod else "Exact"
-        raise JboostError(f"{name} stops at l = {method._highest_ell}: lower lmax, or use {other}")
+        other = MethodName("LogPolynomial" if kind is TableMethod else "Exact")
+        cause = f"{name} stops at l = {method._highest_ell}: lower "
+        raise JboostError(cause, Argument("lmax"), ", or use ", other)
     return method
 
 
-def observed_frequencies(grid: Array, nu: Any) -> Array:
+def observed_frequencies(grid: Array, nu: Numbers | None) -> Array:
     if nu is None:
         return grid
     nu = checks.frequencies(nu)
@@ -102,7 +110,8 @@ def require_rows(grid: Array, method: TableMethod) -> None:
     if len(grid) > method._most_rows:
         raise JboostError(
             f"too many rows: the table has {len(grid)}, and {type(method).__name__} takes "
-            f"{method._most_rows}; average neighbouring rows, or use RealSpace"
+            f"{method._most_rows}; average neighbouring rows, or use ",
+            MethodName("RealSpace"),
         )
 
 
@@ -110,7 +119,8 @@ def require_room(tables: int, lmax: int, frequencies: int) -> None:
     if tables * (lmax + 1) * frequencies > MAX_OUTPUT_VALUES:
         raise JboostError(
             f"{tables} tables x {lmax + 1} multipoles x {frequencies} frequencies is past the "
-            f"limit of {MAX_OUTPUT_VALUES} values: split the batch, or lower lmax"
+            f"limit of {MAX_OUTPUT_VALUES} values: split the batch, or lower ",
+            Argument("lmax"),
         )
 
 

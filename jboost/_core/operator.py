@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -14,16 +14,17 @@ from jboost import methods
 from jboost._core import arguments, review
 from jboost._core.tables import boost_table
 from jboost._inputs import checks
+from jboost._inputs.checks import Number, Numbers
 from jboost._inputs.table import Table, ascending, table_values
 from jboost._numerics.batches import map_leading_axes
 from jboost._physics.constants import BETA, T0
 from jboost._physics.observer import Observer
-from jboost._support.compiling import VALUES_AT_ONCE, jit_by_size, tracing
-from jboost.methods._base import Method, Plan, Planner, TableMethod
+from jboost._support.compiling import VALUES_AT_ONCE, in_plain_modes, jit_by_size, tracing
+from jboost.methods._base import FastForm, Method, Plan, Planner, TableMethod
 
 
-class _Staged(NamedTuple):
-    """The plan as `boost` runs it."""
+class PlainForm(NamedTuple):
+    """A plan as `boost` runs it, with the interface of a fast form."""
 
     plan: Plan
     grid: Array
@@ -37,11 +38,11 @@ class _Staged(NamedTuple):
         return map_leading_axes(of_one, t_ant, t_ant.ndim - 1, chunk)
 
 
-def _run(kernel: Callable[[Array], Array], t_ant: Array) -> Array:
-    return kernel(t_ant)
+def _run(form: FastForm, t_ant: Array) -> Array:
+    return form(t_ant)
 
 
-_run_few, _run_many = jax.jit(_run), jit_by_size(_run)
+_run_few, _run_many = jax.jit(in_plain_modes(_run)), jit_by_size(_run)
 
 
 class Operator(eqx.Module):
@@ -51,8 +52,14 @@ class Operator(eqx.Module):
 
     Attributes:
         nu: the observed frequencies in Hz, `(n,)`.
-        valid: `(n,)`, as in `Result`. None for an `Auto` that is fitted to each table.
+        valid: `(n,)`, as in `Result`, but true only where that holds for every table. None for an
+            `Auto` that is fitted to each table.
         method: the method.
+
+    Example:
+        >>> operator = prepare(np.geomspace(1e8, 2e8, 101), method=methods.Direct(), lmax=1)
+        >>> operator(np.ones(101)).shape, int(operator.valid.sum())
+        ((2, 101), 93)
     """
 
     nu: Array
@@ -60,52 +67,53 @@ class Operator(eqx.Module):
     method: TableMethod
     _grid: Array
     _observer: Observer
-    _kernel: Any
-    _lowest: Any
+    _form: FastForm | None
+    _lowest: Array | np.ndarray
 
     @property
     def quantity(self) -> str:
         return self._observer.quantity
 
-    def __call__(self, t_ant: Any) -> Array:
+    def __call__(self, t_ant: Numbers) -> Array:
         # A module's attributes and bound methods cost microseconds each, a tenth of a whole call.
-        kernel, grid, method = self._kernel, self._grid, self.method
-        if kernel is None:
+        form, grid, method = self._form, self._grid, self.method
+        if form is None:
             return boost_table(Table(grid, t_ant), self.nu, method, self._observer).delta_a
         checks.require_float64()
-        plain = type(t_ant) is np.ndarray or isinstance(t_ant, Array)
-        if not (plain and t_ant.dtype == np.float64 and t_ant.shape == grid.shape):
-            t_ant = table_values(t_ant, grid)
-            arguments.require_room(math.prod(t_ant.shape[:-1]), self._observer.lmax, len(self.nu))
-        few = t_ant.size <= VALUES_AT_ONCE
-        delta_a = _run_few(kernel, t_ant) if few else _run_many(kernel, t_ant, small=False)
+        values = cast(Array, t_ant)
+        bare = type(t_ant) is np.ndarray or isinstance(t_ant, Array)
+        if not (bare and values.dtype == np.float64 and values.shape == grid.shape):
+            values = table_values(t_ant, grid)
+            arguments.require_room(math.prod(values.shape[:-1]), self._observer.lmax, len(self.nu))
+        few = values.size <= VALUES_AT_ONCE
+        delta_a = _run_few(form, values) if few else _run_many(form, values, small=False)
         # After the call, so that the check runs while the result is being computed.
-        if not isinstance(delta_a, Tracer) and _on_host(t_ant):
-            values = np.asarray(t_ant)
-            if not ((values > self._lowest) & (values < np.inf)).all():
-                review.refuse_not_finite(values, grid, self._observer)
-            type(method)._check_values(method, values)
+        if not isinstance(delta_a, Tracer) and _on_host(values):
+            host = np.asarray(values)
+            if not ((host > self._lowest) & (host < np.inf)).all():
+                review.refuse_not_finite(host, grid, self._observer)
+            type(method)._check_values(method, host)
         return delta_a
 
 
-def _on_host(values: Any) -> bool:
+def _on_host(values: Array | np.ndarray) -> bool:
     """Whether a look at the values costs no transfer."""
     if isinstance(values, np.ndarray):
         return True
-    first, *others = values.sharding.device_set
-    return not others and first.platform == "cpu"
+    devices: set[Any] = values.sharding.device_set
+    return len(devices) == 1 and next(iter(devices)).platform == "cpu"
 
 
 def prepare(
-    grid: Any,
-    nu: Any = None,
+    grid: Numbers,
+    nu: Numbers | None = None,
     *,
     method: Method | None = None,
-    beta: Any = BETA,
+    beta: Number = BETA,
     lmax: int = 6,
     quantity: str = "thermodynamic",
-    t0: Any = T0,
-    reference: Any = None,
+    t0: Number = T0,
+    reference: Table | Callable[[Array], Numbers] | None = None,
 ) -> Operator:
     """Do all the work that depends on a table's frequencies, for tables to come.
 
@@ -136,19 +144,21 @@ def prepare(
     planner = chosen._for_grid(grid)
     small = max(len(grid), len(nu)) <= VALUES_AT_ONCE
     if tracing((planner, grid, nu, observer)):
-        staged, lowest = _stage(planner, grid, nu, observer, small=small)
-        return Operator(nu, staged.plan.valid, chosen, grid, observer, staged, lowest)
+        plain, lowest = plain_form(planner, grid, nu, observer, small=small)
+        return Operator(nu, plain.plan.valid, chosen, grid, observer, plain, lowest)
     with jax.core.eval_context():
-        staged, lowest = _stage(planner, grid, nu, observer, small=small)
+        plain, lowest = plain_form(planner, grid, nu, observer, small=small)
         lowest = np.asarray(lowest)
         if np.isnan(lowest).any():
             review.refuse_not_finite(np.zeros(len(grid)), grid, observer)
-        review.review_validity(staged.plan.valid, grid, chosen)
-        kernel = staged.plan.fast_form(np.asarray(grid), np.asarray(nu)) or staged
-    return Operator(nu, staged.plan.valid, chosen, grid, observer, kernel, lowest)
+        review.review_validity(plain.plan.valid, grid, chosen)
+        form = plain.plan.fast_form(np.asarray(grid), np.asarray(nu)) or plain
+    return Operator(nu, plain.plan.valid, chosen, grid, observer, form, lowest)
 
 
 @jit_by_size
-def _stage(planner: Planner, grid: Array, nu: Array, observer: Observer) -> tuple[_Staged, Array]:
+def plain_form(
+    planner: Planner, grid: Array, nu: Array, observer: Observer
+) -> tuple[PlainForm, Array]:
     plan = planner._plan(ascending(grid, grid), nu, observer)
-    return _Staged(plan, grid, observer.scale(nu)), observer.lowest_antenna(grid)
+    return PlainForm(plan, grid, observer.scale(nu)), observer.lowest_antenna(grid)

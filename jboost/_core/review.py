@@ -1,6 +1,6 @@
 """Tell the user why a result is not finite or not valid."""
 
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 from jax import Array
@@ -8,8 +8,7 @@ from jax import Array
 from jboost._inputs import checks
 from jboost._physics.observer import Observer
 from jboost._support.compiling import known
-from jboost._support.errors import JboostError, warn
-from jboost.methods import Auto
+from jboost._support.errors import Argument, JboostError, MethodName, Option, Part, warn
 from jboost.methods._base import TableMethod
 from jboost.methods._linear import LinearMethod
 
@@ -23,17 +22,22 @@ def review_validity(valid: Array, grid: Array, method: TableMethod) -> None:
     if isinstance(method, LinearMethod) and flags.mean() < 0.25 and jumps.mean() > 0.1:
         raise JboostError(
             f"the grid is too ragged for {name}, since {jumps.mean():.0%} of its steps differ "
-            "threefold from the next: use Auto"
+            "threefold from the next: use ",
+            MethodName("Auto"),
         )
     if not flags.any():
-        cure = "a smaller beta" if isinstance(method, Auto) else "Auto or less smoothing"
+        causes = "too near an end, a gap or a corner of the table"
+        cure: tuple[Part, ...] = ("a smaller ", Argument("beta"))
+        if isinstance(method, LinearMethod):
+            causes = "too near an end or a gap of the table, or Doppler-shifted by too many rows"
+            cure = (MethodName("Auto"), " or less smoothing")
         warn(
-            f"no frequency is valid: for {name} each is too near an end, a gap or a corner of the "
-            f"table; give a wider table, or use {cure}"
+            f"no frequency is valid: for {name} each is {causes}; give a wider table, or use ",
+            *cure,
         )
 
 
-def refuse_not_finite(t_ant: Any, nu: Array, observer: Observer) -> NoReturn:
+def refuse_not_finite(t_ant: Array | np.ndarray, nu: Array, observer: Observer) -> NoReturn:
     """Name the reason why the values `t_ant` at `nu` gave a result that is not finite."""
     checks.require_finite(t_ant, "t_ant")
     base = np.asarray(observer.base_antenna(nu))
@@ -47,9 +51,11 @@ def refuse_not_finite(t_ant: Any, nu: Array, observer: Observer) -> NoReturn:
         raise JboostError(
             f"the total occupation number is not positive at {nu[np.argmax(empty)]:.6g} Hz "
             f"({empty.sum()} of {len(nu)} frequencies), so there is no thermodynamic temperature: "
-            'use quantity="antenna"'
+            "use ",
+            Option("quantity", "antenna"),
         )
     raise JboostError(
         "the result is not finite, because the spectrum or a derivative of it overflows or, once "
-        'smoothed, outweighs the blackbody: check its units, or use quantity="antenna"'
+        "smoothed, outweighs the blackbody: check its units, or use ",
+        Option("quantity", "antenna"),
     )

@@ -1,4 +1,20 @@
-"""A local linear map as a narrow band: found once on the host, applied in one pass."""
+"""A local linear map as a narrow band: found once on the host, applied in one pass.
+
+Take `RealSpace()` after its pre-filter, on 451 rows and to ℓ = 6. As a matrix it would be
+`(7, 451, 451)`, but each output depends only on the rows nearby, so a band holds it.
+
+1. `combs(451, reach=64)` is `(129, 451)`. Comb c is 1 at rows c, c + 129, c + 258, ..., else 0.
+2. The map, run on every comb, gives responses `(129, 7, 451)`. Output 200 sees one tooth of each
+   comb: that of comb 75 is row 204, so `responses[75, :, 200]` is the weight of row 200 + 4.
+3. `weights_of` sorts those by offset and drops the tails that are zero. Thirteen steps of nine
+   rows reach 52 rows each way, which leaves at most `(7, 105, 451)`.
+4. The pre-filter has made the input smooth, so the outer rows follow from the inner ones.
+   `narrowed` folds their weights inwards, and gives `(7, 2 half + 1, 451)` with a `half` near 12.
+5. `wrapped` takes a table with `half` spare places at each end, `(451 + 2 half,)`, and `slide`
+   takes that to `(7, 451)`. An output near an end has no centred window, so it uses the outermost
+   whole one: `wrapped` copies the rows that it lacks into the spare places, and `narrowed` has
+   rolled its weights to match.
+"""
 
 from typing import Any
 
@@ -34,7 +50,8 @@ def slide(weights: Array, inputs: Array) -> Array:
     bands, width, count = weights.shape
 
     def total(weights: Array) -> Array:
-        taps = [weights[:, j] * inputs[..., None, j : j + count] for j in range(width)]
+        weights = weights[(None,) * (inputs.ndim - 1)]
+        taps = [weights[..., j, :] * inputs[..., None, j : j + count] for j in range(width)]
         while len(taps) > 1:  # in pairs, so that no addition waits for all those before it
             taps = [sum(taps[j + 1 : j + 2], taps[j]) for j in range(0, len(taps), 2)]
         return taps[0]
@@ -54,7 +71,9 @@ def _slide_tangent(weights: Array, inputs: Array) -> Array:
     batch, length = inputs.shape[:-1], inputs.shape[-1]
     repeated = jnp.tile(inputs, width + 1)[..., : width * (length + 1)]
     windows = repeated.reshape(*batch, width, length + 1)[..., :count]
-    return jnp.stack([(weights[k] * windows).sum(-2) for k in range(bands)], -2)
+    return jnp.stack(
+        [(weights[k][(None,) * len(batch)] * windows).sum(-2) for k in range(bands)], -2
+    )
 
 
 slide.defjvps(

@@ -1,6 +1,7 @@
 """Low-pass filters along a table's rows."""
 
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -29,15 +30,36 @@ def fourier_width(f: Array) -> Array:
     return 1 / (math.sqrt(2) * math.pi * f)
 
 
-def running_mean(u: Array, window: int, sigma: Array | None) -> Stencil:
-    """A mean over `window` rows, with Gaussian weights in `u`, or equal ones if `sigma` is None."""
-    rows = rows_around(jnp.arange(len(u)), window, len(u))
-    weights = (
-        jnp.ones(rows.shape) if sigma is None else jnp.exp(-(((u[rows] - u) / sigma) ** 2) / 2)
-    )
-    return Stencil(rows, weights / weights.sum(0))
+class FourierFilter(NamedTuple):
+    f: Array
+
+    def apply(self, values: Array) -> Array:
+        return fourier(values, self.f)
+
+    def variance(self) -> Array:
+        """How far it spreads a row, in rows²."""
+        return fourier_width(self.f) ** 2
 
 
-def running_mean_variance(mean: Stencil) -> Array:
-    """The variance of each row's weights, in rows²."""
-    return (mean.weights * (mean.rows - jnp.arange(mean.rows.shape[1])) ** 2).sum(0)
+class RunningMean(NamedTuple):
+    stencil: Stencil
+
+    @staticmethod
+    def of(u: Array, window: int, sigma: Array | None) -> "RunningMean":
+        """Over `window` rows, with Gaussian weights in `u`, or equal ones if `sigma` is None."""
+        rows = rows_around(jnp.arange(len(u)), window, len(u))
+        weights = (
+            jnp.ones(rows.shape) if sigma is None else jnp.exp(-(((u[rows] - u) / sigma) ** 2) / 2)
+        )
+        return RunningMean(Stencil(rows, weights / weights.sum(0)))
+
+    def apply(self, values: Array) -> Array:
+        return self.stencil.apply(values)
+
+    def variance(self) -> Array:
+        """How far it spreads each row, in rows²."""
+        rows, weights = self.stencil
+        return (weights * (rows - jnp.arange(rows.shape[1])) ** 2).sum(0)
+
+
+Filter = FourierFilter | RunningMean

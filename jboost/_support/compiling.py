@@ -43,7 +43,8 @@ def in_plain_modes(function: Callable[..., Any]) -> Callable[..., Any]:
 
         def run(arrays: dict[int, jax.Array]) -> Any:
             with jax.numpy_rank_promotion("allow"):
-                return function(*tree.unflatten(arrays.get(*pair) for pair in enumerate(leaves)))
+                merged = [arrays.get(i, leaf) for i, leaf in enumerate(leaves)]
+                return function(*jax.tree.unflatten(tree, merged))
 
         types = [t for t in map(jax.typeof, arrays.values()) if t.sharding.mesh.explicit_axes]
         if not types:

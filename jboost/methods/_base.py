@@ -1,23 +1,32 @@
-"""What every method provides."""
+"""What every method provides.
+
+A *method* holds a user's choices. For tables it makes a *plan*: its work on one grid, ahead of any
+values. `boost` calls the plan on each table. `prepare` keeps it in an *operator*, or keeps the
+plan's *fast form* instead, if it offers one.
+"""
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, Protocol, cast
+from typing import Any, ClassVar, Protocol, TypeAlias, cast
 
 import equinox as eqx
 import numpy as np
 from jax import Array
 
 from jboost._inputs import checks
+from jboost._inputs.checks import Numbers
 from jboost._inputs.table import Table
 from jboost._physics.doppler import Spectrum
 from jboost._physics.harmonics import Multipoles
 from jboost._physics.observer import Observer
 from jboost._support.compiling import known
-from jboost._support.errors import JboostError
+from jboost._support.errors import Argument, JboostError
 from jboost._support.limits import MAX_LMAX, MAX_ROWS
 
 PAPER_ORDER = 6
+
+# A smoothing parameter as a method holds it, after `leaf`.
+Smoothing: TypeAlias = Array | np.ndarray | np.float64
 
 
 class FastForm(Protocol):
@@ -27,7 +36,17 @@ class FastForm(Protocol):
 
 
 class Method(eqx.Module):
-    """An immutable pytree whose smoothing parameters are leaves."""
+    """The base of every method, for `isinstance` and annotations.
+
+    A method is an immutable pytree whose smoothing parameters are leaves, so JAX can differentiate
+    by them, and a new value compiles nothing.
+
+    Example:
+        >>> import jax
+        >>> from jboost import methods
+        >>> jax.tree.map(lambda f: 2 * f, methods.Direct(prefilter=0.1)).prefilter.item()
+        0.2
+    """
 
     _highest_ell: ClassVar[int] = MAX_LMAX
     _most_rows: ClassVar[int] = MAX_ROWS
@@ -49,7 +68,10 @@ class FunctionMethod(Method):
 
 
 class Plan(eqx.Module):
-    """A method's work on one ascending grid, done ahead of any table's values."""
+    """A method's work on one ascending grid, done ahead of any table's values.
+
+    `valid` marks the frequencies that can be trusted whatever the table holds.
+    """
 
     valid: Array = eqx.field(kw_only=True)
 
@@ -75,7 +97,7 @@ class TableMethod(Method):
     @abc.abstractmethod
     def _fewest_rows(self) -> int: ...
 
-    def _check_values(self, t_ant: Any) -> None:
+    def _check_values(self, t_ant: Array | np.ndarray) -> None:
         """Refuse a table that this method cannot represent."""
 
     def _needs_table(self) -> bool:
@@ -95,7 +117,7 @@ class TableMethod(Method):
         return cast(Planner, self)
 
 
-def leaf(value: Any) -> Any:
+def leaf(value: Numbers | None) -> Any:
     """A parameter in float64, whether or not JAX has that switched on yet."""
     if value is None or isinstance(value, Array):
         return value
@@ -103,17 +125,17 @@ def leaf(value: Any) -> Any:
     return given.astype(float)[()]
 
 
-def require_smoothing(value: Any, name: str, per_order: bool = False) -> None:
+def require_smoothing(value: Smoothing | None, name: str, per_order: bool = False) -> None:
     shapes = ((), (PAPER_ORDER,)) if per_order else ((),)
     if value is None or np.shape(value) not in shapes:
         orders = f", or one for each of the {PAPER_ORDER} derivative orders" * per_order
-        raise JboostError(f"{name} is {_shown(value)}: give one number{orders}")
+        raise JboostError(Argument(name), f" is {_shown(value)}: give one number{orders}")
     checks.require_all(value, lambda v: v > 0, name, "it must be finite and positive")
 
 
-def require_switch(value: Any, name: str) -> None:
+def require_switch(value: object, name: str) -> None:
     if not isinstance(value, bool):
-        raise JboostError(f"{name} is {value!r}: give True or False")
+        raise JboostError(Argument(name), f" is {value!r}: give True or False")
 
 
 def _shown(value: Any) -> str:

@@ -1,6 +1,6 @@
 """Methods that take everything from one local polynomial."""
 
-from typing import Any
+from typing import ClassVar, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,11 +13,13 @@ from jboost._numerics.stencils import Stencil
 from jboost._physics import harmonics
 from jboost._physics.doppler import lorentz_factor
 from jboost._physics.observer import Observer
-from jboost.methods._base import PAPER_ORDER, leaf
-from jboost.methods._linear import LinearMethod, Stage, field_expansion, times_powers
+from jboost.methods._base import PAPER_ORDER, Smoothing, leaf
+from jboost.methods._linear import FilterKind, Formula, LinearMethod, field_expansion, times_powers
+
+Scheme = Literal["derivative", "interpolation"]
 
 
-class _OneStencil(Stage):
+class _OneStencil(Formula):
     """Row 0 of the stencil gives `rest`, and the others `motion`."""
 
     stencil: Stencil
@@ -38,14 +40,16 @@ class _PolynomialMethod(LinearMethod):
         super()._check()
         checks.one_of(self.scheme, "scheme", ("derivative", "interpolation"))
 
+    def _order(self) -> int:
+        return PAPER_ORDER if self.scheme == "derivative" else self.stencil - 1
+
     def _series(self, grid: Array, nu: Array, rows: Array, beta: Array) -> Array:
         """Weights for the polynomial's Taylor coefficients in w, `(order + 1, stencil, n)`.
 
         The interpolation scheme keeps them all, which is the polynomial itself. The seven
         directions then combine term by term, with exact weights, and nothing cancels.
         """
-        order = PAPER_ORDER if self.scheme == "derivative" else self.stencil - 1
-        gamma = lorentz_factor(beta)
+        gamma, order = lorentz_factor(beta), self._order()
         return times_powers(field_expansion(grid, gamma * nu, rows, order).weights, -beta) / gamma
 
     @staticmethod
@@ -56,20 +60,33 @@ class _PolynomialMethod(LinearMethod):
 class Direct(_PolynomialMethod):
     """The paper's direct formulas, on the polynomial through the nearest rows.
 
+    With w the cosine from the velocity and T⁽ᵏ⁾ the sky's derivatives at w = 0, the dipole is
+    a_10 = √(4π/3) (T′ + T‴/10 + T⁽⁵⁾/280), and the other multipoles are like it. Nothing damps the
+    table's errors, which each further ℓ multiplies.
+
     Args:
         scheme: "derivative" uses its first six derivatives at w = 0, and "interpolation" its
             values in the seven directions.
         prefilter: the pre-filter's parameter, or None for no pre-filter.
         prefilter_kind: "fourier", where `prefilter` is f, or "real-space", where it is σ_G.
         stencil: how many rows, n_ds.
+
+    Example:
+        A flat spectrum of 1 K has a dipole of √(4π/3) β K.
+
+        >>> import jboost, numpy as np
+        >>> table = jboost.Table(np.geomspace(1e8, 2e8, 101), np.ones(101))
+        >>> out = jboost.boost(table, [1.5e8], method=Direct(), beta=1e-3, lmax=1)
+        >>> round(1e3 * float(out.delta_a[1, 0]), 3)
+        2.047
     """
 
-    scheme: str = eqx.field(static=True, default="derivative")
-    prefilter: Any = eqx.field(converter=leaf, default=None)
-    prefilter_kind: str = eqx.field(static=True, default="fourier", kw_only=True)
+    scheme: Scheme = eqx.field(static=True, default="derivative")
+    prefilter: Smoothing | None = eqx.field(converter=leaf, default=None)
+    prefilter_kind: FilterKind = eqx.field(static=True, default="fourier", kw_only=True)
     stencil: int = eqx.field(static=True, default=9, kw_only=True)
 
-    def _stage(self, grid: Array, nu: Array, observer: Observer) -> Stage:
+    def _formula(self, grid: Array, nu: Array, observer: Observer) -> Formula:
         beta = observer.beta
         centres = stencils.nearest_row(grid, lorentz_factor(beta) * nu)
         rows = stencils.rows_around(centres, self.stencil, len(grid))
@@ -80,20 +97,32 @@ class Direct(_PolynomialMethod):
 class Amplified(_PolynomialMethod):
     """Boost at the speed β_a whose Doppler shift spans the stencil, then scale back to β.
 
-    β_a = (ν_R² − ν²)/(ν_R² + ν²), where ν_R is the stencil's highest frequency.
+    β_a = (ν_R² − ν²)/(ν_R² + ν²), where ν_R is the stencil's highest frequency. The derivative of
+    order k scales back by (γβ/γ_a β_a)ᵏ.
 
     Args:
         scheme: "interpolation" scales each a_ℓ0 as its leading order, and "derivative" scales each
             derivative as its own.
         prefilter, prefilter_kind, stencil: as in `Direct`.
+
+    Example:
+        A flat spectrum of 1 K has a dipole of √(4π/3) β K.
+
+        >>> import jboost, numpy as np
+        >>> table = jboost.Table(np.geomspace(1e8, 2e8, 101), np.ones(101))
+        >>> out = jboost.boost(table, [1.5e8], method=Amplified(), beta=1e-3, lmax=1)
+        >>> round(1e3 * float(out.delta_a[1, 0]), 3)
+        2.047
     """
 
-    scheme: str = eqx.field(static=True, default="interpolation")
-    prefilter: Any = eqx.field(converter=leaf, default=0.1)
-    prefilter_kind: str = eqx.field(static=True, default="fourier", kw_only=True)
+    # Scaling by the leading order leaves out the third term, which this keeps to about 1%.
+    _tolerance: ClassVar[float] = 5e-5
+    scheme: Scheme = eqx.field(static=True, default="interpolation")
+    prefilter: Smoothing | None = eqx.field(converter=leaf, default=0.1)
+    prefilter_kind: FilterKind = eqx.field(static=True, default="fourier", kw_only=True)
     stencil: int = eqx.field(static=True, default=9, kw_only=True)
 
-    def _stage(self, grid: Array, nu: Array, observer: Observer) -> Stage:
+    def _formula(self, grid: Array, nu: Array, observer: Observer) -> Formula:
         rows = stencils.rows_around(stencils.nearest_row(grid, nu), self.stencil, len(grid))
         # At the table's upper end ν_R is ν itself, and a step of the grid keeps β_a above zero.
         ratio = jnp.maximum(grid[rows[-1]] / nu, grid[rows[-1]] / grid[rows[-2]])

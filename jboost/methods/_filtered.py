@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, ClassVar
+from typing import ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -10,51 +10,67 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jboost._inputs import checks
-from jboost._numerics import filters, stencils
+from jboost._numerics import stencils
+from jboost._numerics.filters import Filter, FourierFilter, RunningMean
 from jboost._numerics.stencils import Stencil
 from jboost._physics import harmonics
 from jboost._physics.doppler import lorentz_factor
 from jboost._physics.observer import Observer
-from jboost.methods._base import PAPER_ORDER, leaf, require_smoothing, require_switch
+from jboost.methods._base import PAPER_ORDER, Smoothing, leaf, require_smoothing, require_switch
 from jboost.methods._grid import smoothing_axis
 from jboost.methods._linear import (
+    FilterKind,
+    Formula,
     LinearMethod,
-    Smoother,
-    Stage,
     field_expansion,
     require_odd,
     times_powers,
 )
 
 
-class _FilteredDerivatives(Stage):
-    """Filters the derivatives in w, not those in ν, which span too many decades."""
+class _FilteredDerivatives(Formula):
+    """Filters the derivatives in w, not those in ν, which span too many decades.
+
+    The observer sees T(w) = ν g(ν′), where g = excess/ν′ and ν′ = γν(1 − βw). So the Taylor
+    coefficient of wᵏ is ν (−βγν)ᵏ g⁽ᵏ⁾/k! at ν′ = γν, which is (−β)ᵏ t_k(γν)/γ with
+
+        t_k(x) = xᵏ⁺¹ g⁽ᵏ⁾(x)/k!,    t_0 = excess.
+
+    Differentiating t_{k−1} gives x t′_{k−1} = k t_{k−1} + xᵏ⁺¹ g⁽ᵏ⁾/(k − 1)! = k (t_{k−1} + t_k):
+
+        t_k = x t′_{k−1}/k − t_{k−1}.
+
+    In sequence, `differentiate` is x d/dx, and each t_k is filtered before it gives the next. At
+    once, it gives t_1 to t_6 from the excess. No t_k depends on β.
+    """
 
     differentiate: Stencil
-    smoothers: Smoother
+    filters: Filter
     interpolate: Stencil
     beta: Array
     lmax: int = eqx.field(static=True)
     sequential: bool = eqx.field(static=True)
 
     def __call__(self, excess: Array) -> tuple[Array, Array]:
-        def next_order(term: Array, step: tuple[Array, Smoother]) -> tuple[Array, Array]:
-            order, smoother = step
-            term = smoother.apply(self.differentiate.apply(term) / order - term)
+        def next_order(term: Array, step: tuple[Array, Filter]) -> tuple[Array, Array]:
+            order, low_pass = step
+            term = low_pass.apply(self.differentiate.apply(term) / order - term)
             return term, term
 
         if self.sequential:
             orders = jnp.arange(1, PAPER_ORDER + 1)
-            _, higher = lax.scan(next_order, excess, (orders, self.smoothers))
+            _, higher = lax.scan(next_order, excess, (orders, self.filters))
         else:
-            higher = jax.vmap(Smoother.apply)(self.smoothers, self.differentiate.apply(excess))
+            higher = jax.vmap(lambda one, term: one.apply(term))(
+                self.filters, self.differentiate.apply(excess)
+            )
         observed = self.interpolate.apply(jnp.concatenate([excess[None], higher]))
         terms = times_powers(observed, -self.beta) / lorentz_factor(self.beta)
         moments = harmonics.legendre_moments(self.lmax, PAPER_ORDER)
         return harmonics.from_series(terms, moments, self.beta)
 
     def variance(self) -> Array:
-        each = jax.vmap(Smoother.variance)(self.smoothers)[: max(self.lmax, 2)]
+        each = jax.vmap(lambda one: one.variance())(self.filters)[: max(self.lmax, 2)]
         return each.sum(0) if self.sequential else each.max(0)
 
 
@@ -65,10 +81,10 @@ class _FilteringMethod(LinearMethod):
         return True
 
     @abc.abstractmethod
-    def _smoothers(self, grid: Array) -> Smoother:
+    def _filters(self, grid: Array) -> Filter:
         """One for each derivative order, stacked."""
 
-    def _stage(self, grid: Array, nu: Array, observer: Observer) -> Stage:
+    def _formula(self, grid: Array, nu: Array, observer: Observer) -> Formula:
         rows = stencils.rows_around(jnp.arange(len(grid)), self.stencil, len(grid))
         if self._in_sequence():
             weights = stencils.expansion(grid, grid, rows, 1).weights[1]
@@ -77,7 +93,7 @@ class _FilteringMethod(LinearMethod):
         sideways = lorentz_factor(observer.beta) * nu
         return _FilteredDerivatives(
             Stencil(rows, weights),
-            self._smoothers(grid),
+            self._filters(grid),
             stencils.interpolation(grid, sideways, self.stencil),
             observer.beta,
             observer.lmax,
@@ -94,13 +110,24 @@ class RealSpace(_FilteringMethod):
         prefilter, prefilter_kind, stencil: as in `Direct`.
         window: how many rows the filter averages. It truncates a Gaussian that is wider.
         kernel: "gaussian", or "moving-average" for equal weights, which ignores `sigma_g`.
+
+    Example:
+        A flat spectrum of 1 K has a dipole of √(4π/3) β K.
+
+        >>> import jboost, numpy as np
+        >>> table = jboost.Table(np.geomspace(1e8, 2e8, 101), np.ones(101))
+        >>> out = jboost.boost(table, [1.5e8], method=RealSpace(), beta=1e-3, lmax=1)
+        >>> round(1e3 * float(out.delta_a[1, 0]), 3)
+        2.047
     """
 
-    sigma_g: Any = eqx.field(converter=leaf, default=0.15 / math.sqrt(8 * math.log(2)))
-    prefilter: Any = eqx.field(converter=leaf, default=0.1)
-    prefilter_kind: str = eqx.field(static=True, default="fourier", kw_only=True)
+    sigma_g: Smoothing = eqx.field(converter=leaf, default=0.15 / math.sqrt(8 * math.log(2)))
+    prefilter: Smoothing | None = eqx.field(converter=leaf, default=0.1)
+    prefilter_kind: FilterKind = eqx.field(static=True, default="fourier", kw_only=True)
     window: int = eqx.field(static=True, default=9, kw_only=True)
-    kernel: str = eqx.field(static=True, default="gaussian", kw_only=True)
+    kernel: Literal["gaussian", "moving-average"] = eqx.field(
+        static=True, default="gaussian", kw_only=True
+    )
     stencil: int = eqx.field(static=True, default=9, kw_only=True)
 
     def _check(self) -> None:
@@ -112,12 +139,12 @@ class RealSpace(_FilteringMethod):
     def _fewest_rows(self) -> int:
         return max(self.stencil, self.window)
 
-    def _running_mean(self, u: Array, sigma: Array) -> Stencil:
-        return filters.running_mean(u, self.window, sigma if self.kernel == "gaussian" else None)
+    def _running_mean(self, u: Array, sigma: Array) -> RunningMean:
+        return RunningMean.of(u, self.window, sigma if self.kernel == "gaussian" else None)
 
-    def _smoothers(self, grid: Array) -> Smoother:
+    def _filters(self, grid: Array) -> Filter:
         u, sigmas = smoothing_axis(grid), jnp.broadcast_to(self.sigma_g, PAPER_ORDER)
-        return Smoother(mean=jax.vmap(lambda sigma: self._running_mean(u, sigma))(sigmas))
+        return jax.vmap(lambda sigma: self._running_mean(u, sigma))(sigmas)
 
 
 class Fourier(_FilteringMethod):
@@ -128,12 +155,21 @@ class Fourier(_FilteringMethod):
         sequential: take each derivative from the filtered one below it. If false, take all six
             from the table at once and filter each.
         prefilter, prefilter_kind, stencil: as in `Direct`.
+
+    Example:
+        A flat spectrum of 1 K has a dipole of √(4π/3) β K.
+
+        >>> import jboost, numpy as np
+        >>> table = jboost.Table(np.geomspace(1e8, 2e8, 101), np.ones(101))
+        >>> out = jboost.boost(table, [1.5e8], method=Fourier(), beta=1e-3, lmax=1)
+        >>> round(1e3 * float(out.delta_a[1, 0]), 3)
+        2.047
     """
 
-    f: Any = eqx.field(converter=leaf, default=0.1)
+    f: Smoothing = eqx.field(converter=leaf, default=0.1)
     sequential: bool = eqx.field(static=True, default=True)
-    prefilter: Any = eqx.field(converter=leaf, default=0.1)
-    prefilter_kind: str = eqx.field(static=True, default="fourier", kw_only=True)
+    prefilter: Smoothing | None = eqx.field(converter=leaf, default=0.1)
+    prefilter_kind: FilterKind = eqx.field(static=True, default="fourier", kw_only=True)
     stencil: int = eqx.field(static=True, default=9, kw_only=True)
 
     def _check(self) -> None:
@@ -144,5 +180,5 @@ class Fourier(_FilteringMethod):
     def _in_sequence(self) -> bool:
         return self.sequential
 
-    def _smoothers(self, grid: Array) -> Smoother:
-        return Smoother(f=jnp.broadcast_to(self.f, PAPER_ORDER))
+    def _filters(self, grid: Array) -> Filter:
+        return FourierFilter(jnp.broadcast_to(self.f, PAPER_ORDER))

@@ -68,7 +68,12 @@ def trusted(grid: Array, spoiled: Array, reach: Array, nu: Array, beta: Array) -
     return clear[stencils.nearest_row(grid, nu)] & covered(grid, nu, beta)
 
 
+def doppler_range(nu: Array, beta: Array) -> tuple[Array, Array]:
+    """The lowest and the highest rest frequency that is seen at `nu`."""
+    return rest_frequency(nu, abs(beta), 1.0), rest_frequency(nu, abs(beta), -1.0)
+
+
 def covered(grid: Array, nu: Array, beta: Array) -> Array:
     """Whether the table holds every rest frequency that is seen at `nu`."""
-    lowest, highest = rest_frequency(nu, abs(beta), 1.0), rest_frequency(nu, abs(beta), -1.0)
+    lowest, highest = doppler_range(nu, beta)
     return (lowest >= grid[0]) & (highest <= grid[-1])

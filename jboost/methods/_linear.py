@@ -1,7 +1,7 @@
 """What the paper's table methods share: each is a linear map of the excess, after a pre-filter."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,36 +9,31 @@ import numpy as np
 from jax import Array
 
 from jboost._inputs import checks
-from jboost._numerics import filters, stencils
+from jboost._numerics import stencils
+from jboost._numerics.filters import Filter, FourierFilter, RunningMean
 from jboost._numerics.stencils import Stencil
 from jboost._physics.harmonics import Multipoles
 from jboost._physics.observer import Observer
-from jboost._support.errors import JboostError
+from jboost._support.errors import Argument, JboostError
 from jboost.methods import _grid, _linear_fast
-from jboost.methods._base import PAPER_ORDER, FastForm, Plan, TableMethod, require_smoothing
+from jboost.methods._base import (
+    PAPER_ORDER,
+    FastForm,
+    Plan,
+    Smoothing,
+    TableMethod,
+    require_smoothing,
+)
+from jboost.methods._shift import Shift
 
 # A filter's reach in standard deviations: beyond it an end barely shows in the sixth derivative.
 _REACH = 5.0
 
-
-class Smoother(NamedTuple):
-    """A running mean, or else the Fourier filter with parameter `f`."""
-
-    mean: Stencil | None = None
-    f: Any = None
-
-    def apply(self, values: Array) -> Array:
-        return filters.fourier(values, self.f) if self.mean is None else self.mean.apply(values)
-
-    def variance(self) -> Array:
-        """In rows²."""
-        if self.mean is None:
-            return filters.fourier_width(self.f) ** 2
-        return filters.running_mean_variance(self.mean)
+FilterKind = Literal["fourier", "real-space"]
 
 
-class Stage(eqx.Module):
-    """The part of a method after the pre-filter."""
+class Formula(eqx.Module):
+    """What a method does to the pre-filtered table."""
 
     @abc.abstractmethod
     def __call__(self, excess: Array) -> tuple[Array, Array]:
@@ -50,37 +45,53 @@ class Stage(eqx.Module):
 
 
 class LinearPlan(Plan):
+    """`clear` is false near the ends and gaps. `valid` is also false where the shift is long."""
+
+    method: "LinearMethod"
     grid: Array
     observer: Observer
     resample: Stencil | None
-    prefilter: Smoother | None
-    stage: Stage
+    prefilter: Filter | None
+    formula: Formula
     reach: Array
+    shift: Shift
+    clear: Array
 
     def __call__(self, t_ant: Array) -> Multipoles:
-        return self.of_excess(self.observer.excess(t_ant, self.grid))
+        smoothed, method = self.smoothed(self.observer.excess(t_ant, self.grid)), self.method
+        followed = self.shift.followed(smoothed, method.stencil, method._order(), method._tolerance)
+        return Multipoles(*self.formula(smoothed), self.clear & followed)
+
+    def total(self, t_ant: Array) -> Array:
+        return self.of_smoothed(self.smoothed(self.observer.excess(t_ant, self.grid)))
 
     def fast_form(self, grid: np.ndarray, nu: np.ndarray) -> FastForm | None:
         return _linear_fast.build(self, grid, nu, self.observer)
-
-    def of_excess(self, excess: Array) -> Multipoles:
-        return Multipoles(*self.stage(self.smoothed(excess)), self.valid)
 
     def smoothed(self, excess: Array) -> Array:
         if self.resample is not None:
             excess = self.resample.apply(excess)
         return excess if self.prefilter is None else self.prefilter.apply(excess)
 
+    def of_smoothed(self, smoothed: Array) -> Array:
+        return Multipoles(*self.formula(smoothed), self.valid).total()
+
 
 class LinearMethod(TableMethod):
     _highest_ell: ClassVar[int] = PAPER_ORDER
     _filters_derivatives: ClassVar[bool] = False
-    prefilter: eqx.AbstractVar[Any]
+    # For `Shift.followed`. A Gaussian line meets it up to a shift of σ/3, where a_60 is 3% off.
+    _tolerance: ClassVar[float] = 1e-3
+    prefilter: eqx.AbstractVar[Smoothing | None]
     prefilter_kind: eqx.AbstractVar[str]
     stencil: eqx.AbstractVar[int]
 
     @abc.abstractmethod
-    def _stage(self, grid: Array, nu: Array, observer: Observer) -> Stage: ...
+    def _formula(self, grid: Array, nu: Array, observer: Observer) -> Formula: ...
+
+    def _order(self) -> int:
+        """The highest derivative that it uses."""
+        return PAPER_ORDER
 
     def _check(self) -> None:
         if self.prefilter is not None:
@@ -91,15 +102,15 @@ class LinearMethod(TableMethod):
     def _fewest_rows(self) -> int:
         return self.stencil
 
-    def _prefilter(self, u: Array) -> Smoother | None:
+    def _prefilter(self, u: Array) -> Filter | None:
         if self.prefilter is None:
             return None
         if self.prefilter_kind == "fourier":
-            return Smoother(f=self.prefilter)
-        return Smoother(mean=self._running_mean(u, self.prefilter))
+            return FourierFilter(jnp.asarray(self.prefilter))
+        return self._running_mean(u, jnp.asarray(self.prefilter))
 
-    def _running_mean(self, u: Array, sigma: Array) -> Stencil:
-        return filters.running_mean(u, self.stencil, sigma)
+    def _running_mean(self, u: Array, sigma: Array) -> RunningMean:
+        return RunningMean.of(u, self.stencil, sigma)
 
     def _plan(self, grid: Array, nu: Array, observer: Observer) -> LinearPlan:
         if self.prefilter is None and not self._filters_derivatives:
@@ -108,13 +119,13 @@ class LinearMethod(TableMethod):
         else:
             rows, u, resample, spoiled = _grid.even_grid(grid, self.stencil)
             prefilter = self._prefilter(u)
-        stage = self._stage(rows, nu, observer)
-        variance = stage.variance() + (0 if prefilter is None else prefilter.variance())
+        formula, beta = self._formula(rows, nu, observer), observer.beta
+        variance = jnp.asarray(formula.variance() + (prefilter.variance() if prefilter else 0))
         reach = self.stencil // 2 + _REACH * jnp.sqrt(variance)
-        valid = _grid.trusted(rows, spoiled, reach, nu, observer.beta)
-        return LinearPlan(
-            grid, observer, resample, prefilter, stage, jnp.median(reach), valid=valid
-        )
+        clear = _grid.trusted(rows, spoiled, reach, nu, beta)
+        shift = Shift.of(rows, spoiled, _grid.doppler_range(nu, beta), beta, variance)
+        parts = (resample, prefilter, formula, jnp.median(reach), shift, clear)
+        return LinearPlan(self, grid, observer, *parts, valid=clear & shift.short)
 
 
 def field_expansion(grid: Array, points: Array, rows: Array, order: int) -> Stencil:
@@ -128,6 +139,8 @@ def times_powers(terms: Array, factor: Array) -> Array:
     return jnp.stack([term * factor**k for k, term in enumerate(terms)])
 
 
-def require_odd(value: Any, name: str, least: int, most: int) -> None:
+def require_odd(value: int, name: str, least: int, most: int) -> None:
     if checks.whole_number(value, name, least, most) % 2 == 0:
-        raise JboostError(f"{name} is {value}: give an odd number of rows, so that it has a centre")
+        raise JboostError(
+            Argument(name), f" is {value}: give an odd number of rows, so that it has a centre"
+        )

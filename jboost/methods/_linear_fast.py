@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jboost._inputs.table import ascending
 from jboost._numerics import bands
+from jboost._numerics.bands import Host
 from jboost._numerics.batches import map_leading_axes
 from jboost._physics.excess import Excess
-from jboost._physics.harmonics import Multipoles
 from jboost._physics.observer import Observer
 from jboost._support.compiling import jit_by_size
 
@@ -29,12 +30,12 @@ class Banded(NamedTuple):
     rows: Array
     excess: Excess
     prefilter: Array
-    stage: Array
+    formula: Array
 
     def __call__(self, t_ant: Array) -> Array:
         padded = self.excess(t_ant.at[..., self.rows].get(mode="promise_in_bounds"))
         smoothed = bands.slide(self.prefilter, padded)[..., 0, :]
-        return bands.slide(self.stage, bands.wrapped(smoothed, self.stage.shape[1] // 2))
+        return bands.slide(self.formula, bands.wrapped(smoothed, self.formula.shape[1] // 2))
 
 
 class Windowed(NamedTuple):
@@ -56,29 +57,29 @@ class Windowed(NamedTuple):
 def _responses(
     plan: LinearPlan, combs: Array, grid: Array, nu: Array
 ) -> tuple[Array, Array, Array]:
-    """Of the whole plan, of its pre-filter and of its stage, all in the grid's own order."""
+    """Of the whole plan, of its pre-filter and of its formula, all in the grid's own order."""
 
     def of_one(comb: Array) -> tuple[Array, Array, Array]:
         comb, scale = ascending(comb, grid), plan.observer.scale(nu)
-        stage = Multipoles(*plan.stage(comb), plan.valid)
-        smoothed = ascending(plan.smoothed(comb), grid)[None]
-        return scale * plan.of_excess(comb).total(), smoothed, scale * stage.total()
+        smoothed = plan.smoothed(comb)
+        whole, formula = scale * jax.vmap(plan.of_smoothed)(jnp.stack([smoothed, comb]))
+        return whole, ascending(smoothed, grid)[None], formula
 
     return jax.vmap(of_one)(combs)
 
 
-def build(plan: LinearPlan, grid: Any, nu: Any, observer: Observer) -> Banded | Windowed | None:
+def build(plan: LinearPlan, grid: Host, nu: Host, observer: Observer) -> Banded | Windowed | None:
     # A power of two, so that other smoothing parameters seldom need another compilation.
     reach = 2 ** int(np.ceil(np.log2(2.5 * float(plan.reach) + 4)))
     values = 2 * reach * (observer.lmax + 1) * max(len(grid), len(nu))
     if reach > _WIDEST_REACH or values > _MOST_PROBE_VALUES:
         return None
     combs = bands.combs(len(grid), reach)
-    whole, smoothed, stage = map(
+    whole, smoothed, formula = map(
         np.asarray, _responses(plan, combs, grid, nu, small=values < 2**21)
     )
 
-    if np.array_equal(grid, nu) and (banded := _banded(smoothed, stage, grid, observer)):
+    if np.array_equal(grid, nu) and (banded := _banded(smoothed, formula, grid, observer)):
         return banded
 
     order = np.argsort(grid)
@@ -94,9 +95,9 @@ def build(plan: LinearPlan, grid: Any, nu: Any, observer: Observer) -> Banded | 
     return Windowed(jax.device_put(rows), Excess.of(grid[rows], observer), windows, weights)
 
 
-def _banded(smoothed: Any, stage: Any, grid: Any, observer: Observer) -> Banded | None:
+def _banded(smoothed: Host, formula: Host, grid: Host, observer: Observer) -> Banded | None:
     first, second = (
-        bands.weights_of(x, len(grid), np.arange(len(grid))) for x in (smoothed, stage)
+        bands.weights_of(x, len(grid), np.arange(len(grid))) for x in (smoothed, formula)
     )
     if first is None or second is None:
         return None

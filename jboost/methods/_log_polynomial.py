@@ -1,19 +1,16 @@
 """One polynomial in log-log, for smooth backgrounds."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jboost._inputs import checks
 from jboost._physics import projection
 from jboost._physics.harmonics import Multipoles
 from jboost._physics.observer import Observer
 from jboost._support.compiling import known
-from jboost._support.errors import JboostError
+from jboost._support.errors import JboostError, MethodName
 from jboost.methods._base import Plan, TableMethod
 from jboost.methods._grid import covered
 
@@ -47,6 +44,15 @@ class LogPolynomial(TableMethod):
 
     Args:
         degree: the polynomial's degree.
+
+    Example:
+        A flat spectrum of 1 K has a dipole of √(4π/3) β K.
+
+        >>> import jboost, numpy as np
+        >>> table = jboost.Table(np.geomspace(1e8, 2e8, 101), np.ones(101))
+        >>> out = jboost.boost(table, [1.5e8], method=LogPolynomial(2), beta=1e-3, lmax=1)
+        >>> round(1e3 * float(out.delta_a[1, 0]), 3)
+        2.047
     """
 
     degree: int = eqx.field(static=True, default=9)
@@ -57,19 +63,41 @@ class LogPolynomial(TableMethod):
     def _fewest_rows(self) -> int:
         return max(self.degree + 1, 2)
 
-    def _check_values(self, t_ant: Any) -> None:
+    def _check_values(self, t_ant: Array | np.ndarray) -> None:
         host = known(t_ant)
         if host is not None and np.any(np.sign(host) * np.sign(host[..., :1]) <= 0):
             raise JboostError(
-                "LogPolynomial takes the logarithm, but the table has a zero or changes sign: "
-                "use Auto or RealSpace"
+                "LogPolynomial takes the logarithm, but the table has a zero or changes sign: use ",
+                MethodName("Auto"),
+                " or ",
+                MethodName("RealSpace"),
             )
 
     def _plan(self, grid: Array, nu: Array, observer: Observer) -> Plan:
         ends = jnp.stack([grid[0], grid[-1]])
-        q, r = jnp.linalg.qr(_chebyshev(_scaled(grid, ends), self.degree).T)
+        solve = _least_squares(_chebyshev(_scaled(grid, ends), self.degree))
         valid = covered(grid, nu, observer.beta)
-        return _PolynomialPlan(ends, solve_triangular(r, q.T), nu, observer, valid=valid)
+        return _PolynomialPlan(ends, solve, nu, observer, valid=valid)
+
+
+def _least_squares(basis: Array) -> Array:
+    """The matrix that takes values to their coefficients in `basis`, `(functions, rows)`.
+
+    It is R⁻¹Qᵀ, by Gram–Schmidt taken twice, which is as accurate as Householder's QR. LAPACK's
+    can deadlock when a user maps it over several grids.
+    """
+    count, rows = basis.shape
+    # The identity goes through the same steps as the basis, and so becomes the transpose of R⁻¹.
+    given = jnp.concatenate([basis, jnp.eye(count)], axis=1)
+
+    def add(done: Array, index: Array) -> tuple[Array, None]:
+        new = given[index]
+        for _ in range(2):
+            new -= (done[:, :rows] @ new[:rows]) @ done
+        return done.at[index].set(new / jnp.linalg.norm(new[:rows])), None
+
+    done = lax.scan(add, jnp.zeros_like(given), jnp.arange(count))[0]
+    return done[:, rows:].T @ done[:, :rows]
 
 
 def _scaled(nu: Array, ends: Array) -> Array:
