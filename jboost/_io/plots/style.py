@@ -1,5 +1,6 @@
-"""The look of every figure, and how one is saved. pyplot and the user's settings are left alone."""
+"""The look of every figure, and how one is saved. The user's settings are left alone."""
 
+import io
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -39,12 +40,30 @@ _STYLE: Any = {
 }
 
 
+class _Figure(Figure):
+    """A figure that pyplot learns of only when it is shown, so that a loop keeps none alive."""
+
+    def show(self, warn: bool = True) -> None:
+        from matplotlib import pyplot
+
+        if self.canvas.manager is None:
+            adopt: Any = lambda *_, **__: self  # noqa: E731
+            pyplot.figure(FigureClass=adopt)
+        pyplot.show()
+
+    def _repr_png_(self) -> bytes:
+        """For a notebook that has not imported pyplot."""
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
+
+
 @contextmanager
 def new_figure(path: FilePath | None, width: float, height: float) -> Iterator[Figure]:
     """A figure of this size in inches to draw on, saved to `path`, if any, after the block."""
     suffix = None if path is None else ending(path, PLOT_ENDINGS)
     with matplotlib.rc_context(_STYLE):
-        figure = Figure(figsize=(width, height), layout="constrained")
+        figure = _Figure(figsize=(width, height), layout="constrained")
         yield figure
         if path is not None and suffix is not None:
             with atomic_write(path) as stream, warnings.catch_warnings():
