@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from types import EllipsisType
 from typing import Any
 
+from jboost._cli import cache
 from jboost._cli.options import KEYWORDS as _OTHERS
 from jboost._cli.options import METHOD_NAMES, flag
 from jboost._cli.reading import _READING
@@ -53,7 +54,7 @@ def plain_warnings(about: str = "") -> Iterator[None]:
     seen: set[str] = set()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in seen:
+        if not cache.mend(message) and str(message) not in seen:
             seen.add(str(message))
             report(message, "warning", about)
 
