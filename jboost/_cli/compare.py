@@ -10,7 +10,7 @@ import os
 from typing import TYPE_CHECKING
 
 from jboost._cli import console, options, reading, values
-from jboost._support.errors import JboostError, warn
+from jboost._support.errors import JboostError, parts_of, warn
 
 if TYPE_CHECKING:
     from jboost._core.result import Result
@@ -55,7 +55,7 @@ def run(args: argparse.Namespace) -> int:
         if asked:
             console.report(refusal, about=name)
         else:
-            warn(f"{name} is left out: {refusal}")
+            warn(f"{name} is left out: ", *parts_of(refusal))
     if args.plot:
         from jboost._io.plots import plot
 

@@ -95,7 +95,8 @@ def run(args: argparse.Namespace) -> int:
 
 def _search(args: argparse.Namespace) -> dict[str, Any]:
     keywords = {key: getattr(args, key) for key in _SEARCH if getattr(args, key) is not None}
-    keywords["ells"] = args.ells or range(min(1, args.lmax), min(4, args.lmax) + 1)
+    if args.ells:
+        keywords["ells"] = args.ells
     keywords["fixed"] = [n for text in args.fixed or () for n in text.replace("-", "_").split(",")]
     if args.band:
         keywords["band"] = [values.number(end, "--band") for end in args.band.split(",")]

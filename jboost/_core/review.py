@@ -7,7 +7,7 @@ from jax import Array
 
 from jboost._inputs import checks
 from jboost._physics.observer import Observer
-from jboost._support.compiling import known
+from jboost._support.compiling import in_plain_modes, known
 from jboost._support.errors import Argument, JboostError, MethodName, Option, Part, warn
 from jboost.methods._base import TableMethod
 from jboost.methods._linear import LinearMethod
@@ -40,7 +40,7 @@ def review_validity(valid: Array, grid: Array, method: TableMethod) -> None:
 def refuse_not_finite(t_ant: Array | np.ndarray, nu: Array, observer: Observer) -> NoReturn:
     """Name the reason why the values `t_ant` at `nu` gave a result that is not finite."""
     checks.require_finite(t_ant, "t_ant")
-    base = np.asarray(observer.base_antenna(nu))
+    t_ant, base = np.asarray(t_ant), np.asarray(in_plain_modes(Observer.base_antenna)(observer, nu))
     if not np.isfinite(base).all():
         raise JboostError(
             f"the reference is not finite at {nu[np.argmin(np.isfinite(base))]:.6g} Hz: "

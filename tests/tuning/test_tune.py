@@ -1,10 +1,13 @@
 """`tune` and `jboost tune`. Most calls share one grid and band, and so one compilation."""
 
 import dataclasses
+import inspect
 import json
+import pickle
 from functools import partial
 from pathlib import Path
 
+import astropy.units as u
 import jax
 import numpy as np
 import optax
@@ -14,6 +17,7 @@ import jboost
 from jboost import JboostError, JboostWarning, methods, spectra
 from jboost._cli import main
 from jboost._cli.tune import _papers_reference
+from jboost._core.tuning import settings
 
 SAMPLE = str(Path(__file__).parents[2] / "examples" / "sample_21cm.txt")
 GRID = 1420.405751768e6 / (1 + np.linspace(50, 5, 451))
@@ -108,6 +112,46 @@ def test_too_few_steps_warn():
         assert not tune(steps=3).converged
 
 
+@pytest.mark.parametrize("optimiser", [optax.MultiSteps(optax.adam(0.1), 20), optax.sgd(1e-9)])
+@pytest.mark.filterwarnings("ignore:.*ended at its")
+def test_an_optimiser_that_has_hardly_moved_has_not_converged(optimiser):
+    with pytest.warns(JboostWarning, match="not converged in 40 steps"):
+        assert not tune(methods.RealSpace(0.2, 0.08), optimiser=optimiser, steps=40).converged
+
+
+@pytest.mark.parametrize(("lmax", "ells"), [(0, (0,)), (2, (1, 2)), (6, (1, 2, 3, 4))])
+def test_the_default_multipoles_stop_at_lmax(lmax, ells):
+    default = inspect.signature(jboost.tune).parameters["ells"].default
+    assert settings.multipoles(default, lmax) == ells
+
+
+def test_units_reach_the_loss_and_the_outcome_pickles():
+    found, plain = tune(beta=0.12336 * u.percent, t0=2725.48 * u.mK, r_err=0.1 * u.percent), tune()
+    np.testing.assert_allclose(found.history, plain.history, rtol=1e-6)
+    assert pickle.loads(pickle.dumps(found)).loss(prefilter=20 * u.percent) == (
+        pytest.approx(plain.loss(prefilter=0.2))
+    )
+
+
+@pytest.mark.filterwarnings("ignore::jboost.JboostWarning")
+def test_a_reference_is_taken_as_it_is_now_under_strict_broadcasting():
+    """In the Wien tail, where T_th is far from linear in the reference."""
+    state, grid = {"height": 0.0}, np.geomspace(3e11, 9e11, 100)
+
+    def error():
+        method, spectrum = methods.Direct(prefilter=0.1), spectra.PowerLaw(1e-4, -2.0, 5e11)
+        options = {"reference": reference, "lmax": 1, "ells": 1, "steps": 1, "draws": 1}
+        return tune(method, spectrum, grid, r_err=0, band=None, **options).error_before[1]
+
+    def reference(nu):
+        return state["height"] * (nu / 5e11)
+
+    with jax.numpy_rank_promotion("raise"):
+        assert error() < 0.02
+        state["height"] = 1.0
+        assert error() < 0.02
+
+
 def test_a_value_for_each_order_with_a_fixed_prefilter_and_two_references():
     given = methods.Fourier(f=np.full(6, 0.1), prefilter=0.3)
     references = [spectra.Edges(), spectra.Edges(0.2, 70e6, 30e6, 1.0)]
@@ -124,7 +168,7 @@ def test_a_value_for_each_order_with_a_fixed_prefilter_and_two_references():
         (partial(tune, methods.Direct()), "as in prefilter=0.1"),
         (partial(tune, methods.LogPolynomial()), "no smoothing parameter"),
         (partial(tune, methods.Exact()), "is for functions"),
-        (partial(tune, spectrum=jboost.Table([1.0], [1.0])), "cannot be the reference"),
+        (partial(tune, spectrum=jboost.Table([1e8], [1.0])), "cannot be the reference"),
         (partial(tune, spectrum=[]), "no spectrum"),
         (partial(tune, spectrum=spectra.Edges(amplitude=0)), "no signal in the band"),
         (partial(tune, fixed="f"), "use one of sigma_g, prefilter"),
@@ -135,6 +179,8 @@ def test_a_value_for_each_order_with_a_fixed_prefilter_and_two_references():
         (partial(tune, band=(60, 96)), "holds no row"),
         (partial(tune, r_err=-1), "r_err is -1"),
         (partial(tune, optimiser="adam"), "from optax"),
+        (partial(tune, optimiser=optax.lookahead(optax.adam(0.1), 5, 0.5)), "cannot drive"),
+        (partial(tune, optimiser=optax.contrib.dpsgd(0.1, 1.0, 1.0, 0)), "cannot drive"),
         (partial(tune, dataclasses.replace(PAPERS, prefilter=1e-3)), "too near an end"),
     ],
 )

@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+import optax
 from jax import Array
 from tqdm import tqdm
 
@@ -17,7 +18,8 @@ from jboost._core.tuning.space import Space, is_width
 from jboost._core.tuning.tuned import Tuned
 from jboost._core.tuning.weights import Floats
 from jboost._inputs import checks
-from jboost._support.errors import warn
+from jboost._inputs.checks import Number, Numbers
+from jboost._support.errors import Argument, warn
 from jboost._support.limits import MAX_LMAX
 from jboost.methods._base import Method, TableMethod
 from jboost.spectra._noise import noise_levels
@@ -27,16 +29,16 @@ MOST_DRAWS, MOST_STARTS, MOST_STEPS, LARGEST_SEED = 4096, 16, 1_000_000, 2**63 -
 
 def tune(
     method: Method,
-    reference_spectrum: Callable[..., Any] | Sequence[Callable[..., Any]],
-    grid: Any,
+    reference_spectrum: Callable[[Array], Numbers] | Sequence[Callable[[Array], Numbers]],
+    grid: Numbers,
     *,
-    r_err: Any = 0.0,
-    a_err: Any = 0.0,
-    ells: int | Iterable[int] = (1, 2, 3, 4),
-    band: Any = None,
+    r_err: Number = 0.0,
+    a_err: Number = 0.0,
+    ells: int | Iterable[int] = settings.DEFAULT_ELLS,
+    band: Numbers | None = None,
     fixed: str | Iterable[str] = (),
     bounds: Mapping[str, tuple[float, float]] | None = None,
-    optimiser: Any = None,
+    optimiser: optax.GradientTransformation | None = None,
     starts: int = 4,
     steps: int = 300,
     draws: int = 16,
@@ -58,7 +60,7 @@ def tune(
         grid: the real table's frequencies in Hz.
         r_err: the table's relative error.
         a_err: its absolute error in K.
-        ells: the multipoles to tune for.
+        ells: the multipoles to tune for. The default is 1 to 4, or to `lmax` if that is lower.
         band: the lowest and highest frequency that matter, in Hz. The default is the whole grid.
         fixed: names of parameters to leave as they are.
         bounds: ranges by name, such as `{"sigma_g": (0.05, 0.2)}`. The defaults follow the grid.
@@ -73,18 +75,27 @@ def tune(
 
     Warns:
         JboostWarning: if a parameter ends at a bound, or the descent does not converge.
+
+    Example:
+        >>> from jboost import methods, spectra
+        >>> tuned = tune(
+        ...     methods.Direct(prefilter=0.5), spectra.Edges(), np.linspace(50e6, 110e6, 301),
+        ...     r_err=1e-2, lmax=1, starts=1, draws=2,
+        ... )
+        >>> bool(tuned.error_after[1] < tuned.error_before[1] / 2)
+        True
     """
     grid = checks.grid(grid, "grid")
     lmax = checks.whole_number(lmax, "lmax", 0, MAX_LMAX)
     arguments.require_rows(grid, arguments.checked_method(method, TableMethod, lmax))
     space = Space(method, grid, (fixed,) if isinstance(fixed, str) else tuple(fixed), bounds or {})
     ells = settings.multipoles(ells, lmax)
-    r_err, a_err = noise_levels(r_err, a_err)
+    relative, absolute = noise_levels(r_err, a_err)
     starts = checks.whole_number(starts, "starts", 1, MOST_STARTS)
     steps = checks.whole_number(steps, "steps", 1, MOST_STEPS)
     draws = checks.whole_number(draws, "draws", 1, MOST_DRAWS)
     seed = checks.whole_number(seed, "seed", 0, LARGEST_SEED)
-    optimiser = settings.optimiser(optimiser)
+    optimiser = settings.optimiser(optimiser, space)
     spectra, nu = (
         settings.references(reference_spectrum),
         settings.rows_in(band, np.asarray(grid)),
@@ -93,12 +104,12 @@ def tune(
 
     with tqdm(total=starts, desc="tuning", unit="start", leave=False, disable=not progress) as bar:
         bench = Bench(spectra, grid, jax.device_put(nu), {"lmax": lmax, **options})
-        training, *tests = bench.tables(seed, draws, r_err, a_err)
+        training, *tests = bench.tables(seed, draws, relative, absolute)
         first = Loss.of(space, bench.mocks(training, nu > 0), ells).score(space.given)
         if not np.isfinite(first.log_loss):
             bench.refuse(training, method)
         settings.require_valid_rows(first.valid, method)
-        loss = Loss.of(space, bench.mocks(training, first.valid, float(a_err)), ells)
+        loss = Loss.of(space, bench.mocks(training, first.valid, float(absolute)), ells)
         descents = []
         for start in search.starting_points(loss, space, starts):
             descents.append(search.descend(loss, space, start, optimiser, steps))
@@ -130,9 +141,10 @@ def _fresh_errors(loss: Loss, point: Floats, tests: list[Array]) -> Floats:
     return np.exp(np.log(variance).mean(0) / 2)
 
 
-def _warn_of_trouble(space: Space, descent: search.Descent, still_valid: Any) -> None:
+def _warn_of_trouble(space: Space, descent: search.Descent, still_valid: np.ndarray) -> None:
     if not descent.converged:
-        warn(f"tuning has not converged in {len(descent.points) - 2} steps: allow more steps")
+        cause = f"tuning has not converged in {len(descent.points) - 2} steps: allow more "
+        warn(cause, Argument("steps"), ", or give an optimiser that takes longer ones")
     point, owners = descent.points[-1], space.spread(np.array(space.names))
     for side, (word, edge) in enumerate((("lower", space.lower), ("upper", space.upper))):
         for name in dict.fromkeys(owners[point == edge].tolist()):
@@ -142,7 +154,8 @@ def _warn_of_trouble(space: Space, descent: search.Descent, still_valid: Any) ->
                 cure = "the table wants more smoothing, so widen the window or move the bound"
             else:
                 cure = "the table wants more smoothing, so check its noise or move the bound"
-            warn(f"{name} ended at its {word} bound, {space.bounds[name][side]:.3g}: {cure}")
+            bound = space.bounds[name][side]
+            warn(Argument(name), f" ended at its {word} bound, {bound:.3g}: {cure}")
     if still_valid.mean() < 0.5:
         warn(
             "the tuned filter reaches the table's ends from most of the band, so most rows will "

@@ -11,10 +11,13 @@ from jax import Array
 from jboost._core.tuning.mocks import Mocks
 from jboost._core.tuning.space import Space
 from jboost._core.tuning.weights import Floats
+from jboost._support.compiling import in_plain_modes
 from jboost.methods._base import Method
 
 
 class Score(NamedTuple):
+    """Arrays of JAX's while it is computed, and of NumPy's once `Loss.score` has returned it."""
+
     log_loss: Any
     gradient: Any
     log_errors: Any  # (references, lmax + 1)
@@ -34,19 +37,19 @@ class Loss(eqx.Module):
         chosen = np.isin(np.arange(mocks.truth.shape[-2]), ells)
         return Loss(space.method, mocks, chosen / chosen.sum(), space.names)
 
-    def __call__(self, point: Any) -> tuple[Array, tuple[Array, Array]]:
+    def __call__(self, point: Array) -> tuple[Array, tuple[Array, Array]]:
         leaves, start = [], 0
         for name in self.names:
             given = getattr(self.method, name)
             leaves.append(jnp.exp(point[start : start + given.size]).reshape(given.shape))
             start += given.size
         method = eqx.tree_at(lambda m: [getattr(m, n) for n in self.names], self.method, leaves)
-        log_errors, valid = self.mocks.log_errors(method)
+        log_errors, valid = in_plain_modes(Mocks.log_errors)(self.mocks, method)
         return log_errors.mean(0) @ self.ell_weights, (log_errors, valid)
 
     def score(self, point: Floats) -> Score:
         """On the host. A point where the method breaks down is infinitely bad."""
-        score: Score = jax.device_get(_score(self, point))
+        score: Score = jax.device_get(_score(self, jnp.asarray(point)))
         if np.isfinite(score.log_loss) and np.isfinite(score.gradient).all():
             return score
         return score._replace(log_loss=np.inf)
@@ -54,7 +57,7 @@ class Loss(eqx.Module):
 
 # Lighter optimisation compiles in two thirds of the time, and runs no slower.
 @eqx.filter_jit(compiler_options={"xla_backend_optimization_level": 1})  # type: ignore[call-overload]
-def _score(loss: Loss, point: Any) -> Score:
+def _score(loss: Loss, point: Array) -> Score:
     def along(tangent: Array) -> Score:
         value, slope, details = jax.jvp(loss, (point,), (tangent,), has_aux=True)
         return Score(value, slope, *details)

@@ -10,13 +10,16 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from jboost._core import arguments
 from jboost._core.boost import boost
-from jboost._core.operator import prepare
-from jboost._core.tuning.weights import row_scales
+from jboost._core.operator import plain_form
+from jboost._core.tuning.weights import Floats, row_scales
 from jboost._inputs import checks
 from jboost._inputs.function import pointwise
 from jboost._inputs.table import Table
-from jboost._support.errors import JboostError
+from jboost._physics.constants import BETA, T0
+from jboost._physics.observer import Observer
+from jboost._support.errors import Argument, JboostError
 from jboost.methods._base import Method
 from jboost.spectra import add_noise
 
@@ -29,13 +32,13 @@ class Mocks(NamedTuple):
     tables: Array  # (references, draws, rows)
     truth: Array  # (references, lmax + 1, n)
     scales: Array  # like `truth`; zero on rows that do not count
-    options: dict[str, Any]  # for `prepare`
+    observer: Observer
 
-    def log_errors(self, method: Method) -> tuple[Array, Any]:
-        """ln of the rms relative error `(references, lmax + 1)`, and the method's valid rows."""
-        operator = prepare(self.grid, self.nu, method=method, **self.options)
-        misfit = (operator(self.tables) - self.truth[:, None]) * self.scales[:, None]
-        return jnp.log((misfit**2).sum(-1).mean(1) + np.finfo(float).tiny) / 2, operator.valid
+    def log_errors(self, method: Method) -> tuple[Array, Array]:
+        """ln of the rms relative error `(references, lmax + 1)`, and the rows clear of ends."""
+        form, _ = plain_form(method, self.grid, self.nu, self.observer, small=True)
+        misfit = (form(self.tables) - self.truth[:, None]) * self.scales[:, None]
+        return jnp.log((misfit**2).sum(-1).mean(1) + np.finfo(float).tiny) / 2, form.plan.clear
 
 
 class Bench:
@@ -46,6 +49,14 @@ class Bench:
     ) -> None:
         self._grid, self._nu, self._options = grid, nu, options
         self._truth = np.stack([boost(each, nu, **options).delta_a for each in spectra])
+        # Checked once, since a compiled loss would drop a unit and keep a reference's old state.
+        physics: dict[str, Any] = {
+            "beta": BETA,
+            "quantity": "thermodynamic",
+            "t0": T0,
+            "reference": None,
+        }
+        self._observer = arguments.checked_observer(nu, grid=grid, **physics | options)
         self._clean = np.stack([_tabulate(pointwise(each, "spectrum"), grid) for each in spectra])
         rule = "give a reference spectrum that is finite on the whole grid"
         for t_ant in self._clean:
@@ -64,10 +75,14 @@ class Bench:
         if not np.isfinite(scales).all():
             raise JboostError(
                 "a reference spectrum has no signal in the band, so it has no relative error: "
-                "choose a band where it has, in Hz, and a beta other than zero"
+                "choose a ",
+                Argument("band"),
+                " where it has, in Hz, and a ",
+                Argument("beta"),
+                " other than zero",
             )
         truth = jax.device_put(self._truth)
-        return Mocks(self._grid, self._nu, tables, truth, jax.device_put(scales), self._options)
+        return Mocks(self._grid, self._nu, tables, truth, jax.device_put(scales), self._observer)
 
     def refuse(self, tables: Array, method: Method) -> None:
         """Let `boost` say why the method gives no finite result on these tables."""
@@ -80,7 +95,7 @@ def _tabulate(spectrum: Callable[[Array], Array], grid: Array) -> Array:
 
 
 @eqx.filter_jit
-def _draw(seed: Any, clean: Any, draws: int, r_err: Array, a_err: Array) -> Array:
+def _draw(seed: np.int64, clean: Floats, draws: int, r_err: Array, a_err: Array) -> Array:
     shape = (1 + TEST_BATCHES, len(clean), draws, clean.shape[-1])
     copies = jnp.broadcast_to(clean[:, None], shape)
     return add_noise(jax.random.key(seed), copies, r_err=r_err, a_err=a_err)

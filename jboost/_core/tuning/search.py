@@ -1,6 +1,7 @@
 """Finding the least loss: a coarse scan, descents from its best points, and a last tidying."""
 
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,15 +10,17 @@ import numpy as np
 import optax
 from jax import Array
 
-from jboost._core.tuning.loss import Loss
+from jboost._core.tuning.loss import Loss, Score
 from jboost._core.tuning.space import Space
 from jboost._core.tuning.weights import Floats
 
 SCAN_SIDE = {1: 16, 2: 8}
-# A descent has converged when so many steps have not lowered the loss by this share.
+# A descent is at rest when so many steps have not lowered the loss by this share.
 PATIENCE, TOLERANCE = 15, 1e-4
 # A gain of less than this share is no reason to move a value: other multipoles may pay for it.
 NEGLIGIBLE = 5e-3
+# Steps in the logarithms by which a descent that has come to rest is tested.
+PROBES = (0.02, 0.1, 0.5)
 
 # Adam's steps do not shrink with the gradient, so it crosses plateaus. Short memories and a falling
 # rate suit a loss that has no sampling noise.
@@ -47,18 +50,37 @@ def starting_points(loss: Loss, space: Space, count: int) -> list[Floats]:
     return [np.clip(space.given, space.lower, space.upper), *points[chosen[: count - 1]]]
 
 
-def descend(loss: Loss, space: Space, start: Floats, optimiser: Any, steps: int) -> Descent:
-    points, log_losses = [start], []
+def descend(
+    loss: Loss, space: Space, start: Floats, optimiser: optax.GradientTransformation, steps: int
+) -> Descent:
+    points, log_losses, next_test = [start], [], PATIENCE
     state = optimiser.init(jnp.asarray(start))
     while True:
         score = loss.score(points[-1])
         log_losses.append(score.log_loss)
         earlier = min(log_losses[:-PATIENCE], default=np.inf)
-        converged = bool(earlier - TOLERANCE < min(log_losses))
+        converged = False
+        if len(points) > next_test and earlier - TOLERANCE < min(log_losses):
+            converged = _is_least(loss, space, points[np.argmin(log_losses)])
+            next_test = len(points) + PATIENCE
         if converged or len(points) > steps or not np.isfinite(score.log_loss):
             return Descent(np.array(points), np.array(log_losses), converged)
         point, state = _step(optimiser, state, points[-1], score, loss, space.lower, space.upper)
         points.append(np.asarray(point))
+
+
+def _is_least(loss: Loss, space: Space, point: Floats) -> bool:
+    """Whether no step downhill gains much. An optimiser may also rest because it is slow."""
+    score = loss.score(point)
+    slope = np.where(_held(point, score.gradient, space.lower, space.upper), 0, score.gradient)
+    downhill = -slope / (np.linalg.norm(slope) or 1)
+    trials = (np.clip(point + step * downhill, space.lower, space.upper) for step in PROBES)
+    return all(loss.score(trial).log_loss > score.log_loss - NEGLIGIBLE for trial in trials)
+
+
+def _held(point: Any, gradient: Any, lower: Any, upper: Any) -> Any:
+    """The values that press on their bounds, and would mislead a line search."""
+    return ((point <= lower) & (gradient > 0)) | ((point >= upper) & (gradient < 0))
 
 
 def tidy(loss: Loss, space: Space, descent: Descent) -> Descent:
@@ -83,14 +105,18 @@ def tidy(loss: Loss, space: Space, descent: Descent) -> Descent:
 
 @eqx.filter_jit
 def _step(
-    optimiser: Any, state: Any, point: Any, score: Any, loss: Loss, lower: Any, upper: Any
-) -> tuple[Array, Any]:
+    optimiser: optax.GradientTransformation,
+    state: optax.OptState,
+    point: Floats,
+    score: Score,
+    loss: Callable[[Array], tuple[Array, Any]],
+    lower: Floats,
+    upper: Floats,
+) -> tuple[Array, optax.OptState]:
     def inside(trial: Array) -> Array:
         return jnp.where(trial < lower, lower, jnp.where(trial > upper, upper, trial))
 
-    # A value that presses on its bound is held, so that it does not mislead a line search.
-    held = ((point <= lower) & (score.gradient > 0)) | ((point >= upper) & (score.gradient < 0))
-    gradient = jnp.where(held, 0.0, score.gradient)
+    gradient = jnp.where(_held(point, score.gradient, lower, upper), 0.0, score.gradient)
     update, state = optax.with_extra_args_support(optimiser).update(
         gradient,
         state,
@@ -99,4 +125,14 @@ def _step(
         grad=gradient,
         value_fn=lambda trial: loss(inside(trial))[0],
     )
+    if jnp.shape(update) != point.shape:
+        raise ValueError(f"its step has shape {jnp.shape(update)}")
     return inside(point + update), state
+
+
+def rehearse(optimiser: optax.GradientTransformation, space: Space) -> None:
+    """Trace one step on a simple loss, to raise at once whatever the optimiser would raise."""
+    point = space.given
+    score, state = Score(np.float64(0), point, None, None), optimiser.init(jnp.asarray(point))
+    bounds = space.lower, space.upper
+    eqx.filter_eval_shape(_step, optimiser, state, point, score, lambda x: (x @ x, None), *bounds)

@@ -4,29 +4,46 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
+import optax
 from numpy.typing import NDArray
 
-from jboost._core.tuning.search import DEFAULT_OPTIMISER
+from jboost._core.tuning.search import DEFAULT_OPTIMISER, rehearse
+from jboost._core.tuning.space import Space
 from jboost._core.tuning.weights import Floats
 from jboost._inputs import checks
+from jboost._inputs.checks import Numbers
 from jboost._inputs.table import Table
-from jboost._support.errors import JboostError
+from jboost._support.errors import Argument, JboostError
 from jboost.methods._base import Method
+
+DEFAULT_ELLS = (1, 2, 3, 4)
 
 
 def multipoles(ells: Any, lmax: int) -> tuple[int, ...]:
-    listed = np.ravel(ells).tolist() if hasattr(ells, "shape") else ells
+    if ells is DEFAULT_ELLS:
+        return DEFAULT_ELLS[:lmax] or (0,)
+    listed = checks.real_numbers(ells, "ells").ravel().tolist() if hasattr(ells, "shape") else ells
     listed = list(listed) if isinstance(listed, Iterable) else [listed]
     if not listed:
-        raise JboostError("ells is empty: name the multipoles to tune for")
+        raise JboostError(Argument("ells"), " is empty: name the multipoles to tune for")
     return tuple(sorted({checks.whole_number(ell, "a value in ells", 0, lmax) for ell in listed}))
 
 
-def optimiser(given: Any) -> Any:
+def optimiser(
+    given: optax.GradientTransformation | None, space: Space
+) -> optax.GradientTransformation:
     if given is None:
         return DEFAULT_OPTIMISER
     if not (hasattr(given, "init") and hasattr(given, "update")):
         raise JboostError(f"optimiser is {given!r}: give one from optax, such as optax.adam(0.1)")
+    try:
+        rehearse(given, space)
+    except Exception as error:  # an optimiser is the user's code, and may raise anything
+        cause = str(error).strip().partition("\n")[0][:100]
+        raise JboostError(
+            f"tune cannot drive this optimiser ({type(error).__name__}: {cause}): give one that "
+            "needs only a vector, its loss and its gradient, such as optax.adam(0.1)"
+        ) from error
     return given
 
 
@@ -42,15 +59,13 @@ def references(given: Any) -> list[Callable[..., Any]]:
     return spectra
 
 
-def rows_in(band: Any, grid: Floats) -> Floats:
+def rows_in(band: Numbers | None, grid: Floats) -> Floats:
     """The grid's frequencies inside the band."""
     if band is None:
         return grid
-    if isinstance(band, list | tuple):
-        band = [checks.in_unit(edge, "Hz", "band") for edge in band]
     edges = np.asarray(checks.as_float64(checks.in_unit(band, "Hz", "band"), "band"))
     if edges.shape != (2,):
-        raise JboostError(f"band has shape {edges.shape}: give its two ends, in Hz")
+        raise JboostError(Argument("band"), f" has shape {edges.shape}: give its two ends, in Hz")
     inside = grid[(grid >= edges.min()) & (grid <= edges.max())]
     if not inside.size:
         raise JboostError(

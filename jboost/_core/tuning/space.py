@@ -10,8 +10,8 @@ from jax import Array
 
 from jboost._core.tuning.weights import Floats
 from jboost._inputs import checks
-from jboost._support.compiling import known
-from jboost._support.errors import JboostError
+from jboost._support.compiling import in_plain_modes, known
+from jboost._support.errors import JboostError, MethodName, Option, Part
 from jboost.methods._base import Method
 from jboost.methods._grid import smoothing_axis
 
@@ -34,7 +34,7 @@ class Space:
     ) -> None:
         self.method = method
         self.names = _free_names(method, fixed, bounds)
-        steps = abs(np.diff(jax.jit(smoothing_axis)(grid)))
+        steps = abs(np.diff(jax.jit(in_plain_modes(smoothing_axis))(grid)))
         self.bounds = {
             name: _checked(name, bounds[name]) if name in bounds else _useful(method, name, steps)
             for name in self.names
@@ -73,12 +73,17 @@ def _free_names(method: Any, fixed: Collection[str], bounds: Collection[str]) ->
     kind = type(method).__name__
     present = [name for name in SMOOTHING if getattr(method, name, None) is not None]
     if not present:
-        cure = (
-            "give it a pre-filter to start from, as in prefilter=0.1"
+        cure: tuple[Part, ...] = (
+            ("give it a pre-filter to start from, as in ", Option("prefilter", 0.1))
             if hasattr(method, "prefilter")
-            else "use it as it is, or tune RealSpace, Fourier or Amplified"
+            else (
+                "use it as it is, or tune ",
+                MethodName("RealSpace"),
+                " or ",
+                MethodName("Fourier"),
+            )
         )
-        raise JboostError(f"{kind} has no smoothing parameter to tune: {cure}")
+        raise JboostError(f"{kind} has no smoothing parameter to tune: ", *cure)
     for name in (*fixed, *bounds):
         checks.one_of(name, f"parameter of this {kind}", present)
     for name in present:

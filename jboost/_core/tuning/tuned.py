@@ -1,7 +1,6 @@
 """What `tune` returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -9,6 +8,8 @@ from jboost._core.tuning.loss import Loss
 from jboost._core.tuning.space import Space
 from jboost._core.tuning.weights import Floats
 from jboost._inputs import checks
+from jboost._inputs.checks import Numbers
+from jboost._support.errors import Argument, JboostError
 from jboost.methods._base import Method
 
 
@@ -27,7 +28,7 @@ class Tuned:
             loss is the geometric mean of the errors at `ells`, on the training noise.
         path: the free parameters at each of those steps, by name.
         bounds: the range that each was kept in, by name.
-        converged: false if the descent ran out of steps.
+        converged: false if the descent ran out of steps, or rested where a step still gains.
     """
 
     method: Method
@@ -42,9 +43,13 @@ class Tuned:
     _loss: Loss = field(repr=False)
     _space: Space = field(repr=False)
 
-    def loss(self, **parameters: Any) -> float:
+    def loss(self, **parameters: Numbers) -> float:
         """The training loss of the tuned method with some of its free parameters changed."""
-        for name, value in parameters.items():
+        changes = {}
+        for name, given in parameters.items():
             checks.one_of(name, "free parameter", self._space.names)
+            changes[name] = value = checks.real_numbers(given, name)
             checks.require_all(value, lambda v: v > 0, name, "give a positive number")
-        return float(np.exp(self._loss.score(self._space.point(parameters, self.method)).log_loss))
+            if value.size != 1 and value.shape != self.path[name].shape[1:]:
+                raise JboostError(Argument(name), f" has shape {value.shape}: give one number")
+        return float(np.exp(self._loss.score(self._space.point(changes, self.method)).log_loss))
