@@ -8,7 +8,7 @@ from jax import Array
 
 from jboost._core import arguments, review
 from jboost._core.result import Result, Values, assemble, observed
-from jboost._physics.doppler import Spectrum
+from jboost._physics.doppler import SpectralFunction
 from jboost._physics.observer import Observer
 from jboost._support.compiling import jit_by_size, known
 from jboost._support.errors import JboostError, warn
@@ -17,7 +17,9 @@ from jboost.methods._base import FunctionMethod, Method
 _FEW_FREQUENCIES = 128
 
 
-def boost_function(spectrum: Spectrum, nu: Array, given: Method, observer: Observer) -> Result:
+def boost_function(
+    spectrum: SpectralFunction, nu: Array, given: Method, observer: Observer
+) -> Result:
     method = arguments.checked_method(given, FunctionMethod, observer.lmax)
     arguments.require_room(1, observer.lmax, len(nu))
     values, finite = _of_function(spectrum, nu, method, observer, small=len(nu) <= _FEW_FREQUENCIES)
@@ -31,7 +33,7 @@ def boost_function(spectrum: Spectrum, nu: Array, given: Method, observer: Obser
 
 @jit_by_size
 def _of_function(
-    spectrum: Spectrum, nu: Array, method: FunctionMethod, observer: Observer
+    spectrum: SpectralFunction, nu: Array, method: FunctionMethod, observer: Observer
 ) -> tuple[Values, Array]:
     found = method._multipoles(lambda x: observer.excess(spectrum(x), x), nu, observer)
     return observed(found, observer.base(nu), observer.scale(nu))
@@ -47,7 +49,7 @@ def _warn_if_unconverged(valid: Array, nu: Array) -> None:
         )
 
 
-def _refuse(spectrum: Spectrum, nu: Array, observer: Observer) -> NoReturn:
+def _refuse(spectrum: SpectralFunction, nu: Array, observer: Observer) -> NoReturn:
     """Name the reason why the result is not finite, at the Doppler-shifted frequencies too."""
     shift = np.exp(np.arctanh(observer.beta) * np.array([[0], [-1], [1]]))
     seen = (nu * shift).ravel()

@@ -9,7 +9,7 @@ from jax import Array
 from jboost._numerics import series, taylor
 
 # One frequency in Hz to one temperature in K.
-Spectrum = Callable[[Array], Array]
+SpectralFunction = Callable[[Array], Array]
 
 
 def lorentz_factor(beta: Array) -> Array:
@@ -25,7 +25,7 @@ def unshifted_cosine(beta: Array) -> Array:
     return beta / (1 + 1 / lorentz_factor(beta))
 
 
-def sky_series(excess: Spectrum, nu: Array, beta: Array, w: Array, order: int) -> Array:
+def sky_series(excess: SpectralFunction, nu: Array, beta: Array, w: Array, order: int) -> Array:
     """Taylor coefficients in w of (ν/ν′) excess(ν′), as `(order + 1, len(w), len(nu))`."""
     rest = rest_frequency(nu, beta, w[:, None])
     slope = jnp.broadcast_to(-beta * lorentz_factor(beta) * nu, rest.shape)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jboost._physics import harmonics, projection, quantities
-from jboost._physics.doppler import Spectrum
+from jboost._physics.doppler import SpectralFunction
 from jboost._physics.harmonics import ROOT_4PI, Multipoles
 
 
@@ -19,7 +19,7 @@ class Observer(eqx.Module):
 
     beta: Array
     t0: Array
-    reference: Spectrum | None
+    reference: SpectralFunction | None
     panels: projection.Panels
     lmax: int = eqx.field(static=True)
     quantity: str = eqx.field(static=True)

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from jboost._numerics.batches import map_in_chunks
-from jboost._physics.doppler import Spectrum, rest_frequency, sky_series, unshifted_cosine
+from jboost._physics.doppler import SpectralFunction, rest_frequency, sky_series, unshifted_cosine
 from jboost._physics.harmonics import ROOT_4PI, SEVEN_COSINES, Multipoles, seven_weights
 from jboost._support.compiling import known
 
@@ -66,7 +66,9 @@ class _Integrals(NamedTuple):
     by_parts: Array
 
 
-def exact(excess: Spectrum, nu: Array, beta: Array, lmax: int, panels: Panels) -> Multipoles:
+def exact(
+    excess: SpectralFunction, nu: Array, beta: Array, lmax: int, panels: Panels
+) -> Multipoles:
     """The projection on Y_ℓ0."""
     unshifted = unshifted_cosine(beta)
 
@@ -79,7 +81,9 @@ def exact(excess: Spectrum, nu: Array, beta: Array, lmax: int, panels: Panels) -
     return _best_of(sums, sums.direct, jax.vmap(excess)(nu), beta, lmax)
 
 
-def seven(excess: Spectrum, nu: Array, beta: Array, lmax: int, panels: Panels) -> Multipoles:
+def seven(
+    excess: SpectralFunction, nu: Array, beta: Array, lmax: int, panels: Panels
+) -> Multipoles:
     """The seven-direction solution, as if its sums were taken in unlimited precision."""
     unshifted = unshifted_cosine(beta)
 
@@ -96,7 +100,7 @@ def seven(excess: Spectrum, nu: Array, beta: Array, lmax: int, panels: Panels) -
     return _best_of(sums, plain, jax.vmap(excess)(nu), beta, lmax)
 
 
-def seven_samples(excess: Spectrum, nu: Array, beta: Array) -> Array:
+def seven_samples(excess: SpectralFunction, nu: Array, beta: Array) -> Array:
     rest = rest_frequency(nu, beta, jnp.asarray(SEVEN_COSINES)[:, None])
     return nu / rest * jax.vmap(jax.vmap(excess))(rest)
 
@@ -121,7 +125,7 @@ def _best_of(sums: _Integrals, plain: Array, rest: Array, beta: Array, lmax: int
 
 
 def _integrate(
-    excess: Spectrum,
+    excess: SpectralFunction,
     nu: Array,
     beta: Array,
     lmax: int,

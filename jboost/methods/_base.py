@@ -16,7 +16,7 @@ from jax import Array
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
 from jboost._inputs.table import Table
-from jboost._physics.doppler import Spectrum
+from jboost._physics.doppler import SpectralFunction
 from jboost._physics.harmonics import Multipoles
 from jboost._physics.observer import Observer
 from jboost._support.compiling import known
@@ -64,7 +64,9 @@ class Method(eqx.Module):
 
 class FunctionMethod(Method):
     @abc.abstractmethod
-    def _multipoles(self, excess: Spectrum, nu: Array, observer: Observer) -> Multipoles: ...
+    def _multipoles(
+        self, excess: SpectralFunction, nu: Array, observer: Observer
+    ) -> Multipoles: ...
 
 
 class Plan(eqx.Module):

@@ -10,7 +10,7 @@ from jax import Array
 
 from jboost._inputs import checks
 from jboost._physics import harmonics, projection
-from jboost._physics.doppler import Spectrum, sky_series
+from jboost._physics.doppler import SpectralFunction, sky_series
 from jboost._physics.harmonics import Multipoles
 from jboost._physics.observer import Observer
 from jboost.methods._base import PAPER_ORDER, FunctionMethod, require_switch
@@ -32,7 +32,7 @@ class Exact(FunctionMethod):
     def _check(self) -> None:
         checks.whole_number(self.refine, "refine", 1, 4096)
 
-    def _multipoles(self, excess: Spectrum, nu: Array, observer: Observer) -> Multipoles:
+    def _multipoles(self, excess: SpectralFunction, nu: Array, observer: Observer) -> Multipoles:
         panels = projection.Panels(observer.panels.most, self.refine)
         return projection.exact(excess, nu, observer.beta, observer.lmax, panels)
 
@@ -51,7 +51,7 @@ class SevenDirections(FunctionMethod):
     def _check(self) -> None:
         require_switch(self.compensated, "compensated")
 
-    def _multipoles(self, excess: Spectrum, nu: Array, observer: Observer) -> Multipoles:
+    def _multipoles(self, excess: SpectralFunction, nu: Array, observer: Observer) -> Multipoles:
         if self.compensated:
             return projection.seven(excess, nu, observer.beta, observer.lmax, observer.panels)
         rest = jax.vmap(excess)(nu)
@@ -73,7 +73,7 @@ class Taylor(FunctionMethod):
     def _check(self) -> None:
         require_switch(self.leading_only, "leading_only")
 
-    def _multipoles(self, excess: Spectrum, nu: Array, observer: Observer) -> Multipoles:
+    def _multipoles(self, excess: SpectralFunction, nu: Array, observer: Observer) -> Multipoles:
         terms = sky_series(excess, nu, observer.beta, jnp.zeros(1), PAPER_ORDER)[:, 0]
         moments = harmonics.legendre_moments(observer.lmax, PAPER_ORDER)
         if self.leading_only:
