@@ -4,6 +4,7 @@ examples:
   jboost map signal.txt --x z --unit mK --nu 78MHz -o sky.fits --plot sky.png
   jboost map --spectrum edges --nu 70MHz --ells 2 --frame equatorial --plot quadrupole.png
   jboost map --blackbody --nu 100GHz --quantity linearised --without 0 -o dipole.fits
+  jboost map --spectrum y --bandpass band.txt --bandpass-x GHz --quantity linearised -o y.fits
 """
 
 import argparse
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", metavar="FILE", nargs="?", help=reading.TABLE_HELP)
-    add("--nu", required=True, help="the frequency, in Hz or with a unit, as 78MHz or 3mm")
+    add("--nu", help="the frequency, in Hz or with a unit, as 78MHz or 3mm")
     add("-o", "--output", metavar="FITS", help="the HEALPix map, a .fits file; needs healpy")
     add("--plot", metavar="FIG", help="a Mollweide picture, as .png, .pdf or .svg")
     add = parser.add_argument_group("the signal").add_argument
@@ -41,6 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--date", help="add the Earth's orbital velocity on this day, as 2030-03-20")
     add("--nside", metavar="N", type=int, default=64, help="HEALPix resolution (default: 64)")
     add("--nest", action="store_true", help="nested pixels (default: ring)")
+    values.add_bandpass(parser)
     reading.add_arguments(parser)
     options.add_physics(parser)
     options.add_method(parser)
@@ -60,7 +62,7 @@ def run(args: argparse.Namespace) -> int:
         _healpix.pixel_count(args.nside, args.nest)
         _healpix.healpy()
     check_figure(args.plot)
-    Inputs(args.file, args.method).check_outputs([args.output, args.plot])
+    Inputs(args.file, args.method, args.bandpass).check_outputs([args.output, args.plot])
     ells = sorted(set(args.ells or range(args.lmax + 1)).difference(args.without or ()))
     if not ells and args.lmax >= 0:
         raise JboostError("no multipole is left: change --ells or --without")
@@ -101,10 +103,18 @@ def _velocity(args: argparse.Namespace) -> "Array":
 def _observe(args: argparse.Namespace, velocity: "Array") -> "Sky":
     from jboost import sky
     from jboost._inputs import checks
+    from jboost._inputs.table import Table
 
-    nu = checks.frequencies(values.number(args.nu, "--nu"))
-    channel = sky.top_hat(nu, values.number(args.width, "--width")) if args.width else None
+    if bool(args.nu) == bool(args.bandpass) or (args.width and args.bandpass):
+        raise JboostError("give either --nu, with any --width, or --bandpass")
+    channel = values.read_bandpass(args)
     spectrum, method = _source(args)
+    if channel is None:
+        nu = checks.frequencies(values.number(args.nu, "--nu"))
+        channel = sky.top_hat(nu, values.number(args.width, "--width")) if args.width else None
+    else:
+        channel = channel.within(spectrum.nu) if isinstance(spectrum, Table) else channel
+        console.say(values.describe_bandpass(channel))
     physics = {key: value for key, value in options.physics(args).items() if key != "beta"}
     seen = sky.observe(
         spectrum,

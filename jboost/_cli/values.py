@@ -1,13 +1,14 @@
-"""Values that `tune` and `map` take as text: multipoles, frequencies and named spectra."""
+"""Values that commands take as text: multipoles, frequencies, named spectra and bandpasses."""
 
 import argparse
 import inspect
 from typing import TYPE_CHECKING, Any
 
-from jboost._support.errors import JboostError
+from jboost._support.errors import JboostError, Option, parts_of
 
 if TYPE_CHECKING:
     from jboost._inputs.table import Table
+    from jboost.sky import Channels
     from jboost.spectra import Spectrum
 
 SPECTRUM_NAMES = {
@@ -88,3 +89,39 @@ def one_table(args: argparse.Namespace) -> "Table":
         raise JboostError(f"{args.command} takes one table: name one column with --y-column")
     console.say(f"{args.file}: {file.understood()}")
     return file.table(0)[0]
+
+
+def add_bandpass(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "bandpass", "the average needs --quantity intensity, antenna or linearised"
+    ).add_argument
+    add("--bandpass", metavar="FILE", help="average over a table of frequency and transmission")
+    add("--bandpass-x", metavar="UNIT", help="its axis, as GHz or cm-1 (default: from the header)")
+    add("--bandpass-column", metavar="C", help="its transmission, by name or number (default: 2)")
+
+
+def read_bandpass(args: argparse.Namespace) -> "Channels | None":
+    """The channel that the options of `add_bandpass` describe, if any."""
+    from jboost._cli import console
+    from jboost._io.reading.transmission import read_transmission
+    from jboost.sky import bandpass
+
+    if not args.bandpass:
+        if args.bandpass_x or args.bandpass_column:
+            raise JboostError("no bandpass is given: name its file with ", Option("bandpass"))
+        return None
+    try:
+        with console.plain_warnings(args.bandpass):
+            return bandpass(
+                *read_transmission(args.bandpass, args.bandpass_x, args.bandpass_column)
+            )
+    except JboostError as error:
+        raise JboostError(f"in the bandpass {args.bandpass!r}, ", *parts_of(error)) from None
+
+
+def describe_bandpass(channels: "Channels") -> str:
+    """In words, with the share that is left out, after any `within`."""
+    return (
+        f"the bandpass is centred on {channels.centre[0]:.6g} Hz and takes {channels.nu.size} "
+        f"frequencies; {channels.left_out.max():.2g} of its weight, in the wings, is left out"
+    )

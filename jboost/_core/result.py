@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jboost._physics.constants import QUANTITY_UNITS
@@ -30,6 +31,12 @@ class Result(eqx.Module):
         beta: the observer's speed over c.
         t0: the blackbody's temperature in K.
         quantity: "thermodynamic", "antenna", "linearised" or "intensity".
+
+    Example:
+        >>> import jboost
+        >>> out = jboost.boost(jboost.spectra.Edges(), [70e6, 80e6], lmax=1)
+        >>> out.delta_a.shape, out.unit, out.valid.tolist()
+        ((2, 2), 'K', [True, True])
     """
 
     nu: Array
@@ -44,11 +51,28 @@ class Result(eqx.Module):
     quantity: str = eqx.field(static=True)
 
     @property
+    def amplitude(self) -> Array:
+        """√((2ℓ + 1)/4π) Δa_ℓ0, the coefficient of P_ℓ, `(..., lmax + 1, n)`, in `unit`.
+
+        This is what papers quote: the sky's mean at ℓ = 0, and the dipole's peak at ℓ = 1.
+
+        Example:
+            >>> import jboost
+            >>> out = jboost.boost(lambda nu: 1.0, [1e9], beta=1e-3, lmax=1, quantity="antenna")
+            >>> out.amplitude[:, 0].round(6).tolist()
+            [1.0, 0.001]
+        """
+        norms = np.sqrt((2 * np.arange(self.lmax + 1) + 1) / (4 * np.pi))
+        return self.delta_a * norms.reshape(*(1,) * (self.delta_a.ndim - 2), -1, 1)
+
+    @property
     def lmax(self) -> int:
+        """The highest multipole."""
         return self.delta_a.shape[-2] - 1
 
     @property
     def unit(self) -> str:
+        """The quantity's unit: "K", "K_CMB" or "Jy/sr"."""
         return QUANTITY_UNITS[self.quantity]
 
 

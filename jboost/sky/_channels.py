@@ -1,30 +1,41 @@
 """Averages over an instrument's channels."""
 
 import dataclasses
-import math
-from typing import Any, overload
+from typing import overload
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jboost._core.result import Result
 from jboost._inputs import checks
+from jboost._inputs.checks import Numbers
 from jboost._physics.quantities import per_antenna
-from jboost._support.errors import JboostError
+from jboost._support.compiling import known
+from jboost._support.errors import JboostError, Option, warn
+from jboost.sky import _quadrature
+from jboost.sky._modes import broadcasting
 from jboost.sky._sky import Sky, require_same, transformed
 from jboost.spectra._base import bandwidth
 
 MAX_NODES = 4096
+NEGLIGIBLE_SHARE = 1e-4  # of a channel's weight, which may lack a valid signal
+MOST_NEGATIVE_SHARE = 0.1  # more than this is no noise, but decibels or the wrong column
 
 
 class Channels(eqx.Module):
-    """Bandpasses as a quadrature: boost at `nu`, then `average`. See `top_hat` and `bandpass`."""
+    """Bandpasses as a quadrature: boost at `nu`, then `average`. See `top_hat` and `bandpass`.
+
+    Example:
+        >>> channels = top_hat([70e6, 80e6], width=2e6)
+        >>> channels.nu.shape, channels.centre.round().tolist(), channels.left_out.tolist()
+        ((32,), [70000000.0, 80000000.0], [0.0, 0.0])
+    """
 
     _nodes: Array  # (channels, k), or (1, k) where the channels share them
     _weights: Array  # (channels, k), each row summing to 1
+    _left_out: Array | float = 0.0
 
     @property
     def nu(self) -> Array:
@@ -36,28 +47,66 @@ class Channels(eqx.Module):
         """Each channel's mean frequency, ∫ τ ν dν / ∫ τ dν, in Hz."""
         return self._sum(self.nu, self._weights)
 
+    @property
+    def left_out(self) -> Array:
+        """The share of each channel's ∫ τ dν that `bandpass` and `within` have cut off."""
+        return jnp.broadcast_to(self._left_out, len(self._weights))
+
+    @broadcasting
+    def within(self, nu: Numbers) -> "Channels":
+        """The same channels without the wings that reach past a table.
+
+        At most 1e-4 of a channel's weight may be cut off, and `left_out` then states the share.
+
+        Args:
+            nu: the table's frequencies in Hz, or only its two ends.
+
+        Example:
+            >>> band = bandpass([60e6, 70e6, 80e6, 90e6, 99e6], [0, 1, 1e-5, 1e-5, 0])
+            >>> print(f"{band.within([50e6, 90e6]).left_out[0]:.1e}")
+            4.5e-06
+        """
+        rows = checks.frequencies(nu)
+        low, high = rows.min(), rows.max()
+        outside = (self._nodes < low) | (self._nodes > high)
+        share = known(self._share(outside.ravel()))
+        if share is not None and share.max() > NEGLIGIBLE_SHARE:
+            raise JboostError(
+                f"{share.max():.2g} of the weight of the channel at "
+                f"{self.centre[share.argmax()]:.6g} Hz lies outside {low:.6g} to {high:.6g} Hz, "
+                f"and at most {NEGLIGIBLE_SHARE:g} may: give a wider table"
+            )
+        return self._without(outside, low, high)
+
     @overload
     def average(self, signal: Result) -> Result: ...
     @overload
     def average(self, signal: Sky) -> Sky: ...
     @overload
-    def average(self, signal: ArrayLike) -> Array: ...
-    def average(self, signal: Any) -> Any:
+    def average(self, signal: Numbers) -> Array: ...
+    @broadcasting
+    def average(self, signal: Result | Sky | Numbers) -> Result | Sky | Array:
         """The mean intensity in each channel, ∫ τ I dν / ∫ τ dν, for a transmission τ.
 
         Antenna and linearised temperatures are averaged as the intensities that they stand for,
         and divided by the mean intensity of 1 K. Thermodynamic temperatures are refused.
 
         Args:
-            signal: a `Result` or a `Sky` at `self.nu`, or intensities with `self.nu` on the last
-                axis, such as a prepared operator gives.
+            signal: a `Result` or a `Sky` at `self.nu`, or intensities in Jy/sr with `self.nu` on
+                the last axis, such as a prepared operator gives.
 
         Returns:
-            The same kind of thing at `self.centre`. A channel is valid if all that it transmits
-            is. `sigma` takes the errors in a channel as fully correlated, so it is an upper limit.
+            The same kind of thing at `self.centre`. A channel is valid if at most 1e-4 of its
+            weight lies where the signal is not; that part is left out, and a warning states its
+            share. `sigma` takes the errors in a channel as fully correlated, an upper limit.
+
+        Example:
+            >>> channel = top_hat(2e9, 2e9)
+            >>> round(float(channel.average((channel.nu / 1e9) ** 2)[0]), 6)  # 26/6
+            4.333333
         """
         if not isinstance(signal, Result | Sky):
-            intensity = checks.as_float64(signal, "signal")
+            intensity = checks.as_float64(checks.in_unit(signal, "Jy/sr", "signal"), "signal")
             if intensity.shape[-1:] != self.nu.shape:
                 raise JboostError(
                     f"signal has shape {intensity.shape}: put the {self.nu.size} frequencies "
@@ -67,11 +116,17 @@ class Channels(eqx.Module):
 
         require_same(signal.nu, self.nu, "the signal is at other frequencies: use nu=channels.nu")
         weights = self._weights_for(signal.quantity, signal.t0)
+        spoilt = self._share(~signal.valid)
+        valid = spoilt <= NEGLIGIBLE_SHARE
+        _warn_of_share(jnp.where(valid, spoilt, 0))
+        used = signal.valid[..., None, :]
+        used_weight = jnp.where(valid[..., None, :], self._sum(used * 1.0, weights), 1)
 
-        def mean(values: Array) -> Array:
-            return self._sum(values, weights)
+        def mean(values: Array, weights: Array = weights) -> Array:
+            """Of `(..., ells, n)`. A channel that is not valid keeps all its nodes."""
+            kept = self._sum(jnp.where(used, values, 0), weights) / used_weight
+            return jnp.where(valid[..., None, :], kept, self._sum(values, weights))
 
-        valid = self._sum(jnp.where(signal.valid, 0.0, 1.0), self._weights) == 0
         if isinstance(signal, Sky):
             return transformed(signal, mean, nu=self.centre, valid=valid)
         return dataclasses.replace(
@@ -79,8 +134,8 @@ class Channels(eqx.Module):
             nu=self.centre,
             delta_a=mean(signal.delta_a),
             a=mean(signal.a),
-            delta_r=mean(signal.delta_r),
-            sigma=None if signal.sigma is None else mean(signal.sigma),
+            delta_r=mean(signal.delta_r[..., None, :])[..., 0, :],
+            sigma=None if signal.sigma is None else mean(signal.sigma, abs(weights)),
             valid=valid,
         )
 
@@ -88,7 +143,9 @@ class Channels(eqx.Module):
         if quantity == "thermodynamic":
             raise JboostError(
                 "thermodynamic temperature is not linear in intensity, so it has no channel "
-                'average: use quantity="intensity", "antenna" or "linearised"'
+                "average: use ",
+                Option("quantity", "intensity"),
+                ", antenna or linearised",
             )
         nodes = self._nodes
         in_intensity = per_antenna("intensity", nodes, t0) / per_antenna(quantity, nodes, t0)
@@ -98,14 +155,29 @@ class Channels(eqx.Module):
         by_channel = values.reshape(*values.shape[:-1], *self._nodes.shape)
         return jnp.einsum("...ck,ck->...c", by_channel, weights)
 
+    def _share(self, chosen: Array) -> Array:
+        """How much of each channel's weight is on the chosen ones of `nu`."""
+        return self._sum(chosen * 1.0, _normalised(abs(self._weights)))
 
-def top_hat(centre: Any, width: Any, *, nodes: int = 16) -> Channels:
+    def _without(self, cut: Array, low: Array, high: Array) -> "Channels":
+        """Cut nodes stay, with no weight and inside the range, so that no shape changes."""
+        weights = _normalised(jnp.where(cut, 0, self._weights))
+        left_out = self._left_out + abs(jnp.where(cut, _normalised(self._weights), 0).sum(-1))
+        return Channels(jnp.clip(self._nodes, low, high), weights, left_out)
+
+
+@broadcasting
+def top_hat(centre: Numbers, width: Numbers, *, nodes: int = 16) -> Channels:
     """Channels that transmit evenly from centre − width/2 to centre + width/2.
 
     Args:
         centre: one frequency in Hz, or one for each channel.
         width: the full width in Hz: one for all, or one for each. Zero gives the centre's value.
         nodes: Gauss–Legendre nodes in a channel. Raise it if a channel spans many features.
+
+    Example:
+        >>> top_hat(70e6, 2e6, nodes=2).nu.round(-3).tolist()
+        [69423000.0, 70577000.0]
     """
     centre = checks.frequencies(centre, "centre")
     width = checks.as_float64(bandwidth(width), "width")
@@ -114,45 +186,66 @@ def top_hat(centre: Any, width: Any, *, nodes: int = 16) -> Channels:
     checks.require_all(width, lambda v: v >= 0, "width", "give a width in Hz, not negative")
     rule = "narrow the channel, or raise its centre"
     checks.require_all(centre - width / 2, lambda v: v > 0, "centre − width/2", rule)
-    positions, weights = _gauss_legendre(checks.whole_number(nodes, "nodes", 1, MAX_NODES))
+    count = checks.whole_number(nodes, "nodes", 1, MAX_NODES)
+    positions, weights = _quadrature.gauss_legendre(count)
     frequencies = centre[:, None] + width[..., None] * (positions - 0.5)
     return Channels(frequencies, jnp.broadcast_to(weights, frequencies.shape))
 
 
-def bandpass(nu: Any, transmission: Any, *, nodes: int = 16) -> Channels:
+@broadcasting
+def bandpass(nu: Numbers, transmission: Numbers, *, nodes: int = 16) -> Channels:
     """Channels with a tabulated transmission, linear between rows and zero outside them.
+
+    Every row counts, but a long table needs the signal at only a few hundred frequencies. Wings
+    that together hold under 1e-9 of the weight are cut off, as `Channels.left_out` states.
 
     Args:
         nu: frequencies in Hz, `(rows,)`, ascending or descending.
         transmission: τ, the response to specific intensity, in any normalisation: `(rows,)`, or
-            `(channels, rows)`. Divide a response to antenna temperature by ν² first.
-        nodes: the fewest Gauss–Legendre nodes in all. Each interval gets at least two.
+            `(channels, rows)`. Divide a response to antenna temperature by ν² first. Noise below
+            zero is kept as measured.
+        nodes: about the fewest frequencies to use. Raise it if a channel spans many features.
+
+    Example:
+        >>> bandpass([60e6, 70e6, 110e6], [0, 1, 0]).centre.round().tolist()
+        [80000000.0]
     """
     nu = checks.grid(nu)
     tau = checks.as_float64(transmission, "transmission")
-    if nu.size < 2 or tau.ndim > 2 or tau.shape[-1:] != nu.shape:
+    if nu.size < 2 or tau.ndim > 2 or tau.shape[-1:] != nu.shape or not tau.size:
         raise JboostError(
             f"transmission has shape {tau.shape} and nu has {nu.size} rows: "
             "give two or more rows, with one value for each on the last axis"
         )
-    checks.require_all(tau, lambda v: v >= 0, "transmission", "set such values to zero")
-    rule = "a channel must transmit somewhere"
-    checks.require_all(tau.max(axis=-1), lambda v: v > 0, "the peak transmission", rule)
+    _require_transmission(nu, tau)
     fewest = checks.whole_number(nodes, "nodes", 1, MAX_NODES)
-    positions, weights = _gauss_legendre(max(2, math.ceil(fewest / (nu.size - 1))))
-
-    def between_rows(values: Array) -> Array:
-        inside = values[..., :-1, None] + jnp.diff(values)[..., None] * positions
-        return inside.reshape(-1, (nu.size - 1) * positions.size)
-
-    measure = jnp.outer(jnp.diff(nu), weights).ravel()
-    return Channels(between_rows(nu), _normalised(between_rows(tau) * measure))
+    needed, weights, faint = _quadrature.for_transmission(nu, jnp.atleast_2d(tau), fewest)
+    low, high = needed.min(where=~faint, initial=np.inf), needed.max(where=~faint, initial=0)
+    return Channels(needed[None], weights)._without(faint, low, high)
 
 
-def _gauss_legendre(count: int) -> tuple[Array, Array]:
-    """Nodes and weights on [0, 1]."""
-    positions, weights = np.polynomial.legendre.leggauss(count)
-    return jnp.asarray((positions + 1) / 2), jnp.asarray(weights / 2)
+def _require_transmission(nu: Array, tau: Array) -> None:
+    checks.require_finite(tau, "transmission")
+    rows, values = known(nu), known(tau)
+    if rows is None or values is None:
+        return
+    rule = "a channel must transmit somewhere, so give linear values and not decibels"
+    checks.require_all(values.max(axis=-1), lambda v: v > 0, "the peak transmission", rule)
+    negative = np.trapezoid(np.maximum(-values, 0), rows) / np.trapezoid(abs(values), rows)
+    if negative.max() > MOST_NEGATIVE_SHARE:
+        raise JboostError(
+            f"{negative.max():.0%} of the transmission is negative, which is more than noise: "
+            "give linear values and not decibels, or set those rows to zero"
+        )
+
+
+def _warn_of_share(shares: Array) -> None:
+    share = known(shares)
+    if share is not None and share.any():
+        warn(
+            f"the average leaves out up to {share.max():.2g} of a channel's weight, which lies "
+            "where the signal is not valid"
+        )
 
 
 def _normalised(weights: Array) -> Array:

@@ -2,6 +2,9 @@
 
 from types import ModuleType
 
+import numpy as np
+from numpy.typing import NDArray
+
 from jboost._inputs import checks
 from jboost._support.errors import JboostError
 
@@ -21,3 +24,7 @@ def pixel_count(nside: int, nest: bool) -> int:
     if nest and nside & (nside - 1):
         raise JboostError(f"nside is {nside}: nested maps need a power of two")
     return 12 * nside**2
+
+
+def centres(nside: int, pixels: NDArray[np.intp], nest: bool) -> NDArray[np.float64]:
+    return np.stack(healpy().pix2vec(nside, pixels, nest=nest), axis=-1)

@@ -19,7 +19,7 @@ from jboost._support.errors import JboostError
 from jboost._support.limits import MAX_OUTPUT_VALUES
 from jboost.sky import _harmonics
 from jboost.sky._frames import unit_vectors
-from jboost.sky._healpix import healpy, pixel_count
+from jboost.sky._healpix import centres, pixel_count
 
 
 class Pattern(eqx.Module):
@@ -71,7 +71,7 @@ class Sky(eqx.Module):
         """The signal at the centres of HEALPix pixels, `(..., n, 12 nside²)`. Needs healpy."""
         pixels = pixel_count(nside, nest)
         self._require_room(pixels)
-        return self.at(np.stack(healpy().pix2vec(nside, np.arange(pixels), nest=nest), axis=-1))
+        return self.at(centres(nside, np.arange(pixels), nest))
 
     def alm(self) -> Array:
         """Complex a_ℓm for m ≥ 0, in healpy's order and phase, `(..., n, coefficients)`."""

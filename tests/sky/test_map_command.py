@@ -1,3 +1,5 @@
+import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -77,3 +79,30 @@ def test_bad_options_are_refused_and_nothing_is_written(options, message, capsys
     assert main(["map", "--nu", "70MHz", *options.split()]) == 1
     assert message in capsys.readouterr().err
     assert not any(Path().iterdir())
+
+
+@pytest.mark.parametrize("nside", [1, 12, 16])
+def test_a_map_at_any_nside_is_valid_fits(nside):
+    name = "edges:" + ",".join(
+        f"{k}=0.500000000000000000000000000000" for k in ("amplitude", "tau")
+    )
+    pixels, header = written(f"--spectrum {name} --nu 70MHz --lmax 1 --nside {nside}")
+    seen = sky.observe(spectra.Edges(0.5, tau=0.5), [70e6], lmax=1)
+    np.testing.assert_allclose(pixels, healpy.alm2map(np.array(seen.alm()[0]), nside), rtol=1e-12)
+    assert header["SOURCE"] == name
+    if shutil.which("fitsverify"):
+        assert subprocess.run(["fitsverify", "-q", "sky.fits"]).returncode == 0
+
+
+def test_a_map_through_a_bandpass(capsys):
+    Path("band.txt").write_text("0 0\n70 0\n75 1\n80 -0.01\n85 0\n900 1e-9\n")
+    options = "--bandpass band.txt --quantity intensity --method direct --lmax 1 --ells 0"
+    assert main(["map", SAMPLE, *options.split(), "-o", "sky.fits"]) == 1
+    assert "--bandpass-x GHz" in capsys.readouterr().err
+    pixels, header = written(SAMPLE, options, "--bandpass-x MHz")
+    table, nu = jboost.read_table(SAMPLE), np.linspace(70e6, 85e6, 301)
+    tau = np.interp(nu, [70e6, 75e6, 80e6, 85e6], [0, 1, -0.01, 0])
+    dense = jboost.boost(table, nu, method=jboost.methods.Direct(), lmax=1, quantity="intensity")
+    np.testing.assert_allclose(pixels, np.average(dense.amplitude[0], weights=tau), rtol=1e-3)
+    assert header["BANDPASS"] == "band.txt"
+    assert "e-08 of its weight, in the wings, is left out" in capsys.readouterr().err
