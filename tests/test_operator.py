@@ -11,7 +11,9 @@ from truth import peak_error
 
 import jboost
 from jboost import Table, methods, spectra
+from jboost.methods._base import FunctionMethod
 
+EVEN = np.geomspace(NU[0], NU[-1], len(NU))
 NOISE = np.random.default_rng(0).normal(size=len(NU))
 TABLES = np.stack(
     [history(NU), history(NU) * (1 + 1e-3 * NOISE), spectra.Edges()(NU), radio(NU), 1e-3 * NOISE]
@@ -22,20 +24,43 @@ def frozen():
     return jboost.boost(Table(NU, TABLES[1])).method
 
 
-def staged(method, grid=NU, tables=TABLES, nu=None, **options):
+def boosted(method, grid=NU, tables=TABLES, nu=None, **options):
     return np.asarray(jboost.boost(Table(grid, tables), nu, method=method, **options).delta_a)
 
 
-@pytest.mark.parametrize(
-    "make", [methods.Direct, methods.RealSpace, methods.Fourier, methods.Amplified, frozen]
-)
-def test_the_fast_form_is_within_a_millionth_of_boost(make):
-    operator = jboost.prepare(NU, method=make())
-    errors = peak_error(operator(TABLES), staged(make()))
+def form_of(operator):
+    return type(operator._form).__name__
+
+
+@pytest.mark.parametrize("method", [methods.Direct(), methods.RealSpace(), methods.Amplified()])
+def test_bands_are_within_a_millionth_of_boost(method):
+    operator = jboost.prepare(NU, method=method)
+    assert form_of(operator) == "Banded"
+    errors = peak_error(operator(TABLES), boosted(method))
     # Unfiltered, the sixth difference of a table without noise is itself lost in rounding.
-    assert errors[[1, 2, 4] if make is methods.Direct else ...].max() < 1e-6
-    dense = 7 * len(NU) ** 2
-    assert sum(leaf.size for leaf in jax.tree.leaves(operator)) < dense / 4
+    assert errors[[1, 2, 4] if method.prefilter is None else ...].max() < 1e-6
+    assert sum(leaf.size for leaf in jax.tree.leaves(operator)) < 7 * len(NU) ** 2 / 4
+
+
+def test_a_frozen_auto_has_a_fast_form_within_a_millionth_of_boost():
+    operator = jboost.prepare(NU, method=frozen())
+    assert form_of(operator) != "PlainForm"
+    assert peak_error(operator(TABLES), boosted(frozen())).max() < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("method", "grid", "nu", "form"),
+    [
+        (methods.Fourier(), EVEN, None, "Banded"),
+        (methods.Fourier(0.9), EVEN, None, "PlainForm"),  # its tails span the table
+        (methods.RealSpace(), NU, NU[300:303], "Windowed"),
+        (methods.RealSpace(), NU, NU[50:400], "PlainForm"),  # so many windows would be slower
+    ],
+)
+def test_which_form_is_chosen(method, grid, nu, form):
+    operator = jboost.prepare(grid, nu, method=method, lmax=2)
+    assert form_of(operator) == form
+    assert peak_error(operator(TABLES), boosted(method, grid, TABLES, nu, lmax=2)).max() < 1e-6
 
 
 @pytest.mark.parametrize("make", [methods.RealSpace, frozen])
@@ -43,7 +68,8 @@ def test_a_few_frequencies_of_a_descending_grid_with_every_option(make):
     options = {"lmax": 2, "beta": -0.002, "t0": 2.7, "reference": radio}
     grid, tables, nu = NU[::-1], TABLES[:, ::-1], [90e6, 51.3e6, 70e6]
     operator = jboost.prepare(grid, nu, method=make(), **options)
-    assert peak_error(operator(tables), staged(make(), grid, tables, nu, **options)).max() < 1e-6
+    assert form_of(operator) != "PlainForm"
+    assert peak_error(operator(tables), boosted(make(), grid, tables, nu, **options)).max() < 1e-6
     assert operator.valid.all() and operator.quantity == "thermodynamic"
 
 
@@ -69,11 +95,11 @@ def test_prepared_with_traced_parameters():
     def run(sigma_g):
         return jboost.prepare(NU, method=methods.RealSpace(sigma_g), lmax=1)(TABLES)
 
-    assert peak_error(run(0.1), staged(methods.RealSpace(0.1), lmax=1)).max() < 1e-9
+    assert peak_error(run(0.1), boosted(methods.RealSpace(0.1), lmax=1)).max() < 1e-9
 
 
 def test_the_default_fits_each_table():
-    np.testing.assert_array_equal(jboost.prepare(NU)(TABLES[1]), staged(None, tables=TABLES[1]))
+    np.testing.assert_array_equal(jboost.prepare(NU)(TABLES[1]), boosted(None, tables=TABLES[1]))
 
 
 @pytest.mark.parametrize("name", [name for name in methods.__all__ if name != "Method"])
@@ -81,10 +107,16 @@ def test_every_method_lowers_for_cuda_without_callbacks(name):
     method = getattr(methods, name)()
 
     def run(values):
-        function = name in ("Exact", "SevenDirections", "Taylor")
+        function = isinstance(method, FunctionMethod)
         spectrum = values[0] * spectra.Edges() if function else Table(NU, values)
         return jboost.boost(spectrum, NU, method=method, lmax=2).delta_a
 
     text = export.export(jax.jit(run), platforms=["cuda"])(TABLES[3]).mlir_module()
     assert all(call.startswith("cu") for call in re.findall(r"custom_call @(\w+)", text))
-    assert "func.func public @main" in text
+
+
+@pytest.mark.parametrize("nu", [None, NU[300:303]], ids=["banded", "windowed"])
+def test_a_fast_form_and_its_gradient_lower_for_cuda(nu):
+    operator = jboost.prepare(NU, nu, method=methods.RealSpace(), lmax=2)
+    both = jax.jit(jax.value_and_grad(lambda t_ant: (operator(t_ant) ** 2).sum()))
+    assert "custom_call" not in export.export(both, platforms=["cuda"])(TABLES).mlir_module()

@@ -9,28 +9,20 @@ from jax import Array
 
 from jboost._inputs import checks
 from jboost._numerics import stencils
-from jboost._numerics.stencils import Stencil
 from jboost._physics import harmonics
 from jboost._physics.doppler import lorentz_factor
 from jboost._physics.observer import Observer
 from jboost.methods._base import PAPER_ORDER, Smoothing, leaf
-from jboost.methods._linear import FilterKind, Formula, LinearMethod, field_expansion, times_powers
+from jboost.methods._linear import (
+    FilterKind,
+    Formula,
+    LinearMethod,
+    OneStencil,
+    field_expansion,
+    times_powers,
+)
 
 Scheme = Literal["derivative", "interpolation"]
-
-
-class _OneStencil(Formula):
-    """Row 0 of the stencil gives `rest`, and the others `motion`."""
-
-    stencil: Stencil
-
-    @staticmethod
-    def of(rows: Array, rest: Array, motion: Array) -> "_OneStencil":
-        return _OneStencil(Stencil(rows, jnp.concatenate([rest[None], motion])))
-
-    def __call__(self, excess: Array) -> tuple[Array, Array]:
-        both = self.stencil.apply(excess)
-        return both[0], both[1:]
 
 
 class _PolynomialMethod(LinearMethod):
@@ -91,7 +83,7 @@ class Direct(_PolynomialMethod):
         centres = stencils.nearest_row(grid, lorentz_factor(beta) * nu)
         rows = stencils.rows_around(centres, self.stencil, len(grid))
         terms = self._series(grid, nu, rows, beta)
-        return _OneStencil.of(rows, *self._project(terms, beta, observer.lmax))
+        return OneStencil.of(rows, *self._project(terms, beta, observer.lmax))
 
 
 class Amplified(_PolynomialMethod):
@@ -138,4 +130,4 @@ class Amplified(_PolynomialMethod):
             # The motion's part of the monopole is of second order.
             orders = np.r_[2, 1 : observer.lmax + 1].tolist()
             motion = jnp.stack([part * back**k for k, part in zip(orders, motion, strict=True)])
-        return _OneStencil.of(rows, rest, motion)
+        return OneStencil.of(rows, rest, motion)

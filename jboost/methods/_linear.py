@@ -44,6 +44,20 @@ class Formula(eqx.Module):
         return 0.0
 
 
+class OneStencil(Formula):
+    """Row 0 of the stencil gives `rest`, and the others `motion`."""
+
+    stencil: Stencil
+
+    @staticmethod
+    def of(rows: Array, rest: Array, motion: Array) -> "OneStencil":
+        return OneStencil(Stencil(rows, jnp.concatenate([rest[None], motion])))
+
+    def __call__(self, excess: Array) -> tuple[Array, Array]:
+        both = self.stencil.apply(excess)
+        return both[0], both[1:]
+
+
 class LinearPlan(Plan):
     """`clear` is false near the ends and gaps. `valid` is also false where the shift is long."""
 
@@ -66,7 +80,7 @@ class LinearPlan(Plan):
         return self.of_smoothed(self.smoothed(self.observer.excess(t_ant, self.grid)))
 
     def fast_form(self, grid: np.ndarray, nu: np.ndarray) -> FastForm | None:
-        return _linear_fast.build(self, grid, nu, self.observer)
+        return _linear_fast.build(self, grid, nu)
 
     def smoothed(self, excess: Array) -> Array:
         if self.resample is not None:
@@ -78,6 +92,10 @@ class LinearPlan(Plan):
 
 
 class LinearMethod(TableMethod):
+    """A subclass gives the three fields below and `_formula`. The pre-filter, `valid`, the fast
+    forms and `tune` then follow.
+    """
+
     _highest_ell: ClassVar[int] = PAPER_ORDER
     _filters_derivatives: ClassVar[bool] = False
     # For `Shift.followed`. A Gaussian line meets it up to a shift of σ/3, where a_60 is 3% off.
@@ -87,7 +105,8 @@ class LinearMethod(TableMethod):
     stencil: eqx.AbstractVar[int]
 
     @abc.abstractmethod
-    def _formula(self, grid: Array, nu: Array, observer: Observer) -> Formula: ...
+    def _formula(self, grid: Array, nu: Array, observer: Observer) -> Formula:
+        """From the pre-filtered excess on the ascending `grid` to its multipoles at `nu`."""
 
     def _order(self) -> int:
         """The highest derivative that it uses."""

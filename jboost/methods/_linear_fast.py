@@ -1,4 +1,8 @@
-"""Fast forms of the paper's linear methods."""
+"""Fast forms of the paper's linear methods.
+
+On a batch, `Banded` is three to four times as fast as the plan, and `Windowed` twenty times for
+five frequencies. `_numerics/bands.py` works through an example.
+"""
 
 from __future__ import annotations
 
@@ -22,6 +26,8 @@ if TYPE_CHECKING:
 
 _WIDEST_REACH = 256
 _MOST_PROBE_VALUES = 2**27
+# Windows that read each row of the table more often than this are slower than the plan itself.
+_MOST_READS = 8
 
 
 class Banded(NamedTuple):
@@ -39,7 +45,7 @@ class Banded(NamedTuple):
 
 
 class Windowed(NamedTuple):
-    """The same at any frequencies. It reads only the `rows` that their windows hold."""
+    """The same at a few frequencies. It reads only the `rows` that their windows hold."""
 
     rows: Array
     excess: Excess
@@ -68,7 +74,8 @@ def _responses(
     return jax.vmap(of_one)(combs)
 
 
-def build(plan: LinearPlan, grid: Host, nu: Host, observer: Observer) -> Banded | Windowed | None:
+def build(plan: LinearPlan, grid: Host, nu: Host) -> Banded | Windowed | None:
+    observer = plan.observer
     # A power of two, so that other smoothing parameters seldom need another compilation.
     reach = 2 ** int(np.ceil(np.log2(2.5 * float(plan.reach) + 4)))
     values = 2 * reach * (observer.lmax + 1) * max(len(grid), len(nu))
@@ -85,7 +92,7 @@ def build(plan: LinearPlan, grid: Host, nu: Host, observer: Observer) -> Banded 
     order = np.argsort(grid)
     centres = order[np.searchsorted((grid[order][1:] + grid[order][:-1]) / 2, nu)]
     weights = bands.weights_of(whole, len(grid), centres)
-    if weights is None:
+    if weights is None or weights[0].size > _MOST_READS * len(grid):
         return None
     offsets = np.arange(weights.shape[1]) - weights.shape[1] // 2
     rows, places = np.unique(
