@@ -29,6 +29,20 @@ def monopoles(inputs):
     return figure
 
 
+def fit_residuals(inputs):
+    """How far the log-log polynomial, which stands for the truth, is from its tables."""
+    figure, ((axes,),) = panels(1, 1, height=3.5)
+    for case, colour in ((inputs.sources[0], "#E69F00"), (inputs.sources[-1], "#0072B2")):
+        at_rest = {"beta": 0.0, "lmax": 0, "quantity": "antenna"}
+        fit = jboost.boost(case.table, method=methods.LogPolynomial(), **at_rest).delta_a[0]
+        x, t_ant = case.table.nu / frequency_axis(axes, case.band), case.table.t_ant
+        axes.plot(x, t_ant, color=colour, label=case.title)
+        axes.plot(x, abs(fit / np.sqrt(4 * np.pi) - t_ant), color=colour, linewidth=0.6)
+    axes.set(yscale="log", ylabel="the table, and |fit − table| below it [K]")
+    legend(axes, None)
+    return figure
+
+
 def smoothing(_):
     """What the pre-filter does to a few rows, as seen by an observer at rest."""
     figure, (row,) = panels(1, 2, height=3.5)
@@ -86,6 +100,7 @@ def higher_derivatives(_):
 
 FIGURES = {
     "monopoles": monopoles,
+    "fit-residuals": fit_residuals,
     "instability": lambda _: multipoles([(sources(), DIRECT), (edges(), DIRECT)], TO_4),
     "smoothing": smoothing,
     "delta-r": delta_r,

@@ -7,7 +7,7 @@ from jax import Array
 
 from jboost._inputs import checks
 from jboost._physics.observer import Observer
-from jboost._support.compiling import in_plain_modes, known
+from jboost._support.compiling import in_plain_modes, known, spans_processes
 from jboost._support.errors import Argument, JboostError, MethodName, Option, Part, warn
 from jboost.methods._base import TableMethod
 from jboost.methods._linear import LinearMethod
@@ -39,6 +39,11 @@ def review_validity(valid: Array, grid: Array, method: TableMethod) -> None:
 
 def refuse_not_finite(t_ant: Array | np.ndarray, nu: Array, observer: Observer) -> NoReturn:
     """Name the reason why the values `t_ant` at `nu` gave a result that is not finite."""
+    if spans_processes(t_ant):
+        raise JboostError(
+            "the result is not finite, and the batch spans several processes: to learn why, boost "
+            "each process's own tables"
+        )
     checks.require_finite(t_ant, "t_ant")
     t_ant, base = np.asarray(t_ant), np.asarray(in_plain_modes(Observer.base_antenna)(observer, nu))
     if not np.isfinite(base).all():

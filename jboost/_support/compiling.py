@@ -23,10 +23,17 @@ def tracing(tree: Any) -> bool:
 
 
 def known(value: Any) -> NDArray[Any] | None:
-    """The value on the host, or None while JAX traces it."""
-    if tracing(value):
+    """The value on the host, or None while JAX traces it or other processes hold part of it."""
+    if tracing(value) or spans_processes(value):
         return None
     return np.asarray(value)
+
+
+def spans_processes(value: object) -> bool:
+    """For a value that is not traced."""
+    return isinstance(value, jax.Array) and not (
+        value.is_fully_addressable or value.is_fully_replicated
+    )
 
 
 def in_plain_modes(function: Callable[..., Any]) -> Callable[..., Any]:

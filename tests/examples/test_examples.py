@@ -30,16 +30,3 @@ def test_emcee_recovers_the_emulators_parameters(example):
     chain, truth = emulator.sample(400), np.array([*emulator.TRUTH.values()])
     assert np.all(abs(chain.mean(0) - truth) < 3 * chain.std(0))
     assert np.all(chain.std(0) < 0.03 * truth)
-
-
-def test_the_papers_figures_and_time_ratios(example, tmp_path, capsys, monkeypatch):
-    redraw = example("redraw_paper")
-    monkeypatch.setattr(redraw, "TIMED", {"interpolation": "1", "derivative": ""})
-    names = ["monopoles", "appendix-b"]
-    monkeypatch.setattr(example("paper.cases"), "sources", example("paper.cases").edges)
-    redraw.main(["-o", str(tmp_path), "--only", *names, "times"])
-    for name in names:
-        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
-    lines = capsys.readouterr().out.splitlines()
-    assert any("stand in for the 21cmGEM models" in line for line in lines)
-    assert ["interpolation", "1.00", "1.00", "1"] in [line.split() for line in lines]

@@ -34,6 +34,15 @@ def test_fourier_filter_is_a_gaussian_convolution_inside_and_keeps_a_line():
     np.testing.assert_allclose(smooth(line, 0.1), line, atol=1e-13)
 
 
+def test_a_wide_fourier_filter_has_both_halves_of_the_papers_gain():
+    """The second half, which mirrors the first about the last mode, shows only above f = 0.2."""
+    rows, half_waves, f = 200, 150, 0.6
+    wave, mode = np.sin(np.linspace(0, half_waves * np.pi, rows)), half_waves / (2 * rows - 2)
+    gain, at_zero = (np.exp(-((k / f) ** 2)) + np.exp(-(((k - 1) / f) ** 2)) for k in (mode, 0))
+    found = jax.jit(filters.fourier)(wave, f)
+    np.testing.assert_allclose(found, wave * gain / at_zero, atol=1e-12)
+
+
 def test_chunks_cover_a_batch_of_prime_size():
     batch = np.arange(101.0 * 3).reshape(101, 3)
     found = jax.jit(lambda x: map_in_chunks(lambda row: row[::-1] * 2, x, 8))(batch)

@@ -65,7 +65,7 @@ def test_the_reported_errors_are_those_on_other_noise(tuned, measure):
     np.testing.assert_allclose(tuned.error_before, measure(PAPERS), rtol=0.1)
     np.testing.assert_allclose(tuned.error_after, measure(tuned.method), rtol=0.1)
     assert tuned.error_after[2] < 0.5 * tuned.error_before[2]
-    assert tuned.error_after[2] != tuned.history[-1]
+    assert abs(tuned.error_after[2] / tuned.history[-1] - 1) > 1e-6, "tested on its training noise"
 
 
 def test_the_history_and_the_path_end_at_the_method(tuned):
