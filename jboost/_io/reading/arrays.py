@@ -102,7 +102,7 @@ def along_axis(arrays: list[Stored], rows: int, layout: str | None) -> Sheet:
 
 
 def _side_by_side(arrays: list[Stored], rows: int, layout: str | None) -> Sheet:
-    labels, paths, blocks = [], [], []
+    labels, paths, blocks, in_rows = [], [], [], set()
     for array in arrays:
         shape = array.values.shape
         require_rows(max(shape))
@@ -112,9 +112,11 @@ def _side_by_side(arrays: list[Stored], rows: int, layout: str | None) -> Sheet:
         )
         block = (array.floats().T if across else array.floats()).reshape(rows, -1)
         blocks.append(block)
+        in_rows |= {array.path} if across else set()
         labels += [array.label] * block.shape[1]
         paths += [array.path] * block.shape[1]
-    return Sheet(blocks[0] if len(blocks) == 1 else np.hstack(blocks), labels, paths=paths)
+    values = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
+    return Sheet(values, labels, paths=paths, in_rows=frozenset(in_rows))
 
 
 def _fitting(arrays: list[Stored], rows: int) -> list[Stored]:

@@ -179,7 +179,8 @@ class Columns:
 
     def _spectra(self, columns: list[int], unit: Unit | None) -> list[int]:
         """Those headed as spectra and their namesakes, as T_b and T_2, or all if none is."""
-        labels = {n: self._labels[n] for n in columns}
+        not_gas = [n for n in columns if not self._labels[n].is_of_the_gas]
+        labels = {n: self._labels[n] for n in not_gas or columns}
         stems = {label.stem for label in labels.values() if label.is_value}
         chosen = [
             n
@@ -210,7 +211,8 @@ class Columns:
                 ", or take them all with ",
                 Option("y_column", "all"),
             )
-            if likely[0] != 1:  # the second column is the default, as it is without a header
+            # The second column is the default, as it is without a header.
+            if likely[0] != 1 or self._labels[1].is_of_the_gas:
                 raise JboostError(f"{doubt}: ", *cure)
             warn(f"{doubt}, and column 2 is read: ", *cure)
         return likely[0]

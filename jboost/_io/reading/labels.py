@@ -30,6 +30,8 @@ _VALUE = re.compile(
     r"|i[ _]?(?:nu|ν)$|temp|intens|signal|bright|spectr)",
     re.IGNORECASE,
 )
+# The temperatures that 21-cm codes write beside the signal.
+_OF_THE_GAS = re.compile(r"t[ _]?(?:k|kin|gas|igm|s|spin)", re.IGNORECASE)
 _THERMODYNAMIC = re.compile(r"thermodynamic|(?:^|[\W_])d?t_?th(?:ermo?)?(?:$|[\W_])", re.IGNORECASE)
 _OF_CMB = re.compile(r"(?:^|[\W_])d?t?_?cmb$|lineari[sz]ed", re.IGNORECASE)
 
@@ -66,6 +68,10 @@ class Label:
     @property
     def is_weight(self) -> bool:
         return bool(_WEIGHT.fullmatch(self.name))
+
+    @property
+    def is_of_the_gas(self) -> bool:
+        return bool(_OF_THE_GAS.fullmatch(self.name))
 
     @property
     def is_value(self) -> bool:

@@ -11,7 +11,7 @@ from jboost._support.errors import JboostError, Option, warn
 NO_AXIS = ("give the axis with ", Option("axis"), " if the file holds only spectra")
 
 _EITHER_LAYOUT = (Option("layout", "columns"), " or ", Option("layout", "rows"))
-_PLAIN_AXIS_NAME = re.compile(r"arr_\d+|x|axis|grid|(?:z|nu).*", re.IGNORECASE)
+_PLAIN_AXIS_NAME = re.compile(r"arr_\d+|x|f|axis|grid|wl|(?:z|nu|lam|wave).*", re.IGNORECASE)
 # No table this short can be boosted, so a side this short is a list of columns.
 _FEW = 8
 
@@ -51,8 +51,8 @@ def lies_in_rows(shape: tuple[int, ...], rows: int, layout: str | None) -> bool:
 
 
 def with_axis(sheet: Sheet, axis: Axis) -> Sheet:
-    if sheet.values.shape[1] > 1 and np.array_equal(sheet.values[:, 0], axis.values):
-        sheet = without_column(sheet, 0)  # the file has the axis too
+    if sheet.values.shape[1] > 1 and np.allclose(sheet.values[:, 0], axis.values, 1e-4, 0):
+        sheet = without_column(sheet, 0)  # the file has the axis too, perhaps rounded
     width = sheet.values.shape[1]
     return replace(
         sheet,
@@ -95,14 +95,24 @@ def require_axis(sheet: Sheet, column: int, spectrum: int) -> None:
     if sheet.values.shape[1] < _FEW and len(theirs) == 1:
         return  # a plain table, which may well be unsorted
     from_two_matrices = len(own) > 1 and len(theirs) > 1 and own != theirs
-    if from_two_matrices or not is_grid(sheet.values[:, column]) or _is_one_more(sheet, column):
+    by_order_alone = len(own) == 1 < len(theirs) and not _PLAIN_AXIS_NAME.fullmatch(
+        sheet.labels[column]
+    )
+    # By custom each row of a matrix is a model, so a value for each row is a parameter.
+    is_parameter = by_order_alone and sheet.paths[spectrum] not in sheet.in_rows
+    if (
+        from_two_matrices
+        or is_parameter
+        or not _is_grid(sheet.values[:, column])
+        or _is_one_more(sheet, column)
+    ):
         raise JboostError(
             f"{sheet.title(column)} does not look like an axis: ",
             *NO_AXIS,
             ", or name its column with ",
             Option("x_column"),
         )
-    if len(own) == 1 < len(theirs) and not _PLAIN_AXIS_NAME.fullmatch(sheet.labels[column]):
+    if by_order_alone:
         warn(
             f"{sheet.title(column)} is taken for the axis only because it is in order: ",
             "confirm it, or give another, with ",
@@ -110,7 +120,7 @@ def require_axis(sheet: Sheet, column: int, spectrum: int) -> None:
         )
 
 
-def is_grid(numbers: Floats) -> bool:
+def _is_grid(numbers: Floats) -> bool:
     """Whether they are in order, or else evenly spaced once sorted, as random draws never are."""
     steps = np.diff(np.unique(numbers[np.isfinite(numbers)]))
     if len(steps) < 4:

@@ -28,6 +28,7 @@ class Sheet:
         words: what stands in the cells that are neither numbers nor empty, by row and column.
         notes: what was done to read the file, for the user.
         paths: the array that each column comes from, in a file of named arrays.
+        in_rows: those of `paths` that have a spectrum in each row.
         axis_apart: whether the last column is an `Axis`, so that the others count from 1.
     """
 
@@ -37,6 +38,7 @@ class Sheet:
     words: dict[tuple[int, int], str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     paths: list[str] = field(default_factory=list)
+    in_rows: frozenset[str] = frozenset()
     axis_apart: bool = False
 
     def place(self, row: int) -> str:

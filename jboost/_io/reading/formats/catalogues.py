@@ -14,18 +14,23 @@ from jboost._io.source import damaged, require_rows, require_size
 from jboost._support.errors import JboostError, Option
 
 _NAMES = {"ecsv": "ECSV file", "cds": "machine-readable table", "ipac": "IPAC table"}
+_DESCRIBED = re.compile(r"[-\d ]{1,40} [AIFE]\d+(?:\.\d+)? ")  # a column: "  1-  4 F4.1 ..."
+_SUBTYPE = re.compile(r"subtype: +\W?\w{1,20}\[([\d, ]{1,200})")  # an array in each cell of ECSV
 _FIRST_ALLOCATION = 512  # rows that astropy makes room for in a VOTable that gives no count
 
 
 def load_ascii(lines: list[str], kind: str) -> Table:
+    require_size(8 * _cells_in_a_row(lines, kind) * sum(line[:1] != "#" for line in lines))
+    if kind == "ipac":
+        _require_aligned(lines)
     with damaged(_NAMES[kind]), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about units that astropy lacks, such as K_CMB
         return Table.read(lines, format=f"ascii.{kind}", guess=False)
 
 
 def read_ascii(lines: list[str], kind: str) -> Contents:
-    if kind == "ipac":
-        _require_aligned(lines)
+    while kind == "cds" and not lines[-1].strip():  # which astropy would take for a row of nulls
+        lines.pop()
     return _contents(load_ascii(lines, kind), [])
 
 
@@ -47,9 +52,24 @@ def _contents(table: Table, notes: list[str]) -> Contents:
     return Contents(columns_of(plain, units), notes)
 
 
+def _cells_in_a_row(lines: list[str], kind: str) -> int:
+    """What the header claims. astropy fills a short line up to that with nulls."""
+    if kind == "ipac":
+        return max((line.count("|") for line in lines if line[:1] == "|"), default=0)
+    if kind == "cds":
+        return sum(map(bool, map(_DESCRIBED.match, lines)))
+    shapes = _SUBTYPE.findall(" ".join(line[1:] for line in lines if line[:1] == "#"))
+    return sum(map(_product, shapes))
+
+
+def _product(shape: str) -> int:
+    return math.prod(map(int, re.findall(r"\d{1,18}", shape[:200])))
+
+
 def _require_aligned(lines: list[str]) -> None:
     """astropy would cut off, in silence, the digits that stand beneath a bar."""
-    bars = [bar.start() for bar in re.finditer(r"\|", next(x for x in lines if x[:1] == "|"))]
+    header = next((line for line in lines if line[:1] == "|"), "")
+    bars = [bar.start() for bar in re.finditer(r"\|", header)]
     for number, line in enumerate(lines, 1):
         if line[:1] not in "\\|" and any(line[at : at + 1].strip() for at in bars):
             raise JboostError(
@@ -75,7 +95,7 @@ class _Survey:
         return 8 * self._cells * max(self._rows, self._claimed)
 
     def _element(self, tag: str, attributes: dict[str, str]) -> None:
-        cells = math.prod(map(int, re.findall(r"\d+", attributes.get("arraysize", ""))))
+        cells = _product(attributes.get("arraysize", ""))
         match tag.rpartition(":")[2]:
             case "STREAM" if any(name.endswith("href") for name in attributes):
                 raise JboostError(
