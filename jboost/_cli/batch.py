@@ -1,84 +1,152 @@
-"""`jboost run` at work: table after table, so that a bad one loses no other."""
+"""`jboost run` at work: a few tables at a time, so that a bad one loses no other."""
 
 import argparse
+import functools
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import jax
+import numpy as np
 
-from jboost._cli import console, options, reading
+from jboost._cli import console, options, reading, summary
 from jboost._cli.choose import choose_methods
-from jboost._cli.destinations import Destinations, Done
-from jboost._cli.summary import error_table, overview, verdict
+from jboost._cli.destinations import Destinations
+from jboost._cli.done import Done, Origin, fitted_fields, mapped
+from jboost._cli.notices import Notices, waiting
+from jboost._core import arguments
 from jboost._core.boost import boost
 from jboost._io.reading.tables import TableFile
 from jboost._support.errors import JboostError
+from jboost.methods._base import TableMethod
+
+# Up to this many tables go one by one, which is quicker than compiling for a batch.
+_FEW = 32
+_VALUES_IN_A_CHUNK = 2**20  # of Δa_ℓ0
 
 
 class Batch:
     def __init__(self, args: argparse.Namespace) -> None:
         self._args = args
-        parameters = options.method_parameters(args)
-        self._method = None  # boost's own default
-        if args.method or parameters:
-            self._method = choose_methods([args.method or "auto"], parameters)[0]
-        self._destinations = Destinations(args)
+        (method,) = choose_methods([args.method or "auto"], options.method_parameters(args))
+        self._method = arguments.checked_method(method, TableMethod, args.lmax)
+        self._fits = self._method._needs_table()
+        self._stack, self._notices = ExitStack(), Notices()
+        self._destinations = Destinations(args, self._stack, self._refuse)
         self._several = len(args.files) > 1
-        self._done = self._failed = 0
+        self._failed = 0
+        self._readings: set[str] = set()
+        self._shapes: set[tuple[int, ...]] = set()
+        self._summary = summary.Summary()
         self._report: list[str] = []  # said last, so that it follows a table on the terminal
 
     def run(self) -> int:
-        with console.progress(len(self._args.files), "file") as advance:
-            for path in self._args.files:
-                with self._alone(path):
+        with self._stack:
+            with console.progress(len(self._args.files), "file") as advance:
+                for path in self._args.files:
                     self._run_file(path)
-                advance(1)
-        left_out = self._destinations.finish(self._several)
+                    advance(1)
+            with waiting(self._aloud("writing the results")):
+                self._destinations.finish(self._several)
         sys.stdout.flush()
-        self._failed += left_out
+        self._notices.count_the_rest()
         if self._several:
-            self._report = [f"{self._done - left_out} table(s) written, {self._failed} failed"]
+            count = f"{self._destinations.written} table(s) written, {self._failed} failed"
+            self._report = [*self._summary.lines(), count]
         for line in filter(None, self._report):
             self._say(line)
         return int(self._failed > 0)
 
     def _run_file(self, path: str) -> None:
-        file = TableFile(path, **reading.keywords(self._args))
-        shown = "standard input" if path == "-" else path
-        self._say(f"{shown}: {file.understood()}")
-        count = len(file.spectra)
+        shown, file = "standard input" if path == "-" else path, None
+        with self._alone(shown), waiting(self._aloud(f"reading {shown}")):
+            file = TableFile(path, **reading.keywords(self._args))
+        if file is None:
+            return
+        if (understood := file.understood()) not in self._readings:
+            self._readings.add(understood)
+            self._say(f"{shown}: {understood}")
+        count, values = len(file.spectra), file.rows * (max(self._args.lmax, 0) + 1)
         self._several |= count > 1
+        self._destinations.expect(count * values)
         stem = "stdin" if path == "-" else Path(path.removesuffix(".gz")).stem
-        with console.progress(count, "table") as advance:
-            for at, spectrum in enumerate(file.spectra):
-                name = f"{stem}_{spectrum.index + 1}" if count > 1 else stem
-                title = f"{shown}, {file.title(at)}" if count > 1 else shown
-                with self._alone(title):
-                    self._run_table(file, at, name, title)
-                advance(1)
 
-    def _run_table(self, file: TableFile, at: int, name: str, title: str) -> None:
-        table, notes = file.table(at)
-        result = jax.device_get(boost(table, method=self._method, **options.physics(self._args)))
-        self._destinations.add(Done(name, title, file.understood(at), result))
-        self._done += 1
+        def origin(at: int) -> Origin:
+            number, read_as = file.number(at), functools.partial(file.understood, at)
+            if count == 1:
+                return Origin(stem, shown, number, read_as)
+            return Origin(f"{stem}_{number}", f"{shown}, {file.title(at)}", number, read_as)
+
+        with console.progress(count, "table") as advance:
+            for group in file.alike():
+                size = self._chunk_size(len(group), values)
+                for start in range(0, len(group), size):
+                    chunk = group[start : start + size]
+                    for done in self._run_chunk(file, chunk, list(map(origin, chunk)), size):
+                        self._destinations.add(done, self._several)
+                    advance(len(chunk))
+
+    def _chunk_size(self, tables: int, values: int) -> int:
+        """A method that fits each table gains nothing from a batch."""
+        if tables <= _FEW or self._fits or self._method._batch_shape():
+            return 1
+        return min(max(_VALUES_IN_A_CHUNK // values, 1), tables)
+
+    def _run_chunk(
+        self, file: TableFile, chunk: list[int], origins: list[Origin], size: int
+    ) -> Iterator[Done]:
+        """All at once, or else one by one to find the bad ones."""
+        if size > 1:
+            about = f"{origins[0].title} and {len(chunk) - 1} more"
+            # Filled up, so that the last chunk need not compile again.
+            filled, done = chunk + chunk[-1:] * (size - len(chunk)), None
+            with suppress(JboostError), self._notices.warnings(about):
+                done = self._boost(file, filled, origins)
+            if done is not None:
+                yield done
+                return
+        for at, origin in zip(chunk, origins, strict=True):
+            done = None
+            with self._alone(origin.title):
+                # As a batch of one, a fit shows which of the method's fields belong to the table.
+                done = self._boost(file, [at] if self._fits and self._several else at, [origin])
+            if done is not None:
+                yield done
+
+    def _boost(self, file: TableFile, which: int | Sequence[int], origins: list[Origin]) -> Done:
+        table, notes = file.table(which)
+        shape, name = table.t_ant.shape, type(self._method).__name__
+        work = f"compiling and running {name} for tables of {shape[-1]} rows"
+        with waiting(None if shape in self._shapes else self._aloud(work)):
+            result = jax.device_get(
+                boost(table, method=self._method, **options.physics(self._args))
+            )
+        self._shapes.add(shape)
+        if not self._several:
+            self._report = summary.describe(result, notes)
+        part = np.newaxis if isinstance(which, int) else slice(len(origins))
+        result = mapped(lambda array: np.asarray(array)[part], (), result)
         if self._several:
-            self._say(f"{title}: {overview(result, notes)}; {verdict(result)}".rstrip("; "))
-        else:
-            self._report = [overview(result, notes), *error_table(result), verdict(result)]
+            self._summary.add(result)
+        fitted = fitted_fields(self._method, result.method) if self._several else ()
+        return Done(origins, result, fitted)
 
     @contextmanager
     def _alone(self, about: str) -> Iterator[None]:
         """Report an error in the block, and carry on after it."""
-        about = about if self._several else ""
         try:
-            with console.plain_warnings(about):
+            with self._notices.warnings(about if self._several else ""):
                 yield
         except JboostError as error:
-            console.report(error, about=about)
-            self._failed += 1
+            self._refuse(error, about)
+
+    def _refuse(self, error: Exception, about: str) -> None:
+        self._notices.report(error, "error", about if self._several else "")
+        self._failed += 1
+
+    def _aloud(self, line: str) -> str | None:
+        return None if self._args.quiet else line
 
     def _say(self, line: str) -> None:
         if not self._args.quiet:

@@ -9,7 +9,7 @@ import argparse
 import os
 from typing import TYPE_CHECKING
 
-from jboost._cli import console, options, reading, values
+from jboost._cli import console, notices, options, reading, values
 from jboost._support.errors import JboostError, parts_of, warn
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
     with console.progress(len(names), "method") as advance:
         for name, method in zip(names, methods, strict=True):
             try:
-                with console.plain_warnings(name):
+                with console.plain_warnings(name), notices.waiting(f"compiling and running {name}"):
                     results[name] = boost(table, method=method, **options.physics(args))
             except JboostError as error:
                 refusals[name] = error

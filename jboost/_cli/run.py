@@ -5,6 +5,7 @@ examples:
   jboost run firas.txt --x cm-1 --unit MJy/sr --includes-cmb 2.725 --quantity intensity
   jboost run signal.txt --x z --unit mK --method real-space --sigma-g 0.06 -o out.fits
   jboost run models.txt --x z --unit mK --y-column all -o results/
+  jboost run training.npy --axis 5:50:0.1 --x z --unit mK --method real-space -o all.h5
 """
 
 import argparse
@@ -19,11 +20,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "-o",
         "--output",
         metavar="OUT",
-        help="a .csv, .ecsv, .fits or .npz file; for a file per table, a folder/ or a name with "
-        "{name} in it (default: CSV on standard output)",
+        help="a .csv, .ecsv, .fits, .npz or .h5 file; for a file per table, a folder/ or a name "
+        "with {name} in it (default: CSV on standard output)",
     )
     add("--plot", metavar="FIG", help="a .png, .pdf or .svg figure; with {name}, one per table")
     add("--save-method", metavar="JSON", help="the method as fitted, for --method to use again")
+    add(
+        "--amplitude",
+        action="store_true",
+        help="also write, and draw, the coefficients of the Legendre polynomials, as papers quote",
+    )
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
     reading.add_arguments(parser)
     options.add_physics(parser)

@@ -35,19 +35,23 @@ def require_writable(path: FilePath) -> None:
 @contextmanager
 def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
     """A stream whose content takes the place of `path` only if the block ends without error."""
+    with atomic_path(path) as draft, open(draft, "wb") as stream:
+        yield stream
+
+
+@contextmanager
+def atomic_path(path: FilePath) -> Iterator[Path]:
+    """The same for a library that opens its file itself."""
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".jboost-{os.urandom(8).hex()}.tmp")
     try:
         require_writable(path)
         if target.exists() and not target.is_file():
-            # Renaming onto a pipe or a device would destroy it.
-            with open(target, "wb") as stream:
-                yield stream
+            yield target  # renaming onto a pipe or a device would destroy it
             return
         try:
-            with open(draft, "wb") as stream:
-                yield stream
-                stream.flush()
+            yield draft
+            with open(draft, "r+b") as stream:
                 os.fsync(stream.fileno())
             if target.exists():
                 shutil.copymode(target, draft)
@@ -55,6 +59,5 @@ def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
         finally:
             draft.unlink(missing_ok=True)
     except OSError as error:
-        raise JboostError(
-            f"cannot write {os.fspath(path)!r} ({error.strerror or error}): write elsewhere"
-        ) from None
+        cause = os.strerror(error.errno) if error.errno else " ".join(str(error).split())[:120]
+        raise JboostError(f"cannot write {os.fspath(path)!r} ({cause}): write elsewhere") from None

@@ -9,7 +9,7 @@ import struct
 import sys
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import IO, Any
 
 from jboost._io.atomic import FilePath
@@ -92,6 +92,15 @@ def format_of(content: bytes) -> str:
         return "mat4"
     head = _decoded(content[:_HEAD])
     return next((name for name, sign in _TEXT_FORMATS.items() if sign.search(head)), "text")
+
+
+def is_hdf5_file(path: FilePath) -> bool:
+    """Whether it is one that can be read in place. A pipe is left unread."""
+    with suppress(OSError):
+        if path != "-" and os.path.isfile(path):
+            with open(path, "rb") as stream:
+                return stream.read(len(_HDF5)) == _HDF5
+    return False
 
 
 def _is_mat4(content: bytes) -> bool:

@@ -1,15 +1,22 @@
 """`jboost run` on many files and columns, and `jboost compare`."""
 
+import dataclasses
+import gc
 import io
 import os
 import sys
+import time
+import weakref
 
+import equinox as eqx
+import h5py
 import jax
 import numpy as np
 import pytest
 
 import jboost
-from jboost._cli import console
+from jboost._cli import batch, notices
+from jboost._cli.destinations import Destinations
 
 OPTIONS = "--x z --unit mK --method real-space"
 
@@ -69,13 +76,101 @@ def test_more_tables_on_a_grid_compile_nothing_more(command, models, caplog):
         assert "Compiling" in caplog.text
 
 
-def test_a_terminal_gets_a_progress_bar(monkeypatch):
-    terminal = io.StringIO()
+SET = "run set.npy --axis signal.txt --x z --unit mK --method real-space"
+
+
+@pytest.fixture
+def training_set(folder, monkeypatch):
+    """Forty models, which go sixteen at a time."""
+    monkeypatch.setattr(batch, "_VALUES_IN_A_CHUNK", 16 * 7 * 451)
+    signals = np.linspace(0.5, 1, 40)[:, None] * np.loadtxt("signal.txt")[:, 1]
+    np.save("set.npy", signals)
+    return signals
+
+
+@pytest.mark.parametrize("ending", [".h5", ".npz"])
+def test_a_training_set_goes_to_one_file_and_a_bad_model_loses_no_other(
+    command, training_set, ending
+):
+    spoilt = training_set.copy()
+    spoilt[[3, 4, 5, 6, 7]] *= 1e4  # colder than nothing
+    spoilt[20, 100], spoilt[30] = np.nan, np.nan
+    np.save("set.npy", spoilt)
+    ran = command(f"{SET} -o all{ending}")
+    good = np.setdiff1d(range(40), [3, 4, 5, 6, 7, 20, 30])
+    table = jboost.Table(jboost.read_table("signal.txt").nu, training_set[good[-16:]] / 1e3)
+    expected = np.asarray(jboost.boost(table, method=jboost.methods.RealSpace()).delta_a)
+    found = np.asarray(jboost.load_result(f"all{ending}").delta_a)
+    assert found.shape == (33, 7, 451)
+    assert (abs(found[-16:] - expected).max(-1) < 1e-9 * abs(expected).max(-1)).all()
+    assert ran.status == 1
+    assert ran.err.endswith("33 table(s) written, 7 failed\n")
+    assert ran.err.count("occupation number") == 4
+    assert "2 more alike, the last for set.npy, model 8" in ran.err
+    assert "model 21: its frequencies differ" in ran.err
+    if ending == ".h5":
+        with h5py.File("all.h5") as file:
+            np.testing.assert_array_equal(file["number"], good + 1)
+
+
+def test_a_growing_file_keeps_no_result_in_memory(command, training_set, monkeypatch):
+    add, seen, alive = Destinations.add, [], []
+
+    def watched(self, done, several):
+        gc.collect()
+        alive.append(sum(result() is not None for result in seen))
+        seen.append(weakref.ref(done.result))
+        add(self, done, several)
+
+    monkeypatch.setattr(Destinations, "add", watched)
+    assert command(f"{SET} -o all.h5").status == 0
+    assert alive == [0, 0, 0]
+
+
+def test_an_interrupted_batch_leaves_the_old_file(command, training_set, folder, monkeypatch):
+    add = Destinations.add
+
+    def interrupted(*arguments):
+        add(*arguments)
+        raise KeyboardInterrupt
+
+    (folder / "all.h5").write_text("old")
+    monkeypatch.setattr(Destinations, "add", interrupted)
+    assert command(f"{SET} -o all.h5").status == 130
+    assert (folder / "all.h5").read_text() == "old"
+    assert sorted(os.listdir()) == ["all.h5", "set.npy", "signal.txt"]
+
+
+@pytest.mark.parametrize("ending", [".h5", ".fits"])
+def test_each_table_keeps_its_own_fit(command, training_set, ending):
+    ran = command(f"{SET} --method auto --models 1,40 -o all{ending} --save-method m.json")
+    result, alone = jboost.load_result(f"all{ending}"), jboost.read_table("signal.txt")
+    assert ran.status == 0
+    assert eqx.tree_equal(jboost.load_method("m.json"), result.method)
+    fit = jboost.boost(alone)
+    for field in dataclasses.fields(fit.method):
+        own, stored = (getattr(each.method, field.name) for each in (fit, result))
+        if np.shape(stored) != np.shape(own):
+            np.testing.assert_allclose(stored[1], own, rtol=1e-6, err_msg=field.name)
+    np.testing.assert_allclose(result.sigma[1], fit.sigma, rtol=1e-4)
+
+
+def test_a_terminal_sees_progress_and_hears_what_a_long_wait_is_for(
+    command, training_set, monkeypatch
+):
+    terminal, boost = io.StringIO(), batch.boost
     terminal.isatty = lambda: True
+
+    def slow(*arguments, **options):
+        time.sleep(0.2)
+        return boost(*arguments, **options)
+
     monkeypatch.setattr(sys, "stderr", terminal)
-    with console.progress(3, "table") as advance:
-        advance(1)
-    assert "0/3" in terminal.getvalue()
+    monkeypatch.setattr(notices, "_PATIENCE", 0.001)
+    monkeypatch.setattr(batch, "boost", slow)
+    assert command(f"{SET} -o all.h5").status == 0
+    assert "0/40" in terminal.getvalue()
+    assert terminal.getvalue().count("compiling and running RealSpace") == 1
 
 
 def test_compare_prints_the_differences_and_draws_each_method(command, models, folder):

@@ -4,8 +4,10 @@ import io
 import warnings
 from pathlib import Path
 
+import equinox as eqx
 import numpy as np
 import pytest
+from files.samples import CATALOGUES, MK, MODELS, NAMED_ARRAYS, Z, catalogue, image, packed
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -59,6 +61,43 @@ def test_a_damaged_table_is_read_or_refused(name, edits):
     content = TABLES.get(name) or (FIXTURES / name).read_bytes()
     table = outcome(read_table, damaged(content, edits), x="MHz", unit="K", y_column=2)
     assert table is None or (np.isfinite(table.t_ant).all() and np.min(np.asarray(table.nu)) > 0)
+
+
+def overwritten(content, seed):
+    """A few bytes changed where they stand, which a binary format survives for longer."""
+    random, changed = np.random.default_rng(seed), np.frombuffer(content, np.uint8).copy()
+    places = random.choice(np.flatnonzero(changed), random.integers(1, 4))
+    places = np.minimum(places + random.integers(0, 2, len(places)), len(content) - 1)
+    changed[places] = random.choice([0, 1, 48, 57, 127, 255, random.integers(256)], len(places))
+    return io.BytesIO(
+        changed[: random.integers(len(content)) if seed % 10 == 0 else None].tobytes()
+    )
+
+
+def sample(kind):
+    if kind in CATALOGUES:
+        return catalogue(kind)
+    if kind == "fits image":
+        return image(MODELS[:2]).read()
+    return packed(NAMED_ARRAYS[kind], z=Z, T=np.stack([MK, MK])).read()
+
+
+@pytest.mark.parametrize("kind", [*NAMED_ARRAYS, *CATALOGUES, "fits image"])
+def test_an_overwritten_table_is_read_or_refused(kind):
+    content = sample(kind)
+    for seed in range(50):
+        table = outcome(read_table, overwritten(content, seed), unit="mK")
+        assert table is None or (
+            np.isfinite(table.t_ant).all() and np.min(np.asarray(table.nu)) > 0
+        )
+
+
+@pytest.mark.parametrize("name", ["result.h5", "batch.h5"])
+def test_an_overwritten_hdf5_result_is_refused_or_has_lost_nothing(name):
+    content, whole = (FIXTURES / name).read_bytes(), load_result(FIXTURES / name)
+    for seed in range(50):
+        loaded = outcome(load_result, overwritten(content, seed))
+        assert loaded is None or eqx.tree_equal(loaded, whole)
 
 
 STORED = dict.fromkeys(

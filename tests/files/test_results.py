@@ -5,10 +5,13 @@ import dataclasses
 import io
 import json
 import os
+import shutil
 import stat
+import subprocess
 from pathlib import Path
 
 import equinox as eqx
+import h5py
 import jax
 import numpy as np
 import pytest
@@ -23,7 +26,7 @@ from jboost import JboostError, Result, load_method, load_result, methods, save_
 from jboost._io.atomic import atomic_write
 from jboost._io.storing.results import save_record, to_record
 
-ENDINGS = [".csv", ".ecsv", ".fits", ".npz"]
+ENDINGS = [".csv", ".ecsv", ".fits", ".npz", ".h5"]
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 METHODS = [
     methods.Direct("interpolation"),
@@ -122,6 +125,13 @@ def test_stored_results_still_load(ending):
     assert_equal(load_result(FIXTURES / f"result{ending}"), small_result())
 
 
+def test_a_stored_batch_that_grew_table_by_table_still_loads():
+    batch, one = load_result(FIXTURES / "batch.h5"), small_result()
+    for name in ("delta_a", "a", "delta_r", "sigma", "valid"):
+        np.testing.assert_array_equal(getattr(batch, name), [getattr(one, name)] * 2, strict=True)
+    assert_equal(batch.method, one.method)
+
+
 def test_the_stored_method_still_loads():
     assert_equal(load_method(FIXTURES / "method.json"), small_result().method)
 
@@ -154,6 +164,36 @@ def test_numpy_reads_the_npz_without_pickle(tmp_path):
     with np.load(tmp_path / "out.npz", allow_pickle=False) as entries:
         np.testing.assert_array_equal(entries["delta_a"], small_result().delta_a)
         assert json.loads(str(entries["about"]))["quantity"] == "linearised"
+
+
+def test_h5py_reads_the_arrays_with_their_units():
+    with h5py.File(FIXTURES / "batch.h5") as file:
+        np.testing.assert_array_equal(file["delta_a"][1], small_result().delta_a)
+        assert (file["nu"].attrs["unit"], file["delta_a"].attrs["unit"]) == ("Hz", "K_CMB")
+        assert (file.attrs["format_version"], file.attrs["beta"]) == (1, 0.01)
+        assert file["number"][:].tolist() == [1, 3]
+        assert file["source"].asstr()[1] == "set.npy, model 3"
+
+
+@pytest.mark.skipif(not shutil.which("fitsverify"), reason="fitsverify is not installed")
+@pytest.mark.parametrize("quantity", ["thermodynamic", "linearised", "intensity"])
+def test_fitsverify_finds_no_error_or_warning(tmp_path, quantity):
+    fitted = load_result(FIXTURES / "auto.npz")
+    for result in (small_result(quantity), dataclasses.replace(fitted, quantity=quantity)):
+        save_result(result, tmp_path / "out.fits")
+        done = subprocess.run(["fitsverify", tmp_path / "out.fits"], capture_output=True, text=True)
+        assert "0 warning(s) and 0 error(s)" in done.stdout, done.stdout + done.stderr
+
+
+def test_an_hdf5_result_is_held_to_its_version_and_to_the_size_limit(tmp_path):
+    path, record = tmp_path / "out.h5", to_record(small_result())
+    save_record(record._replace(about=record.about | {"format_version": 99}), path)
+    with pytest.raises(JboostError, match=r"format version 99.*upgrade jboost"):
+        load_result(path)
+    with h5py.File(path, "r+") as file:
+        file.create_dataset("fitted/vast", (10**6, 10**6), "f8")
+    with pytest.raises(JboostError, match="more than 1024 MiB"):
+        load_result(path)
 
 
 @pytest.mark.parametrize("ending", ENDINGS)

@@ -5,7 +5,7 @@ import json
 import re
 import warnings
 from collections.abc import Iterator
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from jboost._io.source import text_lines
 from jboost._io.storing.record import FIELDS, Record, from_columns, to_columns, unit_of
 from jboost._io.storing.versions import require_stamp
 from jboost._support.errors import JboostError
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 _FITTED = "fitted_"
 _ROWS_AT_ONCE = 4096
@@ -98,11 +101,13 @@ def write_fits(record: Record, stream: BinaryIO) -> None:
         if unit:  # a TUNIT with no value is not valid FITS
             column.unit = unit
     result.header.update({card: about[key] for card, key in _CARDS.items()})
+    result.header["LONGSTRN"] = "OGIP 1.0", "PARAMS may run on in CONTINUE cards"
     result.header["PARAMS"] = json.dumps(about["parameters"])
     hdus = [fits.PrimaryHDU(), result]
     hdus.append(fits.ImageHDU(np.frombuffer(json.dumps(about).encode(), np.uint8), name="ABOUT"))
     for name, array in record.arrays.items():
-        hdus.append(fits.ImageHDU(np.array(array), fits.Header({"FIELD": name}), _FITTED + name))
+        header = fits.Header({"FIELD": name})
+        hdus.append(fits.ImageHDU(np.array(array, float), header, _FITTED + name))
     fits.HDUList(hdus).writeto(stream, checksum=True)
 
 
@@ -155,7 +160,7 @@ def _ascii(value: Any) -> Any:
     return _inert_json(value)[1:-1] if isinstance(value, str) else value
 
 
-def _astropy_table(record: Record) -> tuple[dict[str, Any], Any]:
+def _astropy_table(record: Record) -> "tuple[dict[str, Any], Table]":
     from astropy.table import Table
 
     about, columns = to_columns(record)

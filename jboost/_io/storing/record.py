@@ -13,6 +13,8 @@ from jboost._support.errors import JboostError
 # In the order of their columns.
 FIELDS = ("nu", "delta_a", "delta_r", "valid", "sigma", "a")
 _FOR_EACH_ELL = ("delta_a", "sigma", "a")
+# Written on request for people to read, and never loaded back.
+_DERIVED = ("amplitude", "amplitude_sigma")
 
 
 class Record(NamedTuple):
@@ -31,7 +33,7 @@ def to_columns(record: Record) -> tuple[dict[str, Any], Arrays]:
 
     columns: Arrays = {"nu_Hz": np.tile(nu[rising], tables)}
     for name, array in record.fields.items():
-        if name in _FOR_EACH_ELL:
+        if name in _FOR_EACH_ELL + _DERIVED:
             columns |= {f"{name}_{ell}": array[..., ell, rising].ravel() for ell in range(ells)}
         elif name != "nu":
             columns[name] = array[..., rising].ravel()
@@ -46,7 +48,7 @@ def to_columns(record: Record) -> tuple[dict[str, Any], Arrays]:
 def unit_of(column: str, about: Mapping[str, Any]) -> str | None:
     if column == "nu_Hz":
         return "Hz"
-    return about["unit"] if column.rpartition("_")[0] in _FOR_EACH_ELL else None
+    return about["unit"] if column.rpartition("_")[0] in _FOR_EACH_ELL + _DERIVED else None
 
 
 def from_columns(about: dict[str, Any], columns: Mapping[str, Any], arrays: Arrays) -> Record:

@@ -1,5 +1,8 @@
 """Saving and loading a result, in the format that the file's ending names."""
 
+import dataclasses
+import io
+import os
 from typing import Any
 
 import jax
@@ -8,52 +11,77 @@ import numpy as np
 from jboost._core.result import Result
 from jboost._inputs import checks
 from jboost._io.atomic import FilePath, atomic_write, ending
-from jboost._io.source import Source, damaged, format_of, read_bytes
-from jboost._io.storing import formats
+from jboost._io.source import Source, damaged, format_of, is_hdf5_file, read_bytes
+from jboost._io.storing import formats, hdf5
 from jboost._io.storing.methods import describe, on_host, rebuild
 from jboost._io.storing.record import FIELDS, Record
 from jboost._io.storing.versions import stamp
 from jboost._physics.constants import QUANTITY_UNITS
 from jboost._support.errors import JboostError
 
-WRITERS = {
+_WRITERS = {
     ".csv": formats.write_csv,
     ".ecsv": formats.write_ecsv,
     ".fits": formats.write_fits,
     ".fit": formats.write_fits,
     ".npz": formats.write_npz,
 }
+ENDINGS = (*_WRITERS, *hdf5.ENDINGS)
 _READERS = {
     "text": formats.read_csv,
     "ecsv": formats.read_ecsv,
     "fits": formats.read_fits,
     "npz": formats.read_npz,
+    "hdf5": lambda content: hdf5.read(io.BytesIO(content), len(content)),
 }
 _CONVENTION = "orthonormal Y_l0, with the z axis along the velocity"
 
 
 def save_result(result: Result, path: FilePath) -> None:
-    """Write a result, whole or not at all, as .csv, .ecsv, .fits or .npz.
+    """Write a result, whole or not at all, as .csv, .ecsv, .fits, .npz or .h5.
 
-    The file holds every field at full precision, and `load_result` gives back an equal result.
+    The file holds every field at full precision and in the result's units, with the frequencies
+    in Hz, and `load_result` gives back an equal result. HDF5 needs h5py.
+
+    Args:
+        result: what `boost` returned.
+        path: the file, whose ending chooses the format.
+
+    Example:
+        >>> import tempfile
+        >>> import jboost
+        >>> out = jboost.boost(lambda nu: 1e9 / nu, [1e9], quantity="antenna", lmax=1)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     save_result(out, f"{folder}/out.csv")
+        ...     bool((load_result(f"{folder}/out.csv").delta_a == out.delta_a).all())
+        True
     """
     save_record(to_record(result), path)
 
 
 def load_result(path: Source) -> Result:
-    """Read a result that `save_result` or `jboost run` wrote."""
+    """Read a result that `save_result` or `jboost run` wrote, in any format and of any version.
+
+    Args:
+        path: a path, an open file, or "-" for standard input.
+
+    Example:
+        >>> import tempfile
+        >>> import jboost
+        >>> out = jboost.boost(lambda nu: 1e9 / nu, [1e9], quantity="antenna", lmax=1)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     save_result(out, f"{folder}/out.npz")
+        ...     load_result(f"{folder}/out.npz").unit
+        'K'
+    """
     checks.require_float64()
-    content = read_bytes(path)
-    read = _READERS.get(format_of(content))
-    if read is None:
-        raise JboostError("a .npy file is no jboost result: for a spectrum, use read_table")
     with damaged("result"):
-        about, fields, arrays = read(content)
+        about, fields, arrays = _record_in(path)
         *batch, _, n = shape = tuple(about["shape"])
         shapes = {"nu": (n,), "delta_r": (*batch, n), "valid": (*batch, n)}
         values: dict[str, Any] = {"sigma": None}
-        for name, array in fields.items():
-            array = np.asarray(array, bool if name == "valid" else np.float64)
+        for name in list(fields):
+            array = np.asarray(fields.pop(name), bool if name == "valid" else np.float64)
             values[name] = jax.device_put(array.reshape(shapes.get(name, shape)))
         return Result(
             method=rebuild(about, {name: arrays[name] for name in about["fitted"]}),
@@ -64,7 +92,17 @@ def load_result(path: Source) -> Result:
         )
 
 
-def to_record(result: Result, **origin: Any) -> Record:
+def _record_in(source: Source) -> Record:
+    if isinstance(source, str | os.PathLike) and is_hdf5_file(source):
+        return hdf5.read(os.fspath(source), os.path.getsize(source))
+    content = read_bytes(source)
+    read = _READERS.get(format_of(content))
+    if read is None:
+        raise JboostError("the file is no jboost result: for a spectrum, use read_table")
+    return read(content)
+
+
+def to_record(result: Result, amplitude: bool = False, **origin: object) -> Record:
     """`origin` tells a reader where the table came from, and is not loaded back."""
     if not isinstance(result, Result):
         raise JboostError(f"cannot save a {type(result).__name__}: give what boost returned")
@@ -76,6 +114,11 @@ def to_record(result: Result, **origin: Any) -> Record:
             "the result is a stack from jax.vmap, each part with its own settings: save one at a "
             "time, as jax.tree.map(lambda leaf: leaf[0], result)"
         )
+    if amplitude:
+        fields["amplitude"] = on_host(result.amplitude)
+    if amplitude and result.sigma is not None:
+        errors = dataclasses.replace(result, delta_a=result.sigma)
+        fields["amplitude_sigma"] = on_host(errors.amplitude)
     method, arrays = describe(result.method)
     about = stamp("result") | {
         "quantity": result.quantity,
@@ -92,6 +135,8 @@ def to_record(result: Result, **origin: Any) -> Record:
 
 
 def save_record(record: Record, path: FilePath) -> None:
-    write = WRITERS[ending(path, WRITERS)]
+    if (kind := ending(path, ENDINGS)) in hdf5.ENDINGS:
+        hdf5.write(record, path)
+        return
     with atomic_write(path) as stream:
-        write(record, stream)
+        _WRITERS[kind](record, stream)
