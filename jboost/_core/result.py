@@ -59,8 +59,8 @@ class Result(eqx.Module):
         Example:
             >>> import jboost
             >>> out = jboost.boost(lambda nu: 1.0, [1e9], beta=1e-3, lmax=1, quantity="antenna")
-            >>> out.amplitude[:, 0].round(6).tolist()
-            [1.0, 0.001]
+            >>> print(out.amplitude[:, 0].round(6))
+            [1.    0.001]
         """
         norms = np.sqrt((2 * np.arange(self.lmax + 1) + 1) / (4 * np.pi))
         return self.delta_a * norms.reshape(*(1,) * (self.delta_a.ndim - 2), -1, 1)

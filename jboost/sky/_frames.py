@@ -1,6 +1,6 @@
 """Vectors on the sky, and the frames that they are given in."""
 
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias, Union
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +8,13 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jboost._inputs import checks
+from jboost._inputs.checks import Numbers
 from jboost._support.errors import JboostError
+
+if TYPE_CHECKING:
+    from astropy.coordinates import SkyCoord
+
+Directions: TypeAlias = Union[Numbers, "SkyCoord"]
 
 
 def _turn(axis: int, degrees: float) -> NDArray[np.float64]:
@@ -34,12 +40,19 @@ FROM_EQUATORIAL = {
 }
 
 
-def frame_name(frame: Any) -> str:
+def frame_name(frame: str) -> str:
     return checks.one_of(frame, "frame", FROM_EQUATORIAL)
 
 
-def direction(lon: Any, lat: Any) -> Array:
-    """Unit vectors `(..., 3)` at longitudes and latitudes in degrees, which broadcast."""
+def direction(lon: Numbers, lat: Numbers) -> Array:
+    """Unit vectors `(..., 3)` at longitudes and latitudes in degrees, which broadcast.
+
+    The vector is (cos lat cos lon, cos lat sin lon, sin lat).
+
+    Example:
+        >>> print(direction(90, 30).round(3))
+        [0.    0.866 0.5  ]
+    """
     lon = checks.as_float64(checks.in_unit(lon, "deg", "lon"), "lon")
     lat = checks.as_float64(checks.in_unit(lat, "deg", "lat"), "lat")
     checks.require_all(lon, lambda _: True, "lon", "give a finite longitude in degrees")
@@ -54,28 +67,56 @@ def direction(lon: Any, lat: Any) -> Array:
     return jnp.stack([jnp.cos(lat) * jnp.cos(lon), jnp.cos(lat) * jnp.sin(lon), jnp.sin(lat)], -1)
 
 
-def change_frame(vector: Any, source: str, target: str) -> Array:
+def change_frame(vector: Directions, source: str, target: str) -> Array:
     """Vectors `(..., 3)` given in the frame `source`, in the frame `target`.
 
-    A frame is "galactic", "equatorial" (ICRS) or "ecliptic" (mean ecliptic of J2000).
+    A frame is "galactic", "equatorial" (ICRS) or "ecliptic" (mean ecliptic of J2000). A SkyCoord
+    knows its own frame, and gives unit vectors.
+
+    Example:
+        >>> print(change_frame([0, 0, 1], "ecliptic", "equatorial")[1:].round(3))
+        [-0.398  0.917]
     """
     rotation = FROM_EQUATORIAL[frame_name(source)] @ FROM_EQUATORIAL[frame_name(target)].T
-    return vectors(vector, "vector") @ rotation
+    array = directions(vector, "vector", source)
+    require_finite_vectors(array, "vector")
+    return array @ rotation
 
 
-def vectors(value: Any, name: str) -> Array:
+def vectors(value: Numbers, name: str) -> Array:
+    """With their shape checked, but not their values."""
     array = checks.as_float64(value, name)
     if array.shape[-1:] != (3,) or array.size == 0:
         raise JboostError(
             f"{name} has shape {array.shape}: put x, y and z on the last axis, "
             "as sky.direction(lon, lat) does"
         )
-    checks.require_all(array, lambda _: True, name, "give finite components")
     return array
 
 
-def unit_vectors(value: Any, name: str) -> Array:
-    array = vectors(value, name)
+def directions(value: Directions, name: str, frame: str) -> Array:
+    """Vectors in `frame`, from vectors or from astropy's coordinates in any of its frames."""
+    if isinstance(value, list | tuple) and value and hasattr(value[0], "transform_to"):
+        return jnp.stack([directions(each, name, frame) for each in value])
+    if not hasattr(value, "transform_to"):
+        return vectors(value, name)
+    from astropy.coordinates import SkyCoord
+
+    icrs = SkyCoord(value).icrs.represent_as("unitspherical").to_cartesian()
+    return change_frame(vectors(icrs.get_xyz(xyz_axis=-1), name), "equatorial", frame)
+
+
+def require_finite_vectors(array: Array, name: str) -> None:
+    checks.require_all(array, lambda _: True, name, "give finite components")
+
+
+def require_directions(array: Array, name: str) -> None:
+    require_finite_vectors(array, name)
     length = jnp.linalg.norm(array, axis=-1)
     checks.require_all(length, lambda v: v > 0, f"the length of {name}", "give it a direction")
-    return array / length[..., None]
+
+
+def unit_vectors(value: Directions, name: str, frame: str) -> Array:
+    array = directions(value, name, frame)
+    require_directions(array, name)
+    return array / jnp.linalg.norm(array, axis=-1, keepdims=True)

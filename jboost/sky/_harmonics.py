@@ -12,6 +12,18 @@ def healpy_order(lmax: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     return ell, m
 
 
+def norms(lmax: int) -> NDArray[np.float64]:
+    """Y_ℓ0/P_ℓ."""
+    return np.sqrt((2 * np.arange(lmax + 1) + 1) / (4 * np.pi))
+
+
+def in_s2fft_layout(alm: Array, lmax: int) -> Array:
+    """From healpy's order to `(..., ℓ, lmax + m)`. A real sky has a_ℓ,−m = (−1)^m a*_ℓm."""
+    ell, m = healpy_order(lmax)
+    square = jnp.zeros((*alm.shape[:-1], lmax + 1, 2 * lmax + 1), alm.dtype)
+    return square.at[..., ell, lmax - m].set((-1) ** m * alm.conj()).at[..., ell, lmax + m].set(alm)
+
+
 def zonal(cosine: Array, lmax: int) -> Array:
     """Y_ℓ0, with ℓ on a new last axis."""
     return _without_sine(cosine, lmax, mmax=0)[..., 0]

@@ -1,6 +1,7 @@
 """The two ways to a `Sky`: from a spectrum and a velocity, or from a result and a direction."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,28 +10,32 @@ from jax import Array
 
 from jboost._core.boost import boost
 from jboost._core.result import Result
-from jboost._inputs import checks
-from jboost._physics.constants import C
+from jboost._inputs.checks import Numbers
+from jboost._inputs.table import Table
 from jboost._support.compiling import known
 from jboost._support.errors import JboostError
-from jboost.sky._frames import frame_name, unit_vectors, vectors
-from jboost.sky._motion import solar_velocity
+from jboost.sky._frames import Directions, frame_name, unit_vectors
+from jboost.sky._modes import broadcasting
+from jboost.sky._motion import over_c, require_velocities, solar_velocity
 from jboost.sky._sky import Pattern, Sky
 
 # An observer at rest has no direction. One that creeps has, and has the same gradient.
 CREEP = (0.0, 0.0, 1e-30)
 
 
+@broadcasting
 def observe(
-    spectrum: Any,
-    nu: Any = None,
+    spectrum: Table | Callable[..., Numbers],
+    nu: Numbers | None = None,
     *,
-    velocity: Any = None,
+    velocity: Numbers | None = None,
     frame: str = "galactic",
     blackbody: bool = False,
     **options: Any,
 ) -> Sky:
     """The sky of an observer who moves through a background. Differentiable in `velocity`.
+
+    It is Σ a_ℓ0 Y_ℓ0(n·β/|β|) towards n, with `boost`'s multipoles at the speed |β|.
 
     Args:
         spectrum: a function or a `Table`, as for `boost`.
@@ -40,10 +45,16 @@ def observe(
         frame: "galactic", "equatorial" or "ecliptic".
         blackbody: give the whole signal, `Result.a`, instead of what the spectrum adds.
         **options: `method`, `lmax`, `quantity`, `t0` and `reference`, as for `boost`.
+
+    Example:
+        >>> cmb = observe(jnp.zeros_like, [100e9], blackbody=True, lmax=1)
+        >>> round(float(cmb.only(1).at(solar_velocity())[0]), 6)  # K
+        0.003362
     """
     if "beta" in options:
         raise JboostError("observe takes no beta: pass velocity=beta * sky.direction(lon, lat)")
-    velocity = solar_velocity(frame) if velocity is None else _velocities(velocity)
+    velocity = over_c(velocity, frame)
+    require_velocities(velocity)
     velocity = velocity + jnp.all(velocity == 0, axis=-1, keepdims=True) * jnp.array(CREEP)
 
     def seen_at(vector: Array) -> Sky:
@@ -64,21 +75,31 @@ def observe(
 
 
 def orient(
-    result: Result, towards: Any = None, *, frame: str = "galactic", blackbody: bool = False
+    result: Result,
+    towards: Directions | None = None,
+    *,
+    frame: str = "galactic",
+    blackbody: bool = False,
 ) -> Sky:
     """Point a result's velocity in a direction. Its speed stays `result.beta`.
 
     Args:
         result: what `boost`, `load_result` or `Channels.average` returned.
-        towards: vectors `(..., 3)` of any length in `frame`. The default is the solar dipole.
+        towards: vectors `(..., 3)` of any length in `frame`, or a SkyCoord. The default is the
+            solar dipole.
         frame: "galactic", "equatorial" or "ecliptic".
         blackbody: use the whole signal, `result.a`, instead of `result.delta_a`.
+
+    Example:
+        >>> result = boost(lambda nu: 1.0, [1e9], beta=1e-3, lmax=1, quantity="antenna")
+        >>> print(orient(result, [1, 0, 0]).at([[1, 0, 0], [-1, 0, 0]]).round(5))
+        [[1.001 0.999]]
     """
     if not isinstance(result, Result):
         raise JboostError(
             f"orient takes a Result, not {type(result).__name__}: use sky.observe for a spectrum"
         )
-    axis = unit_vectors(solar_velocity(frame) if towards is None else towards, "towards")
+    axis = unit_vectors(solar_velocity(frame) if towards is None else towards, "towards", frame)
     a = result.a if blackbody else result.delta_a
     batch = axis.shape[:-1]
     return Sky(
@@ -90,12 +111,3 @@ def orient(
         frame=frame_name(frame),
         blackbody=bool(blackbody),
     )
-
-
-def _velocities(velocity: Any) -> Array:
-    if hasattr(velocity, "unit") and velocity.unit != "":
-        velocity = checks.in_unit(velocity, "m/s", "velocity") / C
-    velocity = vectors(velocity, "velocity")
-    rule = "give the velocity over c, or an astropy Quantity such as km/s"
-    checks.require_all(jnp.linalg.norm(velocity, axis=-1), lambda v: v < 1, "the speed", rule)
-    return velocity

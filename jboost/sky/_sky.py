@@ -4,7 +4,6 @@ import dataclasses
 import numbers
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -13,13 +12,15 @@ import numpy as np
 from jax import Array
 
 from jboost._inputs import checks
+from jboost._inputs.checks import Number
 from jboost._physics.constants import QUANTITY_UNITS
 from jboost._support.compiling import known
 from jboost._support.errors import JboostError
 from jboost._support.limits import MAX_OUTPUT_VALUES
 from jboost.sky import _harmonics
-from jboost.sky._frames import unit_vectors
+from jboost.sky._frames import Directions, unit_vectors
 from jboost.sky._healpix import centres, pixel_count
+from jboost.sky._modes import broadcasting
 
 
 class Pattern(eqx.Module):
@@ -30,7 +31,9 @@ class Pattern(eqx.Module):
 
 
 class Sky(eqx.Module):
-    """What `observe` and `orient` return. Skies add, also where their velocities differ.
+    """What `observe` and `orient` return.
+
+    Skies add and subtract, also where their velocities differ, and scale by a number.
 
     Every output has the frequency on the axis before the sky's own, so one row is what healpy
     takes. Leading axes are those of the velocities, then those of the tables.
@@ -42,7 +45,18 @@ class Sky(eqx.Module):
         quantity: "thermodynamic", "antenna", "linearised" or "intensity".
         frame: "galactic", "equatorial" or "ecliptic".
         blackbody: whether the signal includes the CMB's blackbody.
+
+    Example:
+        >>> from jboost import sky
+        >>> seen = sky.observe(lambda nu: 1.0, [1e9], velocity=[0, 0, 1e-3], quantity="antenna")
+        >>> print((2 * seen - seen.only(0)).at([0, 0, 1]).round(5))
+        [1.002]
+        >>> seen.alm().shape, seen.alm("s2fft").shape, seen.cl().shape
+        ((1, 28), (1, 7, 13), (1, 7))
     """
+
+    # Makes NumPy leave `array + sky` to us, and not build an array of skies.
+    __array_ufunc__ = None
 
     nu: Array
     valid: Array
@@ -54,15 +68,22 @@ class Sky(eqx.Module):
 
     @property
     def lmax(self) -> int:
+        """The highest multipole."""
         return self._patterns[0].a.shape[-2] - 1
 
     @property
     def unit(self) -> str:
+        """The quantity's unit: "K", "K_CMB" or "Jy/sr"."""
         return QUANTITY_UNITS[self.quantity]
 
-    def at(self, directions: Any) -> Array:
-        """The signal towards vectors `(*shape, 3)` in the sky's frame, as `(..., n, *shape)`."""
-        towards = unit_vectors(directions, "directions")
+    @broadcasting
+    def at(self, directions: Directions) -> Array:
+        """The signal Σ a_ℓm Y_ℓm in `unit`, as `(..., n, *shape)`.
+
+        Args:
+            directions: vectors `(*shape, 3)` of any length in the sky's frame, or a SkyCoord.
+        """
+        towards = unit_vectors(directions, "directions", self.frame)
         self._require_room(towards.size // 3)
         signal = _evaluate(self._patterns, towards.reshape(-1, 3))
         return signal.reshape(*signal.shape[:-1], *towards.shape[:-1])
@@ -73,9 +94,17 @@ class Sky(eqx.Module):
         self._require_room(pixels)
         return self.at(centres(nside, np.arange(pixels), nest))
 
-    def alm(self) -> Array:
-        """Complex a_ℓm for m ≥ 0, in healpy's order and phase, `(..., n, coefficients)`."""
-        return _rotate(self._patterns, self.lmax)
+    @broadcasting
+    def alm(self, layout: str = "healpy") -> Array:
+        """Complex a_ℓm = √(4π/(2ℓ + 1)) a_ℓ0 Y*_ℓm(β/|β|), with the Condon–Shortley phase.
+
+        Args:
+            layout: "healpy" gives m ≥ 0 in healpy's order, `(..., n, coefficients)`. "s2fft" gives
+                `(..., n, lmax + 1, 2 lmax + 1)`, with a_ℓm at `[ℓ, lmax + m]`, as croissant takes.
+        """
+        checks.one_of(layout, "layout", ("healpy", "s2fft"))
+        alm: Array = _rotate(self._patterns, self.lmax)
+        return alm if layout == "healpy" else _harmonics.in_s2fft_layout(alm, self.lmax)
 
     def cl(self) -> Array:
         """C_ℓ = Σ_m |a_ℓm|²/(2ℓ + 1), `(..., n, lmax + 1)`."""
@@ -84,6 +113,7 @@ class Sky(eqx.Module):
         alm = self.alm()
         return (alm.real**2 + alm.imag**2) @ weights
 
+    @broadcasting
     def only(self, *ells: int) -> "Sky":
         """The same sky with every other multipole set to zero."""
         kept = np.zeros((self.lmax + 1, 1), dtype=bool)
@@ -95,19 +125,30 @@ class Sky(eqx.Module):
         return self.only(*set(range(self.lmax + 1)).difference(self._multipoles(ells)))
 
     def __add__(self, other: "Sky") -> "Sky":
-        if isinstance(other, numbers.Real) and other == 0:  # where `sum` starts
+        if _is_zero(other):
             return self
-        if not isinstance(other, Sky):
-            return NotImplemented
-        _require_alike(self, other)
-        return dataclasses.replace(
-            self,
-            valid=self.valid & other.valid,
-            _patterns=self._patterns + other._patterns,
-            blackbody=self.blackbody or other.blackbody,
-        )
+        if self.blackbody and other.blackbody:
+            raise JboostError("both skies hold the blackbody: pass blackbody=True for only one")
+        return _joined(self, other)
 
-    __radd__ = __add__
+    def __sub__(self, other: "Sky") -> "Sky":
+        return self if _is_zero(other) else _joined(self, -other)
+
+    def __rsub__(self, other: "Sky") -> "Sky":
+        return -self + other
+
+    def __neg__(self) -> "Sky":
+        return self * -1.0
+
+    def __mul__(self, factor: Number) -> "Sky":
+        number = checks.scalar(factor, lambda _: True, "a sky's factor", "give a finite number")
+        return transformed(self, lambda a: number * a)
+
+    def __truediv__(self, divisor: Number) -> "Sky":
+        rule = "divide by a finite number other than zero"
+        return self * (1 / checks.scalar(divisor, lambda v: v != 0, "a sky's divisor", rule))
+
+    __radd__, __rmul__ = __add__, __mul__
 
     def _multipoles(self, ells: tuple[int, ...]) -> list[int]:
         return [checks.whole_number(ell, "ℓ", 0, self.lmax) for ell in ells]
@@ -126,7 +167,7 @@ def transformed(sky: Sky, change: Callable[[Array], Array], **fields: Array) -> 
     return dataclasses.replace(sky, _patterns=patterns, **fields)  # type: ignore[arg-type]
 
 
-def require_same(ours: Any, theirs: Any, message: str) -> None:
+def require_same(ours: Array, theirs: Array, message: str) -> None:
     """Refuse arrays that differ in shape or, where they are not traced, beyond rounding."""
     left, right = known(ours), known(theirs)
     traced = left is None or right is None
@@ -134,13 +175,33 @@ def require_same(ours: Any, theirs: Any, message: str) -> None:
         raise JboostError(message)
 
 
+@broadcasting
+def _joined(one: Sky, other: Sky) -> Sky:
+    """The sum of the signals. It holds the blackbody if just one of them does."""
+    _require_alike(one, other)
+    return dataclasses.replace(
+        one,
+        valid=one.valid & other.valid,
+        _patterns=one._patterns + other._patterns,
+        blackbody=one.blackbody != other.blackbody,
+    )
+
+
+def _is_zero(other: object) -> bool:
+    """Whether it is the 0 at which `sum` starts. Anything else but a sky is refused."""
+    if not isinstance(other, Sky) and not (isinstance(other, numbers.Real) and other == 0):
+        raise JboostError(
+            f"a Sky does not add to {type(other).__name__}: take its values first, with .at, "
+            ".healpix or .alm"
+        )
+    return not isinstance(other, Sky)
+
+
 def _require_alike(one: Sky, other: Sky) -> None:
     for name in ("quantity", "frame", "lmax"):
         ours, theirs = getattr(one, name), getattr(other, name)
         if ours != theirs:
             raise JboostError(f"the skies differ in {name}, {ours} and {theirs}: give both one")
-    if one.blackbody and other.blackbody:
-        raise JboostError("both skies hold the blackbody: pass blackbody=True for only one")
     require_same(one.nu, other.nu, "the skies differ in frequencies: give both the same nu")
     require_same(one.t0, other.t0, "the skies differ in t0: give both the same")
     try:

@@ -1,5 +1,6 @@
 """The sky against healpy, pixell and closed forms."""
 
+import pickle
 import sys
 
 import healpy
@@ -8,7 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from astropy import units
+from astropy.constants import c
+from astropy.coordinates import SkyCoord
 from pixell import aberration, enmap, utils
+from scipy import special
 
 import jboost
 from jboost import JboostError, sky, spectra
@@ -189,9 +193,80 @@ def test_without_healpy_the_error_gives_the_install_command(monkeypatch):
         (lambda: antenna_sky() + antenna_sky(t0=2.7), "differ in t0"),
         (lambda: antenna_sky() + antenna_sky(nu=2 * NU), "frequencies"),
         (lambda: antenna_sky(blackbody=True) + antenna_sky(blackbody=True), "only one"),
+        (lambda: antenna_sky() + np.zeros((2, 12)), "take its values first"),
+        (lambda: np.zeros((2, 12)) - antenna_sky(), "take its values first"),
+        (lambda: jnp.zeros(2) + antenna_sky(), "take its values first"),
+        (lambda: np.ones(2) * antenna_sky(), "give one number"),
+        (lambda: antenna_sky() * (2 * units.K), "no unit"),
+        (lambda: antenna_sky() / 0, "other than zero"),
+        (lambda: antenna_sky().alm("pixell"), "healpy, s2fft"),
+        (lambda: antenna_sky(velocity=SkyCoord(0, 0, unit="deg")), "has no speed"),
         (lambda: sky.orient(TROUGH), "use sky.observe"),
     ],
 )
 def test_bad_input_is_refused(call, message):
     with pytest.raises(JboostError, match=message):
         call()
+
+
+def test_skies_subtract_and_scale():
+    one, other = antenna_sky(blackbody=True), antenna_sky(velocity=ELSEWHERE, blackbody=True)
+    mixed = np.float64(3) * one - other / 2
+    np.testing.assert_allclose(mixed.at(PIXELS), 3 * one.at(PIXELS) - other.at(PIXELS) / 2)
+    np.testing.assert_array_equal((0 - one).alm(), -one.alm())
+    assert not (one - other).blackbody and (one - antenna_sky()).blackbody
+
+
+def test_the_s2fft_layout_sums_to_the_sky_with_scipys_harmonics():
+    seen, (theta, phi) = antenna_sky(velocity=ELSEWHERE), healpy.vec2ang(PIXELS)
+    ell, m = np.arange(7)[:, None, None], np.arange(-6, 7)[:, None]
+    if hasattr(special, "sph_harm_y"):
+        harmonics = special.sph_harm_y(ell, m, theta, phi)
+    else:
+        harmonics = np.nan_to_num(special.sph_harm(m, ell, phi, theta))
+    found = np.einsum("nlm,lmp->np", seen.alm("s2fft"), harmonics)
+    np.testing.assert_allclose(found, seen.at(PIXELS), rtol=0, atol=1e-14)
+
+
+@pytest.mark.parametrize("frame", ["galactic", "ecliptic"])
+def test_a_skycoord_is_turned_to_the_skys_frame(frame):
+    apex = SkyCoord(264.021, 48.253, unit="deg", frame="galactic").fk5
+    both = SkyCoord([apex, apex.directional_offset_by(0, 90 * units.deg)])
+    result = jboost.boost(TROUGH, NU, quantity="antenna")
+    expected = result.amplitude[1][:, None] * np.array([1, 0])
+    for seen in (antenna_sky(frame=frame), sky.orient(result, apex, frame=frame)):
+        np.testing.assert_allclose(seen.only(1).at(both), expected, rtol=0, atol=1e-8)
+    timeline = sky.scan(TROUGH, NU, list(both), frame=frame, quantity="antenna")
+    np.testing.assert_allclose(timeline, antenna_sky().at(both), rtol=0, atol=1e-11)
+
+
+def test_a_velocity_may_be_a_ratio_of_units_or_a_list_of_speeds():
+    speeds = ELSEWHERE * 299792.458 * units.km / units.s
+    for given in (speeds / c, list(speeds)):
+        found = antenna_sky(velocity=given).alm()
+        np.testing.assert_allclose(found, antenna_sky(velocity=ELSEWHERE).alm(), rtol=1e-9)
+
+
+def test_skies_results_and_channels_pickle():
+    made = antenna_sky(), jboost.boost(TROUGH, NU, quantity="antenna"), sky.top_hat(NU, 1e6)
+    seen, result, channels = pickle.loads(pickle.dumps(made))
+    np.testing.assert_array_equal(seen.alm(), made[0].alm())
+    np.testing.assert_array_equal(result.amplitude, made[1].amplitude)
+    np.testing.assert_array_equal(channels.centre, made[2].centre)
+
+
+def test_everything_works_where_rank_promotion_is_forbidden():
+    def everything():
+        band = sky.bandpass([60e6, 70e6, 80e6], [0, 1, 0], nodes=2).within([5e7, 9e7])
+        result = jboost.boost(TROUGH, band.nu, quantity="antenna", lmax=1)
+        seen = band.average(sky.orient(result, PIXELS[:2]) - sky.orient(result).without(0))
+        beam = sky.gaussian_beam([30, 40], 1) * sky.tabulated_beam([0, 90], [[1, 0]], 1)
+        up = sky.zenith([6e4, 6.1e4], 10, 20)
+        return [
+            *(seen.healpix(1), seen.cl(), seen.alm("s2fft"), band.average(result).amplitude),
+            *(sky.top_hat(NU, 1e6).centre, antenna_sky(velocity=[ELSEWHERE], lmax=1).alm()),
+            *(sky.scan(TROUGH, NU, up, beam=given, lmax=1) for given in (None, beam)),
+        ]
+
+    with jax.numpy_rank_promotion("raise"):
+        assert all(np.isfinite(part).all() for part in everything())
