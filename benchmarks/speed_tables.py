@@ -2,19 +2,19 @@
 
 import sys
 import tempfile
-import warnings
+from functools import partial
 from pathlib import Path
 
 import jax
 import numpy as np
 from cases import redshifts
-from scipy import integrate, interpolate, ndimage, special
-from timing import NU, SAMPLE, compare, python, tables
+from scipy import interpolate, ndimage, special
+from timing import NU, SAMPLE, compare, python, row, tables
 
 import jboost
-from jboost import methods, spectra
+from jboost import methods
 
-BETA, T0, KELVIN_PER_HZ = 1.2336e-3, 2.72548, 4.799243073366221e-11
+BETA = 1.2336e-3
 COSINES, WEIGHTS = np.polynomial.legendre.leggauss(16)
 PROJECTION = special.eval_legendre(np.arange(7)[:, None], COSINES) * WEIGHTS
 
@@ -23,16 +23,6 @@ def scipy_tables(t_ant):
     smooth = ndimage.gaussian_filter1d(t_ant, 2.25, axis=-1)
     spline = interpolate.make_interp_spline(NU, smooth, k=7, axis=-1)
     return PROJECTION @ spline(NU * (1 - BETA * COSINES[:, None]))
-
-
-def scipy_quad():
-    def integrand(w, ell, nu):
-        rest = nu * (1 - BETA * w) / np.sqrt(1 - BETA**2)
-        t_ant = 0.53 * np.expm1(-6.5 * np.exp(-9 * ((rest - 78.3e6) / 20.7e6) ** 2))
-        occupation = 1 / np.expm1(KELVIN_PER_HZ * rest / T0) + t_ant / (KELVIN_PER_HZ * rest)
-        return special.eval_legendre(ell, w) * KELVIN_PER_HZ * nu / np.log1p(1 / occupation)
-
-    return [integrate.quad(integrand, -1, 1, (ell, nu))[0] for ell in range(7) for nu in NU]
 
 
 def operators():
@@ -67,30 +57,45 @@ def operators():
     few = jboost.prepare(NU, NU[300:305], method=methods.RealSpace())
     compare("`lmax=1`, against 6", lambda: dipole(batch), lambda: real(batch))
     compare("5 frequencies, against 451", lambda: few(batch), lambda: real(batch))
-    many = jax.device_put(tables(40960))
-    compare("40,960 tables, against 4096", lambda: real(many), lambda: real(batch), 3, slower=True)
 
 
-def fits():
-    table, edges = jboost.Table(NU, tables(1)[0]), spectra.Edges()
-    compare(
-        "fitting `Auto`, against `make_smoothing_spline`",
-        lambda: jboost.boost(table),
-        lambda: interpolate.make_smoothing_spline(np.log(NU), np.asarray(table.t_ant)),
-        slower=True,
-    )
-    compare("`Exact`, against `quad`", lambda: jboost.boost(edges, NU), scipy_quad, rounds=5)
-    jitted = jax.jit(lambda spectrum: jboost.boost(spectrum, NU))
-    compare("`Exact` inside `jax.jit`, against `quad`", lambda: jitted(edges), scipy_quad, rounds=5)
-    long = jboost.Table(redshifts(4510), tables(1, redshifts(4510))[0])
-    for method in (methods.RealSpace(), methods.Fourier(), methods.Auto()):
-        compare(
-            f"4510 rows, against 451: `boost` with `{type(method).__name__}`",
-            lambda method=method: jboost.boost(long, method=method),
-            lambda method=method: jboost.boost(table, method=method),
-            rounds=3,
-            slower=True,
-        )
+def compiled_bytes(call, t_ant):
+    """XLA's account of the most memory that the call holds: input, output and work space."""
+    sizes = jax.jit(call).lower(t_ant).compile().memory_analysis()
+    return sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
+
+
+def scale(name, make, count):
+    """Time and memory at ten times each size. `make(grid, nu)` gives a function of the tables."""
+
+    def job(count, rows, frequencies):
+        grid = redshifts(rows)
+        nu = grid if frequencies is None else np.linspace(5e7, 15e7, frequencies)
+        return make(grid, nu), jax.device_put(tables(count, grid))
+
+    pairs = {
+        "tables": [(count, 451, None), (10 * count, 451, None)],
+        "rows": [(count, 451, None), (count, 4510, None)],
+        "frequencies": [(count, 451, 451), (count, 451, 4510)],
+    }
+    for what, sizes in pairs.items():
+        small, large = (job(*each) for each in sizes)
+        label = f"{name}, ten times the {what}"
+        compare(label, partial(*large), partial(*small), rounds=3, slower=True)
+        row(label, None, compiled_bytes(*large) / compiled_bytes(*small), "memory")
+
+
+def boosting(method):
+    return lambda grid, nu: lambda t: jboost.boost(jboost.Table(grid, t), nu, method=method).delta_a
+
+
+def scaling():
+    def prepared(grid, nu):
+        operator = jboost.prepare(grid, nu, method=methods.RealSpace())
+        return lambda t_ant: operator(t_ant)
+
+    scale("prepared `RealSpace`", prepared, 1024)
+    scale("`boost` with `Fourier`", boosting(methods.Fourier()), 256)
 
 
 def command_line():
@@ -119,13 +124,12 @@ def memory():
     before = kilobytes("VmRSS")
     output = operator(batch).block_until_ready()
     growth = 1024 * (kilobytes("VmHWM") - before)
-    print(f"| peak memory of 16,384 tables | | {growth / output.nbytes:.2g} × the output | |")
+    row("peak resident memory of 16,384 tables", None, growth / output.nbytes, "output")
 
 
 def main():
-    warnings.simplefilter("ignore", integrate.IntegrationWarning)
     operators()
-    fits()
+    scaling()
     command_line()
     if sys.platform == "linux":
         print(python("-c", "import speed_tables; speed_tables.memory()"), end="")

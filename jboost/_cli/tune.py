@@ -9,6 +9,7 @@ examples:
 
 import argparse
 import sys
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from jboost._cli import console, options, reading, values
@@ -16,7 +17,9 @@ from jboost._support.errors import JboostError, warn
 
 if TYPE_CHECKING:
     from jboost._core.tuning import Tuned
+    from jboost._inputs.checks import Number
     from jboost._inputs.table import Table
+    from jboost.methods._base import Method
     from jboost.spectra import Spectrum
 
 _DEFAULT_METHOD = "real-space"
@@ -107,7 +110,7 @@ def _search(args: argparse.Namespace) -> dict[str, Any]:
     return keywords
 
 
-def _papers_reference(table: "Table", r_err: Any, a_err: Any) -> "Spectrum":
+def _papers_reference(table: "Table", r_err: "Number", a_err: "Number") -> "Spectrum":
     """A polynomial for a smooth background, and the EDGES profile for a 21-cm signal."""
     import numpy as np
 
@@ -135,13 +138,13 @@ def _papers_reference(table: "Table", r_err: Any, a_err: Any) -> "Spectrum":
     return polynomial
 
 
-def _report(given: Any, tuned: "Tuned", quantity: str) -> list[str]:
+def _report(given: "Method", tuned: "Tuned", quantity: str) -> list[str]:
     import numpy as np
 
-    def shown(method: Any, name: str) -> str:
+    def shown(method: "Method", name: str) -> str:
         return ",".join(f"{value:.4g}" for value in np.ravel(getattr(method, name)))
 
-    def row(label: str, cells: Any) -> str:
+    def row(label: str, cells: Iterable[str]) -> str:
         return f"{label:8}" + "".join(f"{cell:>10}" for cell in cells)
 
     ells = range(len(tuned.error_after))

@@ -48,7 +48,8 @@ _run_few, _run_many = jax.jit(in_plain_modes(_run)), jit_by_size(_run)
 class Operator(eqx.Module):
     """What `prepare` returns: call it on antenna temperatures in K, `(..., rows)`.
 
-    It gives Δa_ℓ0, `(..., lmax + 1, n)`. As a pytree it works under `jit`, `vmap` and `grad`.
+    It gives the `delta_a` of `boost`: Δa_ℓ0, `(..., lmax + 1, n)`, in the unit of its `quantity`.
+    As a pytree it works under `jit`, `vmap` and `grad`.
 
     Attributes:
         nu: the observed frequencies in Hz, `(n,)`.
@@ -72,6 +73,7 @@ class Operator(eqx.Module):
 
     @property
     def quantity(self) -> str:
+        """The `quantity` that it was prepared for."""
         return self._observer.quantity
 
     def __call__(self, t_ant: Numbers) -> Array:
@@ -117,11 +119,19 @@ def prepare(
 ) -> Operator:
     """Do all the work that depends on a table's frequencies, for tables to come.
 
+    `prepare(grid, nu, ...)(t_ant)` equals `boost(Table(grid, t_ant), nu, ...).delta_a`, to within
+    10⁻⁶ of each multipole's peak.
+
     Args:
         grid: the tables' frequencies in Hz, ascending or descending.
         nu: the observed frequencies; by default the grid's.
-        method, beta, lmax, quantity, t0, reference: as in `boost`. The default, `Auto()`, is fitted
-            to every table anew, which is slow: for speed give the `method` of an earlier result.
+        method: a method for tables. The default, `Auto()`, is fitted to every table anew, which is
+            slow: for speed give the `method` of an earlier result.
+        beta: the observer's speed over c; by default the Sun's.
+        lmax: the highest multipole.
+        quantity: "thermodynamic" (K), "antenna" (K), "linearised" (K_CMB) or "intensity" (Jy/sr).
+        t0: the blackbody's temperature in K.
+        reference: a spectrum that is added to the blackbody on both sides of the difference.
 
     Example:
         >>> grid = np.geomspace(1e8, 1e9, 200)

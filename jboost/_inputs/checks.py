@@ -6,7 +6,7 @@ JAX both drop a unit or a mask without a word, so no argument may reach them fir
 
 import numbers
 from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import jax
 import numpy as np
@@ -20,7 +20,8 @@ from jboost._support.limits import MAX_ROWS
 
 # An astropy Quantity is a NumPy array, so both of these admit one.
 Number: TypeAlias = ArrayLike
-Numbers: TypeAlias = ArrayLike | Sequence[Any]
+Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]
+Condition: TypeAlias = Callable[[NDArray[np.float64]], NDArray[np.bool_] | bool]
 
 _BARE = {float, int, np.float64}
 # The Galaxy is opaque below this, and radio bands in MHz or infrared ones in GHz stay below it.
@@ -35,7 +36,7 @@ def require_float64() -> None:
         )
 
 
-def as_float64(value: Any, name: str) -> Array:
+def as_float64(value: object, name: str) -> Array:
     """A float64 JAX array that stays concrete, even inside a user's `jit`, if `value` is.
 
     A dimensionless Quantity, such as one in per cent, is converted, and any other is refused.
@@ -51,7 +52,7 @@ def as_float64(value: Any, name: str) -> Array:
         return jax.device_put(np.array(given, dtype=np.float64))
 
 
-def real_numbers(value: Any, name: str) -> Array | NDArray[Any]:
+def real_numbers(value: object, name: str) -> Array | NDArray[Any]:
     """The checks of `as_float64` alone, which need no device and no float64."""
     value = in_unit(value, "", name)
     if any(map(np.ma.is_masked, _arrays_in(value))):
@@ -93,12 +94,12 @@ def in_unit(value: Any, unit: str, name: str) -> Any:
     return np.ma.masked_array(plain, np.ma.getmask(value)) if np.ma.is_masked(value) else plain
 
 
-def unit_of(value: Any) -> Any:
+def unit_of(value: object) -> Any:
     """The unit of a Quantity, or of the first one in a list. None if there is none."""
     return next((unit for unit in map(_own_unit, _arrays_in(value)) if unit is not None), None)
 
 
-def _own_unit(value: Any) -> Any:
+def _own_unit(value: object) -> Any:
     if isinstance(value, Array):
         return None
     unit = getattr(value, "unit", None)
@@ -106,12 +107,12 @@ def _own_unit(value: Any) -> Any:
     return getattr(value, "units", None) if unit is None else unit
 
 
-def _is_nested(value: Any) -> bool:
+def _is_nested(value: object) -> TypeGuard[Sequence[object]]:
     """Whether it is a list that may hide a unit or a mask."""
     return isinstance(value, list | tuple) and not set(map(type, value)) <= _BARE
 
 
-def _arrays_in(value: Any) -> Iterator[Any]:
+def _arrays_in(value: object) -> Iterator[object]:
     if _is_nested(value):
         for part in value:
             yield from _arrays_in(part)
@@ -119,7 +120,7 @@ def _arrays_in(value: Any) -> Iterator[Any]:
         yield value
 
 
-def require_all(value: Any, holds: Callable[[Any], Any], name: str, *rule: Part) -> None:
+def require_all(value: object, holds: Condition, name: str, *rule: Part) -> None:
     """Refuse, naming the first entry that is not finite or for which `holds` is false."""
     host = known(value)
     if host is None:
@@ -132,11 +133,11 @@ def require_all(value: Any, holds: Callable[[Any], Any], name: str, *rule: Part)
         raise JboostError(Argument(name), f"{where} is {shown}: ", *rule)
 
 
-def require_finite(value: Any, name: str) -> None:
+def require_finite(value: object, name: str) -> None:
     require_all(value, lambda _: True, name, "drop that row, or give it a finite value")
 
 
-def scalar(value: Any, holds: Callable[[Any], Any], name: str, *rule: Part) -> Any:
+def scalar(value: object, holds: Condition, name: str, *rule: Part) -> Any:
     require_float64()
     # A plain number goes into a compiled call faster than onto a device first.
     number = np.asarray(value) if type(value) is float else as_float64(value, name)
@@ -148,7 +149,7 @@ def scalar(value: Any, holds: Callable[[Any], Any], name: str, *rule: Part) -> A
     return number
 
 
-def whole_number(value: Any, name: str, least: int, most: int) -> int:
+def whole_number(value: object, name: str, least: int, most: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise JboostError(
             Argument(name), f" is {value!r}: give a plain integer from {least} to {most}"
@@ -158,18 +159,18 @@ def whole_number(value: Any, name: str, least: int, most: int) -> int:
     return int(value)
 
 
-def one_of(value: Any, name: str, choices: Collection[str]) -> str:
+def one_of(value: object, name: str, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise JboostError(f"unknown {name} {value!r}: use one of {', '.join(choices)}")
     return value
 
 
-def frequencies(nu: Any, name: str = "nu") -> Array:
+def frequencies(nu: Numbers, name: str = "nu") -> Array:
     """Positive frequencies in Hz along one axis, in any order. One number counts as one row."""
-    given, nu = nu, in_unit(nu, "Hz", name)
-    if getattr(nu, "size", 0) > MAX_ROWS:
-        raise JboostError(Argument(name), f" has {nu.size} rows: thin it to at most {MAX_ROWS}")
-    nu = as_float64(nu, name)
+    given, hertz = nu, in_unit(nu, "Hz", name)
+    if getattr(hertz, "size", 0) > MAX_ROWS:
+        raise JboostError(Argument(name), f" has {hertz.size} rows: thin it to at most {MAX_ROWS}")
+    nu = as_float64(hertz, name)
     if nu.ndim > 1 or nu.size == 0:
         raise JboostError(
             Argument(name), f" has shape {nu.shape}: give a flat list of frequencies in Hz"
@@ -180,7 +181,7 @@ def frequencies(nu: Any, name: str = "nu") -> Array:
         return nu if nu.ndim else nu[None]
 
 
-def warn_if_not_hertz(given: Any, name: str = "nu") -> None:
+def warn_if_not_hertz(given: object, name: str = "nu") -> None:
     """Warn of plain numbers that are too low for Hz. A Quantity is taken at its word."""
     host = None if unit_of(given) is not None else known(given)
     if host is not None and host.size and host.max() < _LOWEST_HERTZ:
@@ -190,7 +191,7 @@ def warn_if_not_hertz(given: Any, name: str = "nu") -> None:
         )
 
 
-def grid(nu: Any, name: str = "nu") -> Array:
+def grid(nu: Numbers, name: str = "nu") -> Array:
     """A table's frequencies, which ascend or descend."""
     nu = frequencies(nu, name)
     host = known(nu)

@@ -1,7 +1,6 @@
 """A tabulated spectrum."""
 
 import math
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,6 +17,8 @@ from jboost._support.limits import MAX_OUTPUT_VALUES, MAX_TABLES
 class Table(eqx.Module):
     """What a background adds to the CMB, row by row.
 
+    The values are antenna temperatures, T_ant = c² I_ν / 2kν², and leave out the CMB's blackbody.
+
     Args:
         nu: frequencies in Hz, `(rows,)`, ascending or descending.
         t_ant: antenna temperatures in K, `(..., rows)`. Leading axes are a batch.
@@ -25,6 +26,12 @@ class Table(eqx.Module):
 
     Each may be a list, an array of any real type, or an astropy Quantity: a frequency, wavelength,
     wavenumber or energy for `nu`, and a temperature or specific intensity for the others.
+
+    Example:
+        >>> import astropy.units as u
+        >>> table = Table([60, 70, 80] * u.MHz, [-20, -150, -90] * u.mK)
+        >>> float(table.nu[1]), float(table.t_ant[1])
+        (70000000.0, -0.15)
     """
 
     nu: Array
@@ -69,7 +76,7 @@ def _errors(sigma: Numbers, nu: Array, shape: tuple[int, ...]) -> Array:
         ) from None
 
 
-def _in_kelvin(values: Any, nu: Array, name: str) -> Any:
+def _in_kelvin(values: Numbers, nu: Array, name: str) -> Numbers:
     unit = checks.unit_of(values)
     if not (hasattr(unit, "is_equivalent") and unit.is_equivalent("Jy/sr")):
         return checks.in_unit(values, "K", name)

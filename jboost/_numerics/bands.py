@@ -7,24 +7,21 @@ Take `RealSpace()` after its pre-filter, on 451 rows and to ℓ = 6. As a matrix
 2. The map, run on every comb, gives responses `(129, 7, 451)`. Output 200 sees one tooth of each
    comb: that of comb 75 is row 204, so `responses[75, :, 200]` is the weight of row 200 + 4.
 3. `weights_of` sorts those by offset and drops the tails that are zero. Thirteen steps of nine
-   rows reach 52 rows each way, which leaves at most `(7, 105, 451)`.
+   rows reach at most 52 rows each way, which leaves at most `(7, 105, 451)`.
 4. The pre-filter has made the input smooth, so the outer rows follow from the inner ones.
-   `narrowed` folds their weights inwards, and gives `(7, 2 half + 1, 451)` with a `half` near 12.
+   `narrowed` folds their weights inwards, and gives `(7, 2 half + 1, 451)` with a `half` of 13.
 5. `wrapped` takes a table with `half` spare places at each end, `(451 + 2 half,)`, and `slide`
    takes that to `(7, 451)`. An output near an end has no centred window, so it uses the outermost
    whole one: `wrapped` copies the rows that it lacks into the spare places, and `narrowed` has
    rolled its weights to match.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.typing import NDArray
 
-Host = NDArray[Any]
+Host = np.ndarray
 
 # The error that a cut may cause, relative to the output, when the input is noise.
 _TOLERANCE = 2e-7

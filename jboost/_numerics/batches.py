@@ -2,14 +2,18 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+# Pytrees of arrays, with or without the leading axes of the batch.
+Inputs = TypeVar("Inputs")
+Outputs = TypeVar("Outputs")
 
-def map_in_chunks(function: Callable[[Any], Any], batch: Any, chunk: int) -> Any:
+
+def map_in_chunks(function: Callable[[Inputs], Outputs], batch: Inputs, chunk: int) -> Outputs:
     """`jax.vmap(function)(batch)`, about `chunk` items at a time.
 
     Unlike `lax.map`, a step takes items from all along the batch, so a batch that is sharded over
@@ -28,11 +32,11 @@ def map_in_chunks(function: Callable[[Any], Any], batch: Any, chunk: int) -> Any
     inputs = jax.tree.map(folded, batch)
 
     @jax.jit  # traced once, for its shapes and for the loop
-    def step(index: Array) -> Any:
+    def step(index: Array) -> Outputs:
         items = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, 1, False), inputs)
         return jax.vmap(function)(items)
 
-    def store(index: Array, outputs: Any) -> Any:
+    def store(index: Array, outputs: Outputs) -> Outputs:
         return jax.tree.map(
             lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, index, 1),
             outputs,
@@ -45,7 +49,9 @@ def map_in_chunks(function: Callable[[Any], Any], batch: Any, chunk: int) -> Any
     return jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:count], outputs)
 
 
-def map_leading_axes(function: Callable[[Any], Any], batch: Any, axes: int, chunk: int) -> Any:
+def map_leading_axes(
+    function: Callable[[Inputs], Outputs], batch: Inputs, axes: int, chunk: int
+) -> Outputs:
     """Map over the first `axes` axes of every leaf of `batch`."""
     if axes == 0:
         return function(batch)

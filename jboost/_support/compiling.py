@@ -3,12 +3,14 @@
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.core import Tracer
+from jax.core import ShapedArray, Tracer
 from numpy.typing import NDArray
+
+Output = TypeVar("Output")
 
 # A job of up to this many values is small, and a larger batch is worked through in such pieces.
 VALUES_AT_ONCE = 2**14
@@ -18,11 +20,11 @@ _SMALL_JOB = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitte
 _LARGE_JOB = (("xla_cpu_prefer_vector_width", 512),)
 
 
-def tracing(tree: Any) -> bool:
+def tracing(tree: object) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def known(value: Any) -> NDArray[Any] | None:
+def known(value: object) -> NDArray[Any] | None:
     """The value on the host, or None while JAX traces it or other processes hold part of it."""
     if tracing(value) or spans_processes(value):
         return None
@@ -36,7 +38,7 @@ def spans_processes(value: object) -> bool:
     )
 
 
-def in_plain_modes(function: Callable[..., Any]) -> Callable[..., Any]:
+def in_plain_modes(function: Callable[..., Output]) -> Callable[..., Output]:
     """A function to `jit`, kept from two strict modes that callers choose for their own code.
 
     One forbids broadcasting between ranks. The other comes with `jax.make_mesh`, and would have
@@ -44,11 +46,11 @@ def in_plain_modes(function: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: object) -> Output:
         leaves, tree = jax.tree.flatten(arguments)
         arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
 
-        def run(arrays: dict[int, jax.Array]) -> Any:
+        def run(arrays: dict[int, jax.Array]) -> Output:
             with jax.numpy_rank_promotion("allow"):
                 merged = [arrays.get(i, leaf) for i, leaf in enumerate(leaves)]
                 return function(*jax.tree.unflatten(tree, merged))
@@ -64,7 +66,7 @@ def in_plain_modes(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def _like(batch: Any, shape: tuple[int, ...]) -> jax.NamedSharding:
+def _like(batch: ShapedArray, shape: tuple[int, ...]) -> jax.NamedSharding:
     """The sharding of a batch's type, on those leading axes that an output shares with it."""
     axes = zip(batch.sharding.spec, batch.shape, shape, strict=False)
     shared = itertools.takewhile(lambda axis: axis[1] == axis[2], axes)
@@ -81,7 +83,7 @@ def jit_by_size(function: Callable[..., Any], **options: Any) -> Callable[..., A
         wanted = _SMALL_JOB if small else _LARGE_JOB
         return jax.jit(function, compiler_options=dict(filter(_accepted, wanted)), **options)
 
-    def call(*arguments: Any, small: bool) -> Any:
+    def call(*arguments: object, small: bool) -> Any:
         # JAX takes compiler options only for the outermost computation.
         return (nested if tracing((arguments, _probe())) else outermost(small))(*arguments)
 

@@ -56,11 +56,30 @@ class _Message(Exception):
 
 
 class JboostError(_Message, ValueError):
-    """Input that jboost cannot use. The message is one line: the cause, then the cure."""
+    """Input that jboost cannot use. The message is one line: the cause, then the cure.
+
+    Example:
+        >>> import jboost
+        >>> try:
+        ...     jboost.Table([1e8, 2e8], [1.0, float("nan")])
+        ... except jboost.JboostError as error:
+        ...     print(error)
+        t_ant[1] is NaN: drop that row, or give it a finite value
+    """
 
 
 class JboostWarning(_Message, UserWarning):
-    """The call went through, but something in it needs the user's attention."""
+    """The call went through, but something in it needs the user's attention.
+
+    Example:
+        A pipeline can make every such warning an error.
+
+        >>> import warnings, jboost
+        >>> with warnings.catch_warnings(action="error", category=jboost.JboostWarning):
+        ...     jboost.Table([70, 80], [1.0, 1.0])  # doctest: +IGNORE_EXCEPTION_DETAIL
+        Traceback (most recent call last):
+        JboostWarning: nu is at most 80 Hz, too low for any cosmic background...
+    """
 
 
 def parts_of(problem: object) -> tuple[Part, ...]:

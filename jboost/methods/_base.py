@@ -7,7 +7,7 @@ plan's *fast form* instead, if it offers one.
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, Protocol, TypeAlias, cast
+from typing import ClassVar, Protocol, TypeAlias, cast
 
 import equinox as eqx
 import numpy as np
@@ -119,7 +119,7 @@ class TableMethod(Method):
         return cast(Planner, self)
 
 
-def leaf(value: Numbers | None) -> Any:
+def leaf(value: Numbers | None) -> Smoothing | None:
     """A parameter in float64, whether or not JAX has that switched on yet."""
     if value is None or isinstance(value, Array):
         return value
@@ -140,7 +140,7 @@ def require_switch(value: object, name: str) -> None:
         raise JboostError(Argument(name), f" is {value!r}: give True or False")
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     host = known(value) if eqx.is_array(value) else None
     if host is None:
         return repr(value)

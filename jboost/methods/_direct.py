@@ -59,9 +59,10 @@ class Direct(_PolynomialMethod):
     Args:
         scheme: "derivative" uses its first six derivatives at w = 0, and "interpolation" its
             values in the seven directions.
-        prefilter: the pre-filter's parameter, or None for no pre-filter.
-        prefilter_kind: "fourier", where `prefilter` is f, or "real-space", where it is σ_G.
-        stencil: how many rows, n_ds.
+        prefilter: the parameter of a filter that first smooths the table itself, or None.
+        prefilter_kind: "fourier", where `prefilter` is the f of `Fourier`, or "real-space", where
+            it is the σ_G of `RealSpace`.
+        stencil: how many rows the polynomial passes through: the paper's n_ds, odd, from 7 to 25.
 
     Example:
         A flat spectrum of 1 K has a dipole of √(4π/3) β K.
@@ -95,7 +96,9 @@ class Amplified(_PolynomialMethod):
     Args:
         scheme: "interpolation" scales each a_ℓ0 as its leading order, and "derivative" scales each
             derivative as its own.
-        prefilter, prefilter_kind, stencil: as in `Direct`.
+        prefilter: the pre-filter's f or σ_G, as in `Direct`, or None for no pre-filter.
+        prefilter_kind: "fourier" or "real-space", as in `Direct`.
+        stencil: how many rows each finite difference uses.
 
     Example:
         A flat spectrum of 1 K has a dipole of √(4π/3) β K.

@@ -102,12 +102,17 @@ class _FilteringMethod(LinearMethod):
 
 
 class RealSpace(_FilteringMethod):
-    """Differentiate, smooth with weights exp(−(Δu/σ_G)²/2), and repeat six times.
+    """Differentiate, take a running mean, and repeat six times.
+
+    In the mean at row i, row j has the weight exp(−((u_j − u_i)/σ_G)²/2). The six smoothed
+    derivatives then give a_ℓ0 as in `Direct`.
 
     Args:
-        sigma_g: σ_G, or one for each derivative order. Its unit u is 1 + z on a grid even in
-            redshift and log10 ν on any other.
-        prefilter, prefilter_kind, stencil: as in `Direct`.
+        sigma_g: σ_G, or one for each derivative order. Its unit u is 1 + z for the 21-cm line
+            on a grid even in redshift, and log10 ν on any other.
+        prefilter: the pre-filter's f or σ_G, as in `Direct`, or None for no pre-filter.
+        prefilter_kind: "fourier" or "real-space", as in `Direct`.
+        stencil: how many rows each finite difference uses.
         window: how many rows the filter averages. It truncates a Gaussian that is wider.
         kernel: "gaussian", or "moving-average" for equal weights, which ignores `sigma_g`.
 
@@ -148,13 +153,19 @@ class RealSpace(_FilteringMethod):
 
 
 class Fourier(_FilteringMethod):
-    """Damp mode k of each derivative's N modes by exp(−(k/fN)²).
+    """Filter each of the six derivatives in Fourier space.
+
+    Mode k of N is multiplied by exp(−(k/fN)²) + exp(−((N − k)/fN)²), scaled to 1 at k = 0. For
+    f ≤ 0.3 that is a Gaussian mean with a standard deviation of 1/(√2 π f) rows. The smoothed
+    derivatives then give a_ℓ0 as in `Direct`.
 
     Args:
         f: the share of modes that is kept, or one for each derivative order.
         sequential: take each derivative from the filtered one below it. If false, take all six
             from the table at once and filter each.
-        prefilter, prefilter_kind, stencil: as in `Direct`.
+        prefilter: the pre-filter's f or σ_G, as in `Direct`, or None for no pre-filter.
+        prefilter_kind: "fourier" or "real-space", as in `Direct`.
+        stencil: how many rows each finite difference uses.
 
     Example:
         A flat spectrum of 1 K has a dipole of √(4π/3) β K.

@@ -55,7 +55,8 @@ def tune(
     divided by the truth's running rms. Rows where the given method is not valid do not count.
 
     Args:
-        method: where to start. Its `sigma_g`, `f` and `prefilter` are tuned, in the shapes given.
+        method: where to start. Its `sigma_g`, `f` and `prefilter` are tuned, in the shapes given,
+            so six values tune each derivative order apart. `prefilter=None` stays off.
         reference_spectrum: a JAX function that resembles the real table, or a list of them.
         grid: the real table's frequencies in Hz.
         r_err: the table's relative error.
@@ -63,10 +64,12 @@ def tune(
         ells: the multipoles to tune for. The default is 1 to 4, or to `lmax` if that is lower.
         band: the lowest and highest frequency that matter, in Hz. The default is the whole grid.
         fixed: names of parameters to leave as they are.
-        bounds: ranges by name, such as `{"sigma_g": (0.05, 0.2)}`. The defaults follow the grid.
+        bounds: ranges by name, such as `{"sigma_g": (0.05, 0.2)}`. By default f runs from 2/rows
+            to 4, and σ_G from a quarter of a row to twice the window.
         optimiser: an optax optimiser, which acts on the parameters' logarithms. Default: Adam.
         starts: how many descents: from the given values, then from the best of a coarse scan.
-        steps: the most steps that a descent may take.
+        steps: the most steps that a descent may take. It stops sooner once 15 steps have gained
+            less than 0.01%, and no trial step downhill gains 0.5%.
         draws: noisy tables to train on for each reference. The test uses four times as many.
         seed: of the noise. The same seed gives the same result.
         progress: show a progress bar on standard error.

@@ -1,12 +1,13 @@
 """The loss as a function of a point, compiled once for every use."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 
 from jboost._core.tuning.mocks import Mocks
 from jboost._core.tuning.space import Space
@@ -18,10 +19,10 @@ from jboost.methods._base import Method
 class Score(NamedTuple):
     """Arrays of JAX's while it is computed, and of NumPy's once `Loss.score` has returned it."""
 
-    log_loss: Any
-    gradient: Any
-    log_errors: Any  # (references, lmax + 1)
-    valid: Any
+    log_loss: float
+    gradient: Floats
+    log_errors: Floats  # (references, lmax + 1)
+    valid: NDArray[np.bool_]
 
 
 class Loss(eqx.Module):
@@ -63,4 +64,5 @@ def _score(loss: Loss, point: Array) -> Score:
         return Score(value, slope, *details)
 
     # Forward mode: the parameters are few, and a stencil's transpose is slow to compile.
-    return jax.vmap(along, out_axes=Score(None, 0, None, None))(jnp.eye(len(point)))
+    axes = Score._make([None, 0, None, None])
+    return jax.vmap(along, out_axes=axes)(jnp.eye(len(point)))

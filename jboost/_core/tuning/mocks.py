@@ -15,6 +15,7 @@ from jboost._core.boost import boost
 from jboost._core.operator import plain_form
 from jboost._core.tuning.weights import Floats, row_scales
 from jboost._inputs import checks
+from jboost._inputs.checks import Numbers
 from jboost._inputs.function import pointwise
 from jboost._inputs.table import Table
 from jboost._physics.constants import BETA, T0
@@ -45,7 +46,11 @@ class Bench:
     """The references on a grid: tables to train on, and others to test on."""
 
     def __init__(
-        self, spectra: Sequence[Callable[..., Any]], grid: Array, nu: Array, options: dict[str, Any]
+        self,
+        spectra: Sequence[Callable[..., Numbers]],
+        grid: Array,
+        nu: Array,
+        options: dict[str, Any],
     ) -> None:
         self._grid, self._nu, self._options = grid, nu, options
         self._truth = np.stack([boost(each, nu, **options).delta_a for each in spectra])

@@ -2,13 +2,14 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
+from numpy.typing import NDArray
 
 from jboost._core.tuning.loss import Loss, Score
 from jboost._core.tuning.space import Space
@@ -78,7 +79,7 @@ def _is_least(loss: Loss, space: Space, point: Floats) -> bool:
     return all(loss.score(trial).log_loss > score.log_loss - NEGLIGIBLE for trial in trials)
 
 
-def _held(point: Any, gradient: Any, lower: Any, upper: Any) -> Any:
+def _held(point: Floats, gradient: Floats, lower: Floats, upper: Floats) -> NDArray[np.bool_]:
     """The values that press on their bounds, and would mislead a line search."""
     return ((point <= lower) & (gradient > 0)) | ((point >= upper) & (gradient < 0))
 
@@ -109,7 +110,7 @@ def _step(
     state: optax.OptState,
     point: Floats,
     score: Score,
-    loss: Callable[[Array], tuple[Array, Any]],
+    loss: Callable[[Array], tuple[Array, object]],
     lower: Floats,
     upper: Floats,
 ) -> tuple[Array, optax.OptState]:
@@ -133,6 +134,6 @@ def _step(
 def rehearse(optimiser: optax.GradientTransformation, space: Space) -> None:
     """Trace one step on a simple loss, to raise at once whatever the optimiser would raise."""
     point = space.given
-    score, state = Score(np.float64(0), point, None, None), optimiser.init(jnp.asarray(point))
+    score, state = Score(np.float64(0), point, point, point > 0), optimiser.init(jnp.asarray(point))
     bounds = space.lower, space.upper
     eqx.filter_eval_shape(_step, optimiser, state, point, score, lambda x: (x @ x, None), *bounds)

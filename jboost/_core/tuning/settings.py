@@ -1,7 +1,6 @@
 """Checks on the arguments that only `tune` has."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 import optax
@@ -19,11 +18,11 @@ from jboost.methods._base import Method
 DEFAULT_ELLS = (1, 2, 3, 4)
 
 
-def multipoles(ells: Any, lmax: int) -> tuple[int, ...]:
+def multipoles(ells: int | Iterable[int], lmax: int) -> tuple[int, ...]:
     if ells is DEFAULT_ELLS:
         return DEFAULT_ELLS[:lmax] or (0,)
-    listed = checks.real_numbers(ells, "ells").ravel().tolist() if hasattr(ells, "shape") else ells
-    listed = list(listed) if isinstance(listed, Iterable) else [listed]
+    given = checks.real_numbers(ells, "ells").ravel().tolist() if hasattr(ells, "shape") else ells
+    listed = list(given) if isinstance(given, Iterable) else [given]
     if not listed:
         raise JboostError(Argument("ells"), " is empty: name the multipoles to tune for")
     return tuple(sorted({checks.whole_number(ell, "a value in ells", 0, lmax) for ell in listed}))
@@ -47,8 +46,8 @@ def optimiser(
     return given
 
 
-def references(given: Any) -> list[Callable[..., Any]]:
-    spectra = list(given) if isinstance(given, list | tuple) else [given]
+def references(given: object) -> list[Callable[..., Numbers]]:
+    spectra: list = list(given) if isinstance(given, list | tuple) else [given]
     if any(isinstance(each, Table) for each in spectra):
         raise JboostError(
             "a Table cannot be the reference, since its true multipoles are unknown: give a "

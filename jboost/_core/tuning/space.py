@@ -2,18 +2,20 @@
 
 import dataclasses
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import cast
 
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jboost._core.tuning.weights import Floats
 from jboost._inputs import checks
 from jboost._support.compiling import in_plain_modes, known
-from jboost._support.errors import JboostError, MethodName, Option, Part
+from jboost._support.errors import Argument, JboostError, MethodName, Option, Part
 from jboost.methods._base import Method
 from jboost.methods._grid import smoothing_axis
+from jboost.methods._linear import LinearMethod
 
 SMOOTHING = ("sigma_g", "f", "prefilter")
 # Past f = 0.6 the Fourier filter sharpens a little, which can pay; here it hardly acts.
@@ -27,7 +29,7 @@ class Space:
 
     def __init__(
         self,
-        method: Any,
+        method: Method,
         grid: Array,
         fixed: Collection[str],
         bounds: Mapping[str, tuple[float, float]],
@@ -47,7 +49,7 @@ class Space:
         """From a value for each name to one for each derivative order of each name."""
         return np.repeat(per_name, self.sizes, axis=0)
 
-    def point(self, changes: Mapping[str, Any], method: Any = None) -> Floats:
+    def point(self, changes: Mapping[str, ArrayLike], method: Method | None = None) -> Floats:
         """The point of `method` with these `changes`."""
         values = (changes.get(n, getattr(method or self.method, n)) for n in self.names)
         parts = [np.broadcast_to(v, size) for v, size in zip(values, self.sizes, strict=True)]
@@ -69,7 +71,7 @@ class Space:
         return method
 
 
-def _free_names(method: Any, fixed: Collection[str], bounds: Collection[str]) -> tuple[str, ...]:
+def _free_names(method: Method, fixed: Collection[str], bounds: Collection[str]) -> tuple[str, ...]:
     kind = type(method).__name__
     present = [name for name in SMOOTHING if getattr(method, name, None) is not None]
     if not present:
@@ -95,22 +97,25 @@ def _free_names(method: Any, fixed: Collection[str], bounds: Collection[str]) ->
     return free
 
 
-def is_width(method: Any, name: str) -> bool:
+def is_width(method: Method, name: str) -> bool:
     """Whether the parameter is a σ_G, which smooths more as it grows, rather than an f."""
-    return name == "sigma_g" or (name == "prefilter" and method.prefilter_kind == "real-space")
+    in_real_space = getattr(method, "prefilter_kind", None) == "real-space"
+    return name == "sigma_g" or (name == "prefilter" and in_real_space)
 
 
-def _useful(method: Any, name: str, steps: Floats) -> tuple[float, float]:
+def _useful(method: Method, name: str, steps: Floats) -> tuple[float, float]:
     """From where the filter does nothing to where it can do no more."""
     if not is_width(method, name):
         return min(2 / len(steps), 0.05), WIDEST_F
     shortest, longest = np.quantile(steps, [0.02, 0.98])
-    window = getattr(method, "window", method.stencil)
+    window = getattr(method, "window", None) or cast(LinearMethod, method).stencil
     return float(NARROWEST * shortest), float(2 * window * longest)
 
 
-def _checked(name: str, given: Any) -> tuple[float, float]:
+def _checked(name: str, given: object) -> tuple[float, float]:
     pair = np.asarray(checks.as_float64(given, f"the range of {name}"))
     if pair.shape != (2,) or not 0 < pair[0] < pair[1] < np.inf:
-        raise JboostError(f"the bounds of {name} are {given}: give two positive numbers, rising")
+        raise JboostError(
+            "the bounds of ", Argument(name), f" are {given}: give two positive numbers, rising"
+        )
     return float(pair[0]), float(pair[1])

@@ -29,6 +29,15 @@ class Tuned:
         path: the free parameters at each of those steps, by name.
         bounds: the range that each was kept in, by name.
         converged: false if the descent ran out of steps, or rested where a step still gains.
+
+    Example:
+        >>> import jboost
+        >>> tuned = jboost.tune(
+        ...     jboost.methods.Direct(prefilter=0.5), jboost.spectra.Edges(),
+        ...     np.linspace(50e6, 110e6, 301), r_err=1e-2, lmax=1, starts=1, draws=2,
+        ... )
+        >>> tuned.converged, tuned.loss() < tuned.loss(prefilter=0.5)
+        (True, True)
     """
 
     method: Method

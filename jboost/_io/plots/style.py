@@ -72,7 +72,7 @@ def new_figure(path: FilePath | None, width: float, height: float) -> Iterator[F
                 figure.savefig(stream, format=suffix[1:])
 
 
-def frequency_axis(lowest_panels: Iterable[Axes], nu: NDArray[Any]) -> float:
+def frequency_axis(lowest_panels: Iterable[Axes], nu: NDArray[np.float64]) -> float:
     """Label the frequency axis in a unit that suits `nu`, and return that unit in Hz."""
     low, high = nu.min(), nu.max()
     power = int(np.clip(np.log10(np.sqrt(low) * np.sqrt(high) / 2) // 3, 0, 4))

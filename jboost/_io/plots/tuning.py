@@ -1,15 +1,13 @@
 """The loss over the tuned parameters, with the path that the descent took."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import LogLocator, NullFormatter
-from numpy.typing import NDArray
 
 from jboost._core.tuning import Tuned
 from jboost._core.tuning.space import is_width
+from jboost._core.tuning.weights import Floats
 from jboost._io.atomic import FilePath
 from jboost._io.plots.style import COLOURS, new_figure
 
@@ -46,7 +44,7 @@ def plot_tuning(tuned: Tuned, path: FilePath) -> None:
         figure.suptitle(rf"{type(tuned.method).__name__}: relative error at $\ell$ = {ells}")
 
 
-def _contours(axes: Axes, axis: list[NDArray[Any]], surface: NDArray[Any], least: float) -> None:
+def _contours(axes: Axes, axis: list[Floats], surface: Floats, least: float) -> None:
     low = min(least, surface.min())
     # Dense near the minimum, where the loss is flat.
     levels = low * _DEPTH ** (np.linspace(0, 1, 16) ** 2)
@@ -59,14 +57,14 @@ def _contours(axes: Axes, axis: list[NDArray[Any]], surface: NDArray[Any], least
     bar.ax.yaxis.set_minor_formatter(NullFormatter())
 
 
-def _path(axes: Axes, x: NDArray[Any], y: NDArray[Any]) -> None:
+def _path(axes: Axes, x: Floats, y: Floats) -> None:
     axes.plot(x, y, ".-", color=COLOURS[1], markersize=3, clip_on=False)
     axes.plot(x[0], y[0], "o", color=COLOURS[1], fillstyle="none", label="start", clip_on=False)
     axes.plot(x[-1], y[-1], "*", color="black", markersize=9, label="tuned", clip_on=False)
     axes.legend(frameon=True)
 
 
-def _level(path: NDArray[Any]) -> NDArray[Any]:
+def _level(path: Floats) -> Floats:
     return np.exp(np.log(path).reshape(len(path), -1).mean(axis=1))
 
 
