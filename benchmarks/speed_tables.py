@@ -91,7 +91,9 @@ def boosting(method):
 
 def scaling():
     def prepared(grid, nu):
-        operator = jboost.prepare(grid, nu, method=methods.RealSpace())
+        # A filter of as many rows. One of more rows is more work for each of them.
+        method = methods.RealSpace(methods.RealSpace().sigma_g * len(NU) / len(grid))
+        operator = jboost.prepare(grid, nu, method=method)
         return lambda t_ant: operator(t_ant)
 
     scale("prepared `RealSpace`", prepared, 1024)

@@ -115,7 +115,8 @@ def narrowed(weights: Host, smoothing: Host) -> Host | None:
         band = np.empty((bands, 2 * half + 1, count))
         ends = [(slice(i, i + 1), half - i) for i in range(half)]
         ends += [(slice(count - 1 - i, count - i), i - half) for i in range(half)]
-        for outputs, shift in [(slice(half, count - half), 0), *ends]:
+        # The outermost output first, since it is the quickest way to find that `half` is too small.
+        for outputs, shift in [ends[0], (slice(half, count - half), 0), *ends[1:]]:
             cut = _cut(wide[..., outputs], (offsets - shift) / half, noise)
             if cut is None:
                 break
