@@ -10,15 +10,17 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jboost._cli import console, options, reading, summary
+from jboost._cli import console, options, reading, summary, values
 from jboost._cli.choose import choose_methods
 from jboost._cli.destinations import Destinations
 from jboost._cli.done import Done, Origin, fitted_fields, mapped
 from jboost._cli.notices import Notices, waiting
 from jboost._core import arguments
 from jboost._core.boost import boost
+from jboost._core.result import Result
+from jboost._inputs.table import Table
 from jboost._io.reading.tables import TableFile
-from jboost._support.errors import JboostError
+from jboost._support.errors import JboostError, Option
 from jboost.methods._base import TableMethod
 
 # Up to this many tables go one by one, which is quicker than compiling for a batch.
@@ -32,11 +34,19 @@ class Batch:
         (method,) = choose_methods([args.method or "auto"], options.method_parameters(args))
         self._method = arguments.checked_method(method, TableMethod, args.lmax)
         self._fits = self._method._needs_table()
+        if args.bandpass and args.quantity == "thermodynamic":
+            raise JboostError(
+                "a bandpass averages intensity, to which thermodynamic temperature is not "
+                "proportional: give ",
+                Option("quantity", "intensity"),
+                ", antenna or linearised",
+            )
+        self._channel = values.read_bandpass(args)
         self._stack, self._notices = ExitStack(), Notices()
         self._destinations = Destinations(args, self._stack, self._refuse)
         self._several = len(args.files) > 1
         self._failed = 0
-        self._readings: set[str] = set()
+        self._said: set[str] = set()
         self._shapes: set[tuple[int, ...]] = set()
         self._summary = summary.Summary()
         self._report: list[str] = []  # said last, so that it follows a table on the terminal
@@ -64,12 +74,11 @@ class Batch:
             file = TableFile(path, **reading.keywords(self._args))
         if file is None:
             return
-        if (understood := file.understood()) not in self._readings:
-            self._readings.add(understood)
-            self._say(f"{shown}: {understood}")
-        count, values = len(file.spectra), file.rows * (max(self._args.lmax, 0) + 1)
+        self._say_once(file.understood(), f"{shown}: ")
+        count, ells = len(file.spectra), max(self._args.lmax, 0) + 1
+        rows = file.rows if self._channel is None else max(file.rows, self._channel.nu.size)
         self._several |= count > 1
-        self._destinations.expect(count * values)
+        self._destinations.expect(count * ells * (rows if self._channel is None else 1))
         stem = "stdin" if path == "-" else Path(path.removesuffix(".gz")).stem
 
         def origin(at: int) -> Origin:
@@ -80,18 +89,18 @@ class Batch:
 
         with console.progress(count, "table") as advance:
             for group in file.alike():
-                size = self._chunk_size(len(group), values)
+                size = self._chunk_size(len(group), ells * rows)
                 for start in range(0, len(group), size):
                     chunk = group[start : start + size]
                     for done in self._run_chunk(file, chunk, list(map(origin, chunk)), size):
                         self._destinations.add(done, self._several)
                     advance(len(chunk))
 
-    def _chunk_size(self, tables: int, values: int) -> int:
+    def _chunk_size(self, tables: int, each: int) -> int:
         """A method that fits each table gains nothing from a batch."""
         if tables <= _FEW or self._fits or self._method._batch_shape():
             return 1
-        return min(max(_VALUES_IN_A_CHUNK // values, 1), tables)
+        return min(max(_VALUES_IN_A_CHUNK // each, 1), tables)
 
     def _run_chunk(
         self, file: TableFile, chunk: list[int], origins: list[Origin], size: int
@@ -119,9 +128,7 @@ class Batch:
         shape, name = table.t_ant.shape, type(self._method).__name__
         work = f"compiling and running {name} for tables of {shape[-1]} rows"
         with waiting(None if shape in self._shapes else self._aloud(work)):
-            result = jax.device_get(
-                boost(table, method=self._method, **options.physics(self._args))
-            )
+            result = jax.device_get(self._observe(table))
         self._shapes.add(shape)
         if not self._several:
             self._report = summary.describe(result, notes)
@@ -131,6 +138,14 @@ class Batch:
             self._summary.add(result)
         fitted = fitted_fields(self._method, result.method) if self._several else ()
         return Done(origins, result, fitted)
+
+    def _observe(self, table: Table) -> Result:
+        how = {"method": self._method, **options.physics(self._args)}
+        if self._channel is None:
+            return boost(table, **how)
+        channel = self._channel.within(table.nu)
+        self._say_once(values.describe_bandpass(channel))
+        return channel.average(boost(table, channel.nu, **how))
 
     @contextmanager
     def _alone(self, about: str) -> Iterator[None]:
@@ -147,6 +162,11 @@ class Batch:
 
     def _aloud(self, line: str) -> str | None:
         return None if self._args.quiet else line
+
+    def _say_once(self, line: str, lead_in: str = "") -> None:
+        if line not in self._said:
+            self._said.add(line)
+            self._say(lead_in + line)
 
     def _say(self, line: str) -> None:
         if not self._args.quiet:

@@ -1,6 +1,7 @@
 """Where `jboost run` puts its results: a file for each table, or one for them all."""
 
 import argparse
+import functools
 import os
 import sys
 from collections import Counter
@@ -50,9 +51,11 @@ class Destinations:
         paths = {"output": output, "method": args.save_method, "plot": args.plot}
         self._each = {what: path for what, path in paths.items() if path and _NAME in path}
         self._all = {what: path for what, path in paths.items() if path and _NAME not in path}
-        self._inputs = Inputs(*args.files, args.method, args.axis)
+        self._inputs = Inputs(*args.files, args.method, args.axis, args.bandpass)
         self._inputs.check_outputs(self._all.values())
         self._stack, self._refuse, self._amplitude = stack, refuse, args.amplitude
+        averaged = {"bandpass": args.bandpass} if args.bandpass else {}
+        self._record = functools.partial(to_record, amplitude=args.amplitude, **averaged)
         self._names: set[str] = set()
         self._drawn: dict[str, Result] = {}
         self._title = ""  # of the last one drawn
@@ -145,7 +148,7 @@ class Destinations:
             return
         titles = [origin.title.encode(errors="backslashreplace") for origin in done.origins]
         self._file.add(
-            to_record(done.result, self._amplitude),
+            self._record(done.result),
             {name: getattr(done.result.method, name) for name in done.fitted},
             source=np.array(titles, object),
             number=np.array([origin.number for origin in done.origins]),
@@ -170,10 +173,10 @@ class Destinations:
 
     def _save(self, path: str, result: Result, origins: list[Origin]) -> None:
         if result.valid.ndim > 1:
-            record = to_record(result, self._amplitude, sources=[each.title for each in origins])
+            record = self._record(result, sources=[each.title for each in origins])
         else:
             title, read_as = origins[0].title, origins[0].read_as()
-            record = to_record(result, self._amplitude, source=title, read_as=read_as)
+            record = self._record(result, source=title, read_as=read_as)
         if path == "-":
             sys.stdout.writelines(csv_text(record))
         else:

@@ -6,11 +6,12 @@ examples:
   jboost run signal.txt --x z --unit mK --method real-space --sigma-g 0.06 -o out.fits
   jboost run models.txt --x z --unit mK --y-column all -o results/
   jboost run training.npy --axis 5:50:0.1 --x z --unit mK --method real-space -o all.h5
+  jboost run spectrum.txt --bandpass band.txt --bandpass-x GHz --quantity linearised
 """
 
 import argparse
 
-from jboost._cli import options, reading
+from jboost._cli import options, reading, values
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="also write, and draw, the coefficients of the Legendre polynomials, as papers quote",
     )
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    values.add_bandpass(parser)
     reading.add_arguments(parser)
     options.add_physics(parser)
     options.add_method(parser)

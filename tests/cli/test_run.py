@@ -4,6 +4,7 @@ import dataclasses
 import io
 import os
 import sys
+from pathlib import Path
 
 import equinox as eqx
 import numpy as np
@@ -13,6 +14,8 @@ import jboost
 from jboost import methods
 from jboost._cli import _parser, console, options, reading
 from jboost._cli.choose import choose_methods
+from jboost._io.storing.record import to_columns
+from jboost._io.storing.results import to_record
 
 RUN = "run signal.txt --method real-space"
 
@@ -37,6 +40,36 @@ def test_standard_input_to_a_file_and_a_figure(command, folder, monkeypatch):
     assert (ran.status, ran.out, ran.err) == (0, "", "")
     assert jboost.load_result("out.fits").delta_a.shape == (7, 451)
     assert (folder / "out.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("ending", [".csv", ".ecsv", ".fits", ".npz", ".h5"])
+def test_a_file_with_amplitudes_loads_to_the_same_result(command, ending):
+    assert command(f"{RUN} -o plain{ending}").status == 0
+    assert command(f"{RUN} --amplitude -o more{ending}").status == 0
+    assert eqx.tree_equal(*(jboost.load_result(name + ending) for name in ("plain", "more")))
+
+
+def test_the_amplitudes_are_the_coefficients_of_the_legendre_polynomials(command):
+    stored = jboost.load_result(Path(__file__).parents[1] / "fixtures" / "auto.npz")
+    _, columns = to_columns(to_record(stored, amplitude=True))
+    for ours, theirs in (("amplitude_1", "delta_a_1"), ("amplitude_sigma_1", "sigma_1")):
+        np.testing.assert_allclose(columns[ours], np.sqrt(3 / (4 * np.pi)) * columns[theirs])
+    assert ",amplitude_0,amplitude_1," in command(f"{RUN} --amplitude").out
+
+
+def test_a_bandpass_averages_each_table_s_intensity(command):
+    mhz = np.geomspace(40, 200, 451)
+    np.savetxt("laws.txt", np.c_[mhz, np.outer((mhz / 100) ** -3, [1, 2])])
+    np.savetxt("band.txt", [[70, 1], [90, 1], [90.001, 1e-9], [300, 1e-9]], header="nu[MHz] tau")
+    options = "--x MHz --unit Jy/sr --y-column all --method log-polynomial --lmax 1 --beta 1e-5"
+    ran = command(f"run laws.txt {options} --quantity intensity --bandpass band.txt -o out.h5")
+    result = jboost.load_result("out.h5")
+    # I ∝ ν⁻³ has the dipole β(3 + 3) I.
+    mean = 100**3 * (70.0**-2 - 90.0**-2) / 2 / 20
+    expected = np.outer([1, 2], [mean, 6e-5 * mean])
+    np.testing.assert_allclose(np.asarray(result.amplitude)[..., 0], expected, rtol=1e-4)
+    assert ran.status == 0
+    assert ran.err.count("of its weight, in the wings, is left out") == 1
 
 
 def chosen(line):
@@ -95,6 +128,8 @@ def test_a_saved_method_is_loaded_and_flags_change_it(command):
         (f"{RUN} --quantity heat", "--quantity"),
         (f"{RUN} --sigma-g wide", "number"),
         (f"{RUN} --degree 3", "use --method log-polynomial"),
+        (f"{RUN} --bandpass cold.txt", "give --quantity intensity"),
+        (f"{RUN} --bandpass cold.txt --quantity antenna", "--bandpass-x GHz"),
         (f"{RUN} --plot out.doc", ".png"),
         (f"{RUN} --plot absent/out.png", "does not exist"),
         (f"{RUN} --save-method out.csv", "same name"),

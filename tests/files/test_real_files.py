@@ -10,7 +10,7 @@ from jboost._cli import main
 
 MILLIKELVIN = "--x z --unit mK"
 PER_HZ = "W/m2/Hz/sr"
-H, K, C = 6.62607015e-34, 1.380649e-23, 299792458.0
+H, K, C, EV = 6.62607015e-34, 1.380649e-23, 299792458.0, 1.602176634e-19
 
 # The options, the rows to expect, and one row's frequency and value as the file prints them.
 FILES = {
@@ -64,18 +64,66 @@ FILES = {
         10**3.7644,
     ),
     "crpropa_EBL_Dole2006_0.0": ("--quantity intensity", 113, C / 1e-7, 1.81888e17 / (C / 1e-7)),
+    "class_lcdm_sd_distortions.dat": (
+        "--y-column SD_tot --quantity intensity",
+        500,
+        5.679027320597e8,
+        -4.449690489808e-2,
+    ),
+    "ame.npy": (f"--x Hz --unit {PER_HZ} --quantity intensity", 3000, 1.001e12, 8.498176e-15),
+    "ebl_dominguez11.out": (
+        "--x um --unit nW/m2/sr --quantity intensity",
+        50,
+        C / 0.21404e-6,
+        2.2365149e17 / (C / 0.21404e-6),
+    ),
+    "EBL_proper_baseline.dat": (
+        "--x um --unit nW/m2/sr --y-column 'z = 0.02' --quantity intensity",
+        100,
+        C / 1.12e-9,
+        0.0826e17 / (C / 1.12e-9),
+    ),
+    "gilmore_eblflux_fiducial.dat": (
+        "--unit erg/s/cm2/ang/sr --y-column 2 --quantity intensity",
+        101,
+        C / 1e-8,
+        2.927353e-15 * 100 * 1e23 / (C / 1e-8),
+    ),
+    "finke22_z0.00.dat": (
+        "--x eV --unit erg/cm3 --quantity intensity",
+        199,
+        1e-3 * EV / H,
+        2.168545e-17 * C / (4 * np.pi) * 1e26 / (1e-3 * EV / H),
+    ),
+    "maxsmooth_y.npy": (
+        "--axis maxsmooth_x.npy --x MHz --unit K --quantity antenna",
+        100,
+        50000000,
+        2828.4271,
+    ),
+    "21cmEMU_Tb_100models.npz": (
+        "--unit mK --models 100 --quantity antenna",
+        84,
+        1420.405751768e6 / (1 + 14.23676),
+        -0.03082358,
+    ),
+    "echo21_default_and_tight.txt": (
+        "--unit mK --y-column 3 --quantity antenna",
+        451,
+        1420.405751768e6 / 51,
+        -2.377381390547694e-2,
+    ),
 }
 
 
 @pytest.mark.parametrize("name", FILES)
-def test_each_file_runs_as_it_stands(real_data, tmp_path, name):
+def test_each_file_runs_as_it_stands(real_data, tmp_path, monkeypatch, name):
+    monkeypatch.chdir(real_data)
     options, rows, nu, value = FILES[name]
     out = str(tmp_path / "out.csv")
     # At rest and unfiltered, Δa_00 is √4π times the file's own value.
     at_rest = "--method direct --beta 0 --lmax 0"
-    assert (
-        main(["run", str(real_data / name), *shlex.split(f"{options} {at_rest}"), "-o", out]) == 0
-    )
+    assert main(["run", name, *shlex.split(f"{options} {at_rest}"), "-o", out]) == 0
     result = jboost.load_result(out)
     (row,) = np.flatnonzero(np.isclose(result.nu, nu, rtol=1e-9))
     assert result.nu.size == rows
