@@ -100,6 +100,10 @@ def scaling():
     scale("`boost` with `Fourier`", boosting(methods.Fourier()), 256)
 
 
+def scaling_of_auto():
+    scale("`boost` with `Auto`", boosting(methods.Auto()), 2)
+
+
 def command_line():
     def run(cache):
         python("-m", "jboost", "run", SAMPLE, "--x", "z", "--unit", "mK", XDG_CACHE_HOME=cache)
@@ -132,6 +136,7 @@ def memory():
 def main():
     operators()
     scaling()
+    scaling_of_auto()
     command_line()
     if sys.platform == "linux":
         print(python("-c", "import speed_tables; speed_tables.memory()"), end="")
