@@ -1,11 +1,11 @@
 """The speed of `sky.scan`, and how its time and memory grow: python benchmarks/speed_timeline.py"""
 
-import resource
-import sys
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from timing import compare, python, row
+from timing import compare, row
 
 from jboost import sky, spectra
 
@@ -33,39 +33,32 @@ def samples(count):
     return pointings, np.array(sky.solar_velocity("ecliptic")) + orbit
 
 
-def timeline(case, count):
-    """A call as a user makes it, from NumPy's arrays and with every check."""
-    (spectrum, nu, options), (pointings, velocity) = CASES[case], samples(count)
-    return lambda: sky.scan(spectrum, nu, pointings, velocity=velocity, frame="ecliptic", **options)
+def scan(case, pointings, velocity):
+    spectrum, nu, options = CASES[case]
+    return sky.scan(spectrum, nu, pointings, velocity=velocity, frame="ecliptic", **options)
 
 
-def peak_memory(case, count):
-    """Of a new process, inputs included, above that of a timeline of 1000 samples."""
-    return int(python(__file__, case, count)) - int(python(__file__, case, 1000))
+def memory(case, count):
+    """The bytes that the compiled call holds: its arguments, its output and its workspace."""
+    sizes = jax.jit(partial(scan, case)).lower(*samples(count)).compile().memory_analysis()
+    return sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
+
+
+def numpy_shifts(pointings, velocity):
+    return (1 - (pointings * velocity).sum(-1)) / np.sqrt(1 - (velocity**2).sum(-1))
 
 
 def main():
+    """Each call is as a user makes it, from NumPy's arrays and with every check."""
+    few, many = samples(SAMPLES), samples(10 * SAMPLES)
     for case in CASES:
-        long, short = timeline(case, 10 * SAMPLES), timeline(case, SAMPLES)
-        compare(
-            f"{case}: 200,000 samples, against NumPy's Doppler factors",
-            short,
-            shifts(),
-            slower=True,
-        )
-        compare(f"{case}: 2,000,000 samples, against 200,000", long, short, slower=True)
-        ratio = peak_memory(case, 10 * SAMPLES) / peak_memory(case, SAMPLES)
-        row(f"{case}: 2,000,000 samples, against 200,000", None, ratio, "memory")
-
-
-def shifts():
-    pointings, velocity = samples(SAMPLES)
-    return lambda: (1 - (pointings * velocity).sum(-1)) / np.sqrt(1 - (velocity**2).sum(-1))
+        short, long = partial(scan, case, *few), partial(scan, case, *many)
+        label = f"{case}: 200,000 samples, against NumPy's Doppler shifts alone"
+        compare(label, short, partial(numpy_shifts, *few), slower=True)
+        label = f"{case}: 2,000,000 samples, against 200,000"
+        compare(label, long, short, slower=True)
+        row(label, None, memory(case, 10 * SAMPLES) / memory(case, SAMPLES), "memory")
 
 
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        timeline(sys.argv[1], int(sys.argv[2]))().block_until_ready()
-        print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-    else:
-        main()
+    main()

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
 
 Directions: TypeAlias = Union[Numbers, "SkyCoord"]
+Vectors: TypeAlias = Array | NDArray[np.number]
 
 
 def _turn(axis: int, degrees: float) -> NDArray[np.float64]:
@@ -78,14 +79,15 @@ def change_frame(vector: Directions, source: str, target: str) -> Array:
         [-0.398  0.917]
     """
     rotation = FROM_EQUATORIAL[frame_name(source)] @ FROM_EQUATORIAL[frame_name(target)].T
-    array = directions(vector, "vector", source)
+    array = checks.as_float64(directions(vector, "vector", source), "vector")
     require_finite_vectors(array, "vector")
     return array @ rotation
 
 
-def vectors(value: Numbers, name: str) -> Array:
-    """With their shape checked, but not their values."""
-    array = checks.as_float64(value, name)
+def vectors(value: Numbers, name: str) -> Vectors:
+    """With their shape checked, but not their values, and not copied: a timeline's are many."""
+    checks.require_float64()
+    array = checks.real_numbers(value, name)
     if array.shape[-1:] != (3,) or array.size == 0:
         raise JboostError(
             f"{name} has shape {array.shape}: put x, y and z on the last axis, "
@@ -94,7 +96,7 @@ def vectors(value: Numbers, name: str) -> Array:
     return array
 
 
-def directions(value: Directions, name: str, frame: str) -> Array:
+def directions(value: Directions, name: str, frame: str) -> Vectors:
     """Vectors in `frame`, from vectors or from astropy's coordinates in any of its frames."""
     if isinstance(value, list | tuple) and value and hasattr(value[0], "transform_to"):
         return jnp.stack([directions(each, name, frame) for each in value])
@@ -106,17 +108,17 @@ def directions(value: Directions, name: str, frame: str) -> Array:
     return change_frame(vectors(icrs.get_xyz(xyz_axis=-1), name), "equatorial", frame)
 
 
-def require_finite_vectors(array: Array, name: str) -> None:
+def require_finite_vectors(array: Vectors, name: str) -> None:
     checks.require_all(array, lambda _: True, name, "give finite components")
 
 
-def require_directions(array: Array, name: str) -> None:
+def require_directions(array: Vectors, name: str) -> None:
     require_finite_vectors(array, name)
     length = jnp.linalg.norm(array, axis=-1)
     checks.require_all(length, lambda v: v > 0, f"the length of {name}", "give it a direction")
 
 
 def unit_vectors(value: Directions, name: str, frame: str) -> Array:
-    array = directions(value, name, frame)
+    array = checks.as_float64(directions(value, name, frame), name)
     require_directions(array, name)
     return array / jnp.linalg.norm(array, axis=-1, keepdims=True)

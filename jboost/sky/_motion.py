@@ -14,7 +14,7 @@ from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
 from jboost._physics.constants import BETA, C
 from jboost._support.errors import JboostError
-from jboost.sky._frames import change_frame, direction, require_finite_vectors, vectors
+from jboost.sky._frames import Vectors, change_frame, direction, require_finite_vectors, vectors
 from jboost.sky._modes import broadcasting
 
 if TYPE_CHECKING:
@@ -102,7 +102,7 @@ def zenith(time: Times, lon: Numbers, lat: Numbers, frame: str = "galactic") -> 
     return change_frame((vertical[..., None] * to_earth).sum(axis=-2), "equatorial", frame)
 
 
-def over_c(velocity: Numbers | None, frame: str) -> Array:
+def over_c(velocity: Numbers | None, frame: str) -> Vectors:
     """A user's velocities, `(..., 3)`, whose values `require_velocities` checks."""
     if velocity is None:
         return solar_velocity(frame)
@@ -114,7 +114,7 @@ def over_c(velocity: Numbers | None, frame: str) -> Array:
     return vectors(velocity, "velocity")
 
 
-def require_velocities(velocity: Array) -> None:
+def require_velocities(velocity: Vectors) -> None:
     require_finite_vectors(velocity, "velocity")
     rule = "give the velocity over c, or an astropy Quantity such as km/s"
     checks.require_all(jnp.linalg.norm(velocity, axis=-1), lambda v: v < 1, "the speed", rule)

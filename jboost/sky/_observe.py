@@ -10,6 +10,7 @@ from jax import Array
 
 from jboost._core.boost import boost
 from jboost._core.result import Result
+from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
 from jboost._inputs.table import Table
 from jboost._support.compiling import known
@@ -53,7 +54,7 @@ def observe(
     """
     if "beta" in options:
         raise JboostError("observe takes no beta: pass velocity=beta * sky.direction(lon, lat)")
-    velocity = over_c(velocity, frame)
+    velocity = checks.as_float64(over_c(velocity, frame), "velocity")
     require_velocities(velocity)
     velocity = velocity + jnp.all(velocity == 0, axis=-1, keepdims=True) * jnp.array(CREEP)
 

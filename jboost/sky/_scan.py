@@ -25,9 +25,10 @@ from jboost._support.errors import JboostError, Option, warn
 from jboost._support.limits import MAX_LMAX, MAX_OUTPUT_VALUES
 from jboost.methods._auto._curve import curve_of
 from jboost.sky import _timeline
-from jboost.sky._frames import Directions, directions, frame_name, require_directions
+from jboost.sky._frames import Directions, Vectors, directions, frame_name, require_directions
 from jboost.sky._modes import broadcasting
 from jboost.sky._motion import over_c, require_velocities
+from jboost.sky._timeline import Samples
 
 _OPTIONS = ("method", "lmax", "quantity", "t0", "reference")
 _USUAL_LMAX, _HIGHEST_UNASKED = 6, 12
@@ -86,7 +87,7 @@ def scan(
         raise JboostError("scan takes no beta: pass velocity=beta * sky.direction(lon, lat)")
     for name in options:
         checks.one_of(name, "option", _OPTIONS)
-    towards = jnp.atleast_2d(directions(pointings, "pointings", frame_name(frame)))
+    towards = directions(pointings, "pointings", frame_name(frame))
     velocity = over_c(velocity, frame)
     table = spectrum if isinstance(spectrum, Table) else None
     if table is None and nu is None:
@@ -95,14 +96,15 @@ def scan(
     _require_samples(
         towards, velocity, nu.size * math.prod(table.t_ant.shape[:-1] if table else ())
     )
-    fastest, sound = _survey(towards, velocity)
+    samples = _timeline.samples_of(towards.reshape(-1, 3), velocity.reshape(-1, 3))
+    fastest, sound = _survey(samples)
     if known(sound) is not None and not sound:
         require_directions(towards, "pointings")
         require_velocities(velocity)
 
     if beam is None and (table is None or options.get("method") is None):
         how = {"blackbody": bool(blackbody), "motion_only": bool(motion_only)}
-        return _along_pointings(spectrum, nu, towards, velocity, fastest, how, options)
+        return _along_pointings(spectrum, nu, samples, fastest, how, options)
 
     factors = jnp.ones((1, MAX_LMAX + 1)) if beam is None else _beam(beam, nu)
     lmax, order = _orders(factors.shape[-1], options)
@@ -113,13 +115,13 @@ def scan(
     if "lmax" not in options and (factors.shape[-1] > order + 1 or velocity.size > 3):
         _warn_if_cut_short(a)
     signal: Array = _through_beam(
-        a, fastest, factors[:, : lmax + 1], towards, velocity, motion_only=bool(motion_only)
+        a, fastest, factors[:, : lmax + 1], samples, motion_only=bool(motion_only)
     )
     return signal
 
 
-def _require_samples(towards: Array, velocity: Array, spectra: int) -> None:
-    counts = {len(towards), velocity.size // 3}
+def _require_samples(towards: Vectors, velocity: Vectors, spectra: int) -> None:
+    counts = {towards.size // 3, velocity.size // 3}
     if towards.ndim > 2 or velocity.ndim > 2 or len(counts - {1}) > 1:
         raise JboostError(
             f"pointings has shape {towards.shape} and velocity has {velocity.shape}: give "
@@ -133,12 +135,11 @@ def _require_samples(towards: Array, velocity: Array, spectra: int) -> None:
 
 
 @jax.jit
-def _survey(towards: Array, velocity: Array) -> tuple[Array, Array]:
-    """The highest speed, and whether every sample is sound. One pass, since timelines are long."""
-    towards, velocity = jax.lax.stop_gradient((towards, velocity))
-    squared = velocity[..., 0] ** 2 + velocity[..., 1] ** 2 + velocity[..., 2] ** 2
+def _survey(samples: Samples) -> tuple[Array, Array]:
+    """The highest speed, and whether every sample is sound: quicker than checking on the host."""
+    along, squared = jax.lax.stop_gradient(samples)
     fastest = jnp.maximum(jnp.sqrt(squared.max()), _SLOWEST)
-    return fastest, jnp.isfinite(_timeline.shifts(towards, velocity).sum())
+    return fastest, jnp.isfinite(along.sum()) & (fastest < 1)
 
 
 def _beam(beam: Numbers, nu: Array) -> Array:
@@ -171,8 +172,7 @@ def _but_lmax(options: dict[str, Any]) -> dict[str, Any]:
 def _along_pointings(
     spectrum: Table | Callable[..., Numbers],
     nu: Array,
-    towards: Array,
-    velocity: Array,
+    samples: Samples,
     fastest: Array,
     how: dict[str, bool],
     options: dict[str, Any],
@@ -181,9 +181,9 @@ def _along_pointings(
     observer = arguments.checked_observer(nu, fastest, 1, quantity, t0, options.get("reference"))
 
     def of_function(function: SpectralFunction) -> Array:
-        signal: Array = _pencil(function, nu, towards, velocity, observer, **how)
+        signal: Array = _pencil(function, nu, samples, observer, **how)
         if not tracing(signal) and not np.isfinite(signal).all():
-            _refuse(function, nu, _timeline.shifts(towards, velocity), signal, observer)
+            _refuse(function, nu, samples.shifts(), signal, observer)
         return signal
 
     if not isinstance(spectrum, Table):

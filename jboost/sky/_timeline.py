@@ -6,55 +6,105 @@ a polynomial in the shift, serve every slower sample too.
 """
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jboost._numerics.batches import map_in_chunks
 from jboost._physics.doppler import SpectralFunction, lorentz_factor
 from jboost._physics.observer import Observer
-from jboost._support.compiling import VALUES_AT_ONCE
+from jboost._physics.quantities import thermodynamic_excess
+from jboost.sky._frames import Vectors
 from jboost.sky._harmonics import norms
 
-_PENCIL_VALUES_AT_ONCE = 2**18  # bounds what a costly spectrum, such as a network, holds at once
+# Pieces of this size stay in the processor's cache, and bound what a costly spectrum holds at once.
+_VALUES_IN_A_PIECE = 2**18
 
 
-def shifts(pointings: Array, velocity: Array) -> Array:
-    """ν′/ν, `(samples,)`. NaN for a pointing of no length or a speed of c or more."""
-    along, squared = _projections(pointings, velocity)
-    return (1 - along) * jax.lax.rsqrt(jnp.where(squared < 1, 1 - squared, jnp.nan))
+class Samples(NamedTuple):
+    """β·n and β² of each sample, `(samples,)`."""
+
+    along: Array
+    squared: Array
+
+    def shifts(self) -> Array:
+        """ν′/ν."""
+        return (1 - self.along) * jax.lax.rsqrt(1 - self.squared)
+
+
+def samples_of(pointings: Vectors, velocity: Vectors) -> Samples:
+    """From `(samples, 3)` or `(1, 3)`. NumPy's arrays go to the device a piece at a time."""
+    count, size = max(len(pointings), len(velocity)), _VALUES_IN_A_PIECE
+    if count <= size or not any(
+        isinstance(x, np.ndarray) and len(x) > 1 for x in (pointings, velocity)
+    ):
+        return _projected(pointings, velocity)
+    pieces = [
+        _projected(*(x if len(x) == 1 else x[at : at + size] for x in (pointings, velocity)))
+        for at in range(0, count, size)
+    ]
+    return Samples(*map(jnp.concatenate, zip(*pieces, strict=True)))
+
+
+@jax.jit
+def _projected(pointings: Array, velocity: Array) -> Samples:
+    def dot(one: Array, other: Array) -> Array:
+        # Written out, since XLA's sum over so short an axis is many times slower.
+        x, y, z = (one[:, i].astype(float) * other[:, i].astype(float) for i in range(3))
+        return x + y + z
+
+    along = dot(pointings, velocity) * jax.lax.rsqrt(dot(pointings, pointings))
+    return Samples(*jnp.broadcast_arrays(along, dot(velocity, velocity)))
 
 
 def pencil(
     spectrum: SpectralFunction,
     nu: Array,
-    pointings: Array,
-    velocity: Array,
+    samples: Samples,
     observer: Observer,
     blackbody: bool,
     motion_only: bool,
 ) -> Array:
     """The sky along each pointing, `(n, samples)`."""
+    base = observer.base_temperature if observer.thermodynamic else observer.base_antenna
 
-    def at_rest(frequency: Array) -> Array:
-        excess = observer.excess(spectrum(frequency), frequency)
-        base = observer.base_temperature if observer.thermodynamic else observer.base_antenna
-        return excess + base(frequency) if blackbody else excess
+    def at_rest(frequencies: Array) -> Array:
+        t_ant = jax.vmap(jax.vmap(spectrum))(frequencies)
+        plain = observer.reference is None and observer.thermodynamic
+        excess = (
+            _thermodynamic_excess(t_ant, frequencies, observer.t0)
+            if plain
+            else observer.excess(t_ant, frequencies)
+        )
+        return excess + base(frequencies) if blackbody else excess
 
-    def seen(shift: Array) -> Array:
-        return jax.vmap(at_rest)(nu * shift) / shift
+    nu = nu[:, None]
+    still = at_rest(nu) if motion_only else 0
 
-    chunk = max(1, _PENCIL_VALUES_AT_ONCE // nu.size)
-    signal = map_in_chunks(seen, shifts(pointings, velocity), chunk)
-    if motion_only:
-        signal = signal - jax.vmap(at_rest)(nu)
-    return (observer.scale(nu) * signal).T
+    def seen(piece: Samples) -> Array:
+        shifts = piece.shifts()
+        return observer.scale(nu) * (at_rest(nu * shifts) / shifts - still)
+
+    return _in_pieces(seen, samples, nu.size)
+
+
+@jax.custom_jvp
+def _thermodynamic_excess(t_ant: Array, nu: Array, t0: Array) -> Array:
+    """Spares the CMB alone the conversion, which would be most of its timeline's cost."""
+    excess: Array = jax.lax.cond(
+        t_ant.any(), thermodynamic_excess, lambda zero, *_: zero, t_ant, nu, t0
+    )
+    return excess
+
+
+_thermodynamic_excess.defjvp(lambda values, steps: jax.jvp(thermodynamic_excess, values, steps))
 
 
 def through_beam(
-    a: Array, fastest: Array, beam: Array, pointings: Array, velocity: Array, motion_only: bool
+    a: Array, fastest: Array, beam: Array, samples: Samples, motion_only: bool
 ) -> Array:
     """Σ b_ℓ a_ℓ0 Y_ℓ0 at each sample's own speed, `(..., n, samples)`.
 
@@ -70,21 +120,33 @@ def through_beam(
         return _legendre_terms(along, squared, fastest, lmax)[:, :ells].ravel()
 
     still = terms(jnp.zeros(()), jnp.zeros(())) if motion_only else 0
-    chunk = max(64, 8 * VALUES_AT_ONCE // max(weights.shape[-1], math.prod(weights.shape[:-1])))
-    samples = tuple(jnp.broadcast_arrays(*_projections(pointings, velocity)))
-    signal = map_in_chunks(lambda sample: weights @ (terms(*sample) - still), samples, chunk)
-    return jnp.moveaxis(signal, 0, -1)
+
+    def seen(piece: Samples) -> Array:
+        return weights @ (jax.vmap(terms)(*piece) - still).T
+
+    return _in_pieces(seen, samples, max(weights.shape[-1], math.prod(weights.shape[:-1])))
 
 
-def _projections(pointings: Array, velocity: Array) -> tuple[Array, Array]:
-    """β·n and β², for pointings of any length."""
+def _in_pieces(function: Callable[[Samples], Array], samples: Samples, values: int) -> Array:
+    """For a function that holds so many `values` a sample, and puts the samples last."""
+    count = len(samples.along)
+    steps = min(count, -(-count * values // _VALUES_IN_A_PIECE))
+    if steps == 1:
+        return function(samples)
+    size = -(-count // steps)
 
-    def dot(one: Array, other: Array) -> Array:
-        # Written out, since XLA does not fuse a sum over so short an axis with what follows.
-        return sum((one[..., i] * other[..., i] for i in (1, 2)), one[..., 0] * other[..., 0])
+    @jax.jit  # traced once, for its shape and for the loop
+    def piece(start: Array) -> Array:
+        return function(Samples(*(jax.lax.dynamic_slice_in_dim(x, start, size) for x in samples)))
 
-    along = dot(pointings, velocity) * jax.lax.rsqrt(dot(pointings, pointings))
-    return along, dot(velocity, velocity)
+    def store(step: Array, whole: Array) -> Array:
+        start = jnp.minimum(step * size, count - size)  # the last piece overlaps the one before
+        return jax.lax.dynamic_update_slice_in_dim(whole, piece(start), start, -1)
+
+    first = piece(0)
+    empty = jnp.zeros_like(first, shape=(*first.shape[:-1], count))
+    signal: Array = jax.lax.fori_loop(0, steps, store, empty)
+    return signal
 
 
 def _legendre_terms(along: Array, squared: Array, fastest: Array, lmax: int) -> Array:

@@ -206,3 +206,10 @@ def test_a_future_zenith_needs_no_network_and_returns_in_a_sidereal_day(monkeypa
 def test_bad_input_is_refused(call, message):
     with pytest.raises(JboostError, match=message):
         call()
+
+
+def test_the_gradient_at_no_signal_in_thermodynamic_temperature():
+    def signal(amplitude):
+        return antenna(lambda nu: amplitude * TROUGH(nu), quantity="thermodynamic")
+
+    np.testing.assert_allclose(jax.jacrev(signal)(0.0), along(TROUGH), rtol=1e-6)
