@@ -1,7 +1,6 @@
 """Where `jboost run` puts its results: a file for each table, or one for them all."""
 
 import argparse
-import functools
 import os
 import sys
 from collections import Counter
@@ -18,6 +17,7 @@ from jboost._io.reading.formats.hdf5 import require_h5py
 from jboost._io.storing import hdf5
 from jboost._io.storing.formats import csv_text
 from jboost._io.storing.methods import save_method
+from jboost._io.storing.record import Record
 from jboost._io.storing.results import ENDINGS, save_record, to_record
 from jboost._support.errors import JboostError, Option, warn
 from jboost._support.limits import MAX_FILE_BYTES
@@ -54,8 +54,7 @@ class Destinations:
         self._inputs = Inputs(*args.files, args.method, args.axis, args.bandpass)
         self._inputs.check_outputs(self._all.values())
         self._stack, self._refuse, self._amplitude = stack, refuse, args.amplitude
-        averaged = {"bandpass": args.bandpass} if args.bandpass else {}
-        self._record = functools.partial(to_record, amplitude=args.amplitude, **averaged)
+        self._averaged = {"bandpass": args.bandpass} if args.bandpass else {}
         self._names: set[str] = set()
         self._drawn: dict[str, Result] = {}
         self._title = ""  # of the last one drawn
@@ -181,6 +180,9 @@ class Destinations:
             sys.stdout.writelines(csv_text(record))
         else:
             save_record(record, path)
+
+    def _record(self, result: Result, **origin: object) -> Record:
+        return to_record(result, self._amplitude, **origin, **self._averaged)
 
     def _draw(self, path: str, results: dict[str, Result], title: str | None) -> None:
         from jboost._io.plots.multipoles import plot

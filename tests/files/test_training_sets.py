@@ -67,6 +67,13 @@ def test_the_numbers_that_pandas_adds_are_no_values():
     assert_holds(read_table(source, axis=Z, **UNITS), MODELS)
 
 
+def test_a_separator_may_end_each_line(saved):
+    axis = saved("z,note,\n" + "".join(f"{z},low,\n" for z in Z))
+    for stored in (MODELS, MODELS.T):
+        source = io.StringIO("".join(",".join(map(str, row)) + ",\n" for row in stored))
+        assert_holds(read_table(source, axis=axis, unit="mK"), MODELS)
+
+
 @pytest.mark.parametrize(
     ("models", "kept"),
     [(3, 2), ([3], [2]), ("2-4,20", [1, 2, 3, 19]), (range(1, 3), [0, 1]), ("all", slice(None))],

@@ -25,7 +25,7 @@ _MISSING = re.compile(
     r"n\.?/?a\.?|null|none|nil|missing|[-–—.?*_]*|#n/a|#[a-z/0]+[!?]", re.IGNORECASE
 )
 _MARKS = str.maketrans(
-    {"−": "-", "–": "-", "D": "e", "d": "e", "Q": "e", "q": "e", "’": "'", "．": "."}
+    {"−": "-", "–": "-", "D": "e", "d": "e", "Q": "e", "q": "e", "’": "'", "．": ".", "－": "-"}
 )
 _BARE_EXPONENT = re.compile(r"([-+]?\d*\.\d+)([-+]\d{3})")  # Fortran drops the E from E-100
 _POWER = re.compile(r"\s*(?:[x×*·]|\\times)\s*10\^\{?([-+]?\d+)\}?$")
@@ -120,17 +120,24 @@ def detect_dialect(lines: list[str], decimal: str | None, one_column: bool) -> D
     # An odd stride, or a remark after every row could hide them all. A preface can be long.
     chosen = numbers[:: len(numbers) // _SAMPLED_LINES | 1] + numbers[-_SAMPLED_LINES // 4 :]
     sample = {n + 1: lines[n][:4000] for n in sorted(chosen)}
-    rows = {separator: _table_rows(sample, separator) for separator in _SEPARATORS}
-    separator = max(rows, key=lambda s: (len(rows[s]), -sum(map(_word_count, rows[s].values()))))
+    separator, rows = _best_separator(sample, fewest=2)
     if one_column:
         alone = Dialect("\t", decimal or ".")
         lone = [line for line in sample.values() if alone.number(line.strip()) is not None]
-        if len(lone) > max(len(rows[separator]) - 1, 1):
+        if len(lone) > max(len(rows) - 1, 1):
             return alone
+        if not rows:
+            separator, rows = _best_separator(sample, fewest=1)
     if decimal is not None:
         return Dialect(separator, decimal, grouped=True)
-    cells = [(n, c) for n, row in rows[separator].items() for c in row if _is_number(c)]
+    cells = [(n, c) for n, row in rows.items() for c in row if _is_number(c)]
     return Dialect(separator, *_decimal_mark(cells))
+
+
+def _best_separator(sample: dict[int, str], fewest: int) -> tuple[str | None, dict[int, list[str]]]:
+    rows = {separator: _table_rows(sample, separator, fewest) for separator in _SEPARATORS}
+    best = max(rows, key=lambda s: (len(rows[s]), -sum(map(_word_count, rows[s].values()))))
+    return best, rows[best]
 
 
 def _is_number(cell: str) -> bool:
@@ -141,15 +148,17 @@ def _word_count(cells: list[str]) -> int:
     return sum(not _is_number(cell) for cell in cells)
 
 
-def _table_rows(sample: dict[int, str], separator: str | None) -> dict[int, list[str]]:
-    """The sampled lines that this separator cuts into equally many cells, two of them numbers."""
+def _table_rows(sample: dict[int, str], separator: str | None, fewest: int) -> dict[int, list[str]]:
+    """The sampled lines that it cuts into equally many cells, at least `fewest` of them numbers."""
     dialect = Dialect(separator)
     rows = {
         number: dialect.data_cells(line)[:_SAMPLED_CELLS]
         for number, line in sample.items()
         if (separator or "") in line and not dialect.is_comment(line)
     }
-    rows = {n: cells for n, cells in rows.items() if sum(map(_is_number, filter(None, cells))) > 1}
+    rows = {
+        n: cells for n, cells in rows.items() if sum(map(_is_number, filter(None, cells))) >= fewest
+    }
     widths = Counter(map(len, rows.values())).most_common(1)
     return {n: cells for n, cells in rows.items() if len(cells) == widths[0][0]}
 

@@ -1,4 +1,4 @@
-"""Choosing the columns and their units, from the options first and then from the header."""
+"""Choosing the columns, from the options first and then from the header."""
 
 import re
 from collections import defaultdict
@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from jboost._io.reading.column_units import is_kelvin, unit_of_column
 from jboost._io.reading.labels import Label, parse_label, parse_shouted_label
 from jboost._io.reading.layout import NO_AXIS
 from jboost._io.reading.sheet import Sheet, is_index
-from jboost._io.reading.units import Unit, required_unit
+from jboost._io.reading.units import Unit
 from jboost._support.errors import JboostError, Option, warn
 
 ColumnKey = int | str
@@ -145,7 +146,7 @@ class Columns:
     def with_unit(self, index: int, given: Unit | None, keyword: str) -> Column:
         key = self._labels[index], keyword
         if key not in self._units:  # thousands of models share a heading, and its warnings
-            self._units[key] = _unit(key[0], self._sheet.title(index), given, keyword)
+            self._units[key] = unit_of_column(key[0], self._sheet.title(index), given, keyword)
         return Column(index, self._units[key])
 
     def errors_with_unit(self, index: int, given: Unit | None, values: Column) -> Column:
@@ -153,7 +154,7 @@ class Columns:
         if given is None and (own == theirs or not self._labels[index].written):
             return Column(index, values.unit)
         unit = self.with_unit(index, given, "sigma_unit").unit
-        if _is_kelvin(unit) and "temperature" in values.unit.kind:
+        if is_kelvin(unit) and "temperature" in values.unit.kind:
             unit = replace(unit, kind=values.unit.kind)
         if unit.log10 and unit != values.unit:
             raise JboostError(
@@ -168,7 +169,7 @@ class Columns:
         sheet = self._sheet
         if not sheet.axis_apart or sheet.labels[index]:
             return sheet.axis_apart and len(sheet.array_of(index)) > 1
-        return sheet.lines is None or 0 < index < self._width - 1  # not a stray separator
+        return sheet.lines is None or index > 0  # not a separator that starts each line
 
     def _named_error(self, index: int, errors: dict[str, list[int]]) -> int | None:
         subject, span = self._labels[index].subject, self._sheet.array_of(index)
@@ -273,52 +274,6 @@ def numbered(key: str, count: int) -> range:
     if span and 1 <= int(span[1]) <= int(span[2] or span[1]) <= count:
         return range(int(span[1]) - 1, int(span[2] or span[1]))
     return range(0)
-
-
-def given_unit(text: object, keyword: str) -> Unit | None:
-    if text is None:
-        return None
-    unit = required_unit(text, keyword)
-    if unit.remark or unit.doubt:
-        warn(unit.remark or f"{unit.doubt}; it is read as written")
-    return unit
-
-
-def _unit(label: Label, title: str, given: Unit | None, keyword: str) -> Unit:
-    stated = label.unit
-    if given is not None:
-        refines = (
-            stated and _is_kelvin(stated) and stated.agrees_with(replace(given, kind=stated.kind))
-        )
-        if stated and not stated.doubt and not refines and not stated.agrees_with(given):
-            warn(f"{title} says {stated}, but it is read as {given}, as asked")
-        elif label.log10 and not given.log10:
-            warn(
-                f"{title} is read as plain numbers: for logarithms give ",
-                Option(keyword, f"log10({given.text})"),
-            )
-        return given
-    if stated is None or stated.is_axis != (keyword == "x"):
-        cause = (
-            f"{label.written!r} is no unit for" if label.written else "nothing gives the unit of"
-        )
-        one, other = ("z", "MHz") if keyword == "x" else ("mK", "Jy/sr")
-        raise JboostError(
-            f"{cause} {title}: say what it holds, as in ",
-            Option(keyword, one),
-            " or ",
-            Option(keyword, other),
-        )
-    if stated.doubt:
-        raise JboostError(f"in {title}, {stated.doubt}: say which with ", Option(keyword))
-    if stated.remark:
-        warn(stated.remark)
-    return stated
-
-
-def _is_kelvin(unit: Unit) -> bool:
-    """A temperature that does not say which kind it is."""
-    return unit.kind == "antenna temperature" and "_" not in unit.text
 
 
 def _loosely(name: str) -> str:

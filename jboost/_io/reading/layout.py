@@ -23,6 +23,8 @@ def in_columns(sheet: Sheet, layout: str | None) -> Sheet:
 
 def along_axis(sheet: Sheet, rows: int, layout: str | None) -> Sheet:
     """A sheet of spectra of `rows` values each, with one frequency to a row."""
+    if sheet.lines is not None and np.isnan(sheet.values[:, -1]).all():
+        sheet = without_column(sheet, sheet.values.shape[1] - 1)  # a separator ends each line
     height, width = sheet.values.shape
     numbered = width == rows + 1 and height > 2 and is_index(sheet.values[:, 0])
     if not lies_in_rows((height, width - (numbered or _has_row_labels(sheet))), rows, layout):

@@ -1,7 +1,6 @@
 """Reading a spectrum from a file."""
 
 import math
-import re
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -10,18 +9,17 @@ import numpy as np
 
 from jboost._inputs import checks
 from jboost._inputs.table import Table
-from jboost._io.reading import convert
-from jboost._io.reading.columns import Column, ColumnKey, ColumnKeys, Columns, given_unit, numbered
-from jboost._io.reading.files import GivenAxis, Reading, read_sheet
+from jboost._io.reading import convert, options
+from jboost._io.reading.column_units import given_unit
+from jboost._io.reading.columns import Column, ColumnKey, ColumnKeys, Columns
+from jboost._io.reading.decoding import GivenAxis, Reading
+from jboost._io.reading.files import read_sheet
 from jboost._io.reading.layout import NO_AXIS, require_axis
 from jboost._io.reading.rows import Rows, in_order, present_rows, require
 from jboost._io.reading.sheet import Floats
-from jboost._io.reading.units import parse_unit
 from jboost._io.source import Source
 from jboost._physics.constants import NU21, T0
-from jboost._support.errors import Argument, JboostError, Option, Part
-
-_DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+from jboost._support.errors import JboostError, Option, Part
 
 
 def read_table(
@@ -95,13 +93,13 @@ def read_table(
 class TableFile:
     """A file read once, with `read_table`'s options, whose spectra can be taken a few at a time."""
 
-    def __init__(self, source: Source, **options: Any) -> None:
-        option = options.get
-        self._t0 = _kelvin(option("t0", T0), "t0")
+    def __init__(self, source: Source, **given: Any) -> None:
+        option = given.get
+        self._t0 = options.kelvin(option("t0", T0), "t0")
         cmb, missing = option("includes_cmb"), option("missing")
-        self._cmb = None if cmb is None else _kelvin(cmb, "includes_cmb")
-        self._rest_frequency = _hertz(option("rest_frequency", NU21))
-        self._missing = None if missing is None else _mark(missing)
+        self._cmb = None if cmb is None else options.kelvin(cmb, "includes_cmb")
+        self._rest_frequency = options.hertz(option("rest_frequency", NU21))
+        self._missing = None if missing is None else options.missing_mark(missing)
         x, unit, sigma_unit = (given_unit(option(key), key) for key in ("x", "unit", "sigma_unit"))
         layout, y_column, models = option("layout"), option("y_column"), option("models")
         how = Reading(
@@ -110,8 +108,8 @@ class TableFile:
             x_column=option("x_column"),
             y_column=y_column,
             layout=None if layout is None else checks.one_of(layout, "layout", ("columns", "rows")),
-            decimal=_decimal_mark(option("decimal")),
-            skip=_line_spans(option("skip_lines")),
+            decimal=options.decimal_mark(option("decimal")),
+            skip=options.line_spans(option("skip_lines")),
             hdu=option("hdu"),
         )
         self._sheet = sheet = read_sheet(source, how)
@@ -146,7 +144,7 @@ class TableFile:
                 "name one for all, or one for each, with ",
                 Option("sigma_column"),
             )
-        kept = _models(models, len(values))
+        kept = options.models(models, len(values))
         self._weight = next(iter(columns.default_weights() if weights is None else weights), None)
         if checks.unit_of(how.axis) is not None and x is not None and "redshift" not in x.kind:
             x = None  # a Quantity knows its own unit
@@ -252,71 +250,3 @@ def _stated(nu: Floats) -> checks.Numbers:
 
     quantity: Floats = nu * units.Hz
     return quantity
-
-
-def _models(chosen: Any, count: int) -> Sequence[int]:
-    if chosen is None or (isinstance(chosen, str) and chosen == "all"):
-        return range(count)
-    spans = [numbered(part, count) for part in _parts(chosen)]
-    if not spans or not all(spans):
-        raise JboostError(
-            Argument("models"),
-            f" is {ascii(chosen)[:40]}, and the file has {count}: count from 1, as in ",
-            Option("models", f"1-{count}"),
-        )
-    return [at for span in spans for at in span]
-
-
-def _parts(numbers: Any) -> list[str]:
-    """A number, a list, or text with commas, as a list of texts."""
-    return [part for each in np.ravel(numbers) for part in str(each).split(",")]
-
-
-def _decimal_mark(name: Any) -> str | None:
-    if name is None:
-        return None
-    return _DECIMAL_MARKS.get(name) or checks.one_of(name, "decimal", ("point", "comma"))
-
-
-def _mark(missing: Any) -> float:
-    number = checks.real_numbers(missing, "missing")
-    if number.size != 1:
-        raise JboostError(Argument("missing"), f" has shape {number.shape}: give one number")
-    return float(number.item())
-
-
-def _line_spans(lines: Any) -> list[range]:
-    spans = []
-    for part in () if lines is None else _parts(lines):
-        span = re.fullmatch(r"\s*([1-9]\d{0,9})(?:-(\d{1,10}))?\s*", part)
-        if not span or int(span[2] or span[1]) < int(span[1]):
-            raise JboostError(
-                f"{part!r} is no line number: count from 1, as in ", Option("skip_lines", "1-3,57")
-            )
-        spans.append(range(int(span[1]), int(span[2] or span[1]) + 1))
-    return spans
-
-
-def _kelvin(value: Any, name: str) -> float:
-    rule = "give the blackbody's temperature in K, as in ", Option(name, T0)
-    if isinstance(value, bool):
-        raise JboostError(Argument(name), f" is {value}: ", *rule)
-    kelvin = checks.in_unit(value, "K", name)
-    return float(np.asarray(checks.scalar(kelvin, lambda v: v > 0, name, *rule)))
-
-
-def _hertz(value: Any) -> float:
-    """A frequency given as a number of Hz, a Quantity, or text such as "1420.4 MHz"."""
-    value = checks.in_unit(value, "Hz", "rest_frequency")
-    try:
-        hertz = float(value)
-    except (TypeError, ValueError):
-        unit = parse_unit(str(value))
-        is_plain = unit and unit.is_axis and "redshift" not in unit.kind and not unit.doubt
-        hertz = convert.to_hertz(np.ones(1), unit, NU21)[0] if unit and is_plain else math.nan
-    if not 0 < hertz < math.inf:
-        raise JboostError(
-            f"{value!r} is no rest frequency: give one as in ",
-            Option("rest_frequency", "1420.4MHz"),
-        )
-    return float(hertz)

@@ -42,7 +42,7 @@ def read_text(lines: list[str], decimal: str | None, has_axis: bool) -> Sheet:
         raise JboostError("no line holds a number: check the file and its separators")
     width = Counter(reversed(wide)).most_common(1)[0][0]
     values, ragged = _rectangle(scan, width, pad=dialect.separator not in (None, "\t"))
-    first, last = _body(values, ragged, scan.words)
+    first, last = _body(values, ragged, scan.words, has_axis)
     cells = dialect.data_cells(lines[numbers[first] - 1])
     if _is_heading(values[first : last + 1], cells, has_axis):
         first += 1
@@ -110,10 +110,13 @@ def _rectangle(scan: _Scan, width: int, pad: bool) -> tuple[Floats, np.ndarray]:
     return values, ragged | ((widths < width) & (not pad and width > 2))
 
 
-def _body(values: Floats, ragged: np.ndarray, words: dict[tuple[int, int], str]) -> tuple[int, int]:
+def _body(
+    values: Floats, ragged: np.ndarray, words: dict[tuple[int, int], str], has_axis: bool
+) -> tuple[int, int]:
     """The first and last rows that look like the rest."""
     numeric = np.isfinite(values).mean(axis=0) >= 0.5
-    unlike = ragged | (np.isfinite(values).sum(axis=1) < min(2, values.shape[1]))
+    fewest = 2 if has_axis or numeric.sum() > 1 else 1
+    unlike = ragged | (np.isfinite(values).sum(axis=1) < fewest)
     of_numbers = set(np.flatnonzero(numeric).tolist())
     unlike[[row for row, column in words if column in of_numbers]] = True
     rows = np.flatnonzero(~unlike)

@@ -3,8 +3,10 @@
 import numpy as np
 
 from jboost._io.reading import convert
-from jboost._io.reading.columns import ColumnKey, Columns, given_unit
-from jboost._io.reading.files import Reading, read_sheet
+from jboost._io.reading.column_units import given_unit
+from jboost._io.reading.columns import ColumnKey, Columns
+from jboost._io.reading.decoding import Reading
+from jboost._io.reading.files import read_sheet
 from jboost._io.reading.rows import in_order, present_rows, require
 from jboost._io.reading.sheet import Floats
 from jboost._io.source import Source
