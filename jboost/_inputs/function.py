@@ -134,7 +134,7 @@ def _snapshot(function: UserFunction, name: str) -> _Snapshot:
     traced = jax.make_jaxpr(call)(parameters, np.float64(1))
     identities = tuple(id(getattr(leaf, "__self__", leaf)) for leaf in fixed if callable(leaf))
     program = _Program(fingerprint(traced), structure, identities, name, traced.jaxpr, fixed)
-    return _Snapshot(*jax.tree.map(_frozen, (list(traced.consts), parameters)), program)
+    return _Snapshot([*map(_frozen, traced.consts)], [*map(_frozen, parameters)], program)
 
 
 def _frozen(value: Any) -> Any:

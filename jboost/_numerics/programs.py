@@ -1,6 +1,7 @@
 """What the traced program of a function tells about it."""
 
 import hashlib
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -31,7 +32,7 @@ class Precision(NamedTuple):
 
     @property
     def full(self) -> bool:
-        return self.rounding <= np.finfo(float).eps and not self.iterates
+        return self.rounding <= sys.float_info.epsilon and not self.iterates
 
 
 class Elementwise:
@@ -43,7 +44,7 @@ class Elementwise:
         steps = [step for step in _downstream(jaxpr) if _float_types(step)]
         names = {step.primitive.name for step in steps}
         epsilons = [float(jnp.finfo(kind).eps) for step in steps for kind in _float_types(step)]
-        self.precision = Precision(max(epsilons, default=np.finfo(float).eps), "while" in names)
+        self.precision = Precision(max(epsilons, default=0.0), "while" in names)
         # jaxlib's batched LAPACK calls wait on XLA's own threads, and two can wait for ever.
         self._one_at_a_time = not names.isdisjoint(_LAPACK)
 
@@ -66,8 +67,10 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 
 def _inner_programs(equation: JaxprEqn) -> Iterator[Jaxpr]:
     for value in _flat(tuple(equation.params.values())):
-        if isinstance(value, ClosedJaxpr | Jaxpr):
-            yield getattr(value, "jaxpr", value)
+        if isinstance(value, ClosedJaxpr):
+            yield value.jaxpr
+        elif isinstance(value, Jaxpr):
+            yield value
 
 
 def _flat(value: object) -> Iterator[object]:

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jboost._numerics import series, taylor
+from jboost._numerics.programs import Elementwise
 
 # One frequency in Hz to one temperature in K.
 SpectralFunction = Callable[[Array], Array]
@@ -25,9 +25,14 @@ def unshifted_cosine(beta: Array) -> Array:
     return beta / (1 + 1 / lorentz_factor(beta))
 
 
-def sky_series(excess: SpectralFunction, nu: Array, beta: Array, w: Array, order: int) -> Array:
-    """Taylor coefficients in w of (ν/ν′) excess(ν′), as `(order + 1, len(w), len(nu))`."""
-    rest = rest_frequency(nu, beta, w[:, None])
-    slope = jnp.broadcast_to(-beta * lorentz_factor(beta) * nu, rest.shape)
-    path = series.padded([rest, slope], order + 1)
-    return nu * jnp.stack(taylor.propagate(jax.vmap(jax.vmap(lambda x: excess(x) / x)), path))
+def sky_values(excess: Elementwise, nu: Array, beta: Array, w: Array) -> Array:
+    """The sky, (ν/ν′) excess(ν′), as `(len(w), len(nu))`."""
+    ratio = lorentz_factor(beta) * (1 - beta * w[:, None])
+    return excess(ratio * nu) * (1 / ratio)
+
+
+def sky_series(excess: Elementwise, nu: Array, beta: Array, w: Array, order: int) -> list[Array]:
+    """The sky's Taylor coefficients about one cosine w, each `(len(nu),)`."""
+    gamma = lorentz_factor(beta)
+    ratio = series.padded([gamma * (1 - beta * w), -gamma * beta], order + 1)
+    return taylor.propagate(lambda r: excess(r * nu) / r, ratio)

@@ -37,12 +37,14 @@ class Multipoles(NamedTuple):
         motion: what the motion adds to its a_ℓ0, `(lmax + 1, n)`.
         valid: `(n,)`.
         sigma: the 1σ error of `total()`, if known.
+        share: `motion[0] / rest` of a base, which stays finite where both underflow.
     """
 
     rest: Array
     motion: Array
     valid: Array
     sigma: Array | None = None
+    share: Array | None = None
 
     def total(self) -> Array:
         monopole = np.arange(self.motion.shape[-2])[:, None] == 0
@@ -96,7 +98,20 @@ def blackbody(temperature: Array, beta: Array, lmax: int) -> Multipoles:
     return Multipoles(temperature[None], temperature * motion[:, None], converged)
 
 
-def from_series(terms: Array, moments: NDArray[np.float64], beta: Array) -> tuple[Array, Array]:
+def wien_share(x: Array, beta: Array) -> Array:
+    """`motion[0] / rest` of η = e⁻ˣ: √4π [exp((1 − γ)x) sinh(z)/z − 1], with z = γβx.
+
+    It is held at about 1e200, which the Sun's speed reaches only in the far ultraviolet.
+    """
+    gamma = lorentz_factor(beta)
+    z = jnp.maximum(gamma * abs(beta) * x, 1e-100)
+    growth = jnp.exp(jnp.minimum(z - gamma * beta * unshifted_cosine(beta) * x, 470))
+    return ROOT_4PI * (growth * -jnp.expm1(-2 * z) / (2 * z) - 1)
+
+
+def from_series(
+    terms: Array | list[Array], moments: NDArray[np.float64], beta: Array
+) -> tuple[Array, Array]:
     """`rest` and `motion` from Taylor coefficients about w = 0, `(order + 1, n)`."""
     w = unshifted_cosine(beta)
     shift = jnp.zeros_like(terms[0])

@@ -4,7 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jboost._numerics.programs import Elementwise
 from jboost._physics import harmonics, projection, quantities
+from jboost._physics.constants import KELVIN_PER_HZ
 from jboost._physics.doppler import SpectralFunction
 from jboost._physics.harmonics import ROOT_4PI, Multipoles
 
@@ -56,17 +58,21 @@ class Observer(eqx.Module):
         if self.thermodynamic and self.reference is None:
             return harmonics.blackbody(self.t0, self.beta, self.lmax)
         spectrum = self.base_temperature if self.thermodynamic else self.base_antenna
-        return projection.exact(spectrum, nu, self.beta, self.lmax, self.panels)
+        found = projection.exact(spectrum, nu, self.beta, self.lmax, self.panels)
+        # Above 30 THz the blackbody's η underflows, but its ratio of monopoles goes on growing.
+        wien = harmonics.wien_share(KELVIN_PER_HZ * nu / self.t0, self.beta)
+        share = jnp.where(abs(found.rest) < 1e-250, wien, _ratio(found.motion[0], found.rest))
+        return found._replace(share=share)
 
     def _reference(self, nu: Array) -> Array:
         reference = self.reference
         assert reference is not None
-        return jnp.vectorize(lambda one: reference(one))(nu)
+        return Elementwise(reference)(nu)
 
 
 def delta_r(base: Multipoles, added: Multipoles) -> Array:
     """R − R_base, where R is the observed monopole over the intrinsic one."""
-    base_share = _ratio(base.motion[0], base.rest)
+    base_share = _ratio(base.motion[0], base.rest) if base.share is None else base.share
     change = added.motion[..., 0, :] - added.rest * base_share
     return _ratio(change, base.rest + added.rest) / ROOT_4PI
 

@@ -3,11 +3,24 @@
 A functional that vanishes on polynomials of degree below ℓ is an integral of a kernel times the
 ℓ-th derivative: Rodrigues' formula for the projection on P_ℓ, Peano's for the seven directions.
 The sky's tiny differences then never have to be formed by subtraction.
+
+**The error budget.** Write t_k for the k-th Taylor coefficient of the sky in w, and S_k for the
+integral of |t_k| with Rodrigues' kernel. A feature of width L has S_k ≈ S_0 (βν/L)ᵏ. The promise is
+1e-10 of each multipole's peak.
+
+- *Truncation.* n Gauss nodes are exact to degree 2n − 1. The kernel and the multipole take 2ℓ of
+  that, so ℓ + 7 nodes leave 13, which holds a Gaussian exp(−Δν²/L²) to 1e-10 up to βν/L = 0.8.
+- *Rounding* is a few ε S_ℓ for the kernel's integral, and a few ε S_0 for the plain sum of values,
+  which is (L/βν)ˡ times more. So the plain sum serves only where it is the smaller, or at a corner,
+  whose delta function the derivatives miss.
+- *The check.* By parts, the integral of t_ℓ is also one of t_(ℓ−1). The same nodes give both, and
+  they differ by the truncation error, or by a jump in t_(ℓ−1). `_tolerance` says by how much they
+  may differ.
 """
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -15,176 +28,252 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import NDArray
 
-from jboost._numerics.batches import map_in_chunks
-from jboost._physics.doppler import SpectralFunction, rest_frequency, sky_series, unshifted_cosine
+from jboost._numerics.programs import Elementwise, Precision
+from jboost._physics.doppler import SpectralFunction, sky_series, sky_values, unshifted_cosine
 from jboost._physics.harmonics import ROOT_4PI, SEVEN_COSINES, Multipoles, seven_weights
 from jboost._support.compiling import known
 
 _PANEL_RAPIDITY = 0.02
 _MOST_PANELS = math.ceil(math.atanh(0.9) / _PANEL_RAPIDITY)
-_FREQUENCIES_AT_ONCE = 512
+# Below this speed the rounding of a difference of two values, ε/β, is past 1e-12 of the dipole.
+_CREEP = 2e-4
+_FREQUENCIES_AT_ONCE = 4096
+
+Sums = TypeVar("Sums")
 
 
 class Panels(eqx.Module):
-    """How finely to cut the range of w: one panel for each 0.02 of rapidity, times `refine`."""
+    """How finely to cut the range of w: one panel for each 0.02 of rapidity, times `refine`.
+
+    Attributes:
+        most: the most panels that the speed may need, before `refine`.
+        creeping: whether the speed is known to be too low for a dipole from values alone.
+    """
 
     most: int = eqx.field(static=True)
     refine: int = eqx.field(static=True, default=1)
+    creeping: bool = eqx.field(static=True, default=False)
 
     @staticmethod
     def enough_for(beta: Array) -> "Panels":
         speed = known(beta)
-        slow = speed is not None and math.atanh(abs(speed)) <= _PANEL_RAPIDITY
-        return Panels(1 if slow else _MOST_PANELS)
+        if speed is None:
+            return Panels(_MOST_PANELS)
+        slow = math.atanh(abs(speed)) <= _PANEL_RAPIDITY
+        return Panels(1 if slow else _MOST_PANELS, creeping=bool(abs(speed) < _CREEP))
 
-    def total(self, panel: Callable[[Array | int, Array | int], Array], beta: Array) -> Array:
-        """The sum of `panel(index, count)` over the panels."""
+    def total(
+        self, panel: Callable[[Array, Array], Sums], edges: Array, nodes: int, beta: Array
+    ) -> Sums:
+        """The sum of `panel(w, weights)` over the panels, for Gauss–Legendre between `edges`."""
+        points, weights = np.polynomial.legendre.leggauss(nodes)
+
+        def between(low: Array, high: Array) -> Sums:
+            half = (high - low)[:, None] / 2
+            return panel((low[:, None] + half * (points + 1)).ravel(), (half * weights).ravel())
+
         if self.most * self.refine == 1:
-            return panel(0, 1)
+            return between(edges[:-1], edges[1:])
         needed = jnp.ceil(jnp.arctanh(abs(lax.stop_gradient(beta))) / _PANEL_RAPIDITY).astype(int)
         # One count for a whole vmap, or the skipped panels would all be computed.
         count = self.refine * eqxi.unvmap_max(jnp.clip(needed, 1, self.most))
-        panel = jax.jit(panel)
-        shape = jax.eval_shape(panel, count, count)
+
+        @jax.jit  # traced once, for its types and for the loop
+        def one(index: Array) -> Sums:
+            return between(*(_cut(edges, beta, (index + k) / count) for k in (0, 1)))
 
         @jax.checkpoint
-        def add(so_far: Array, index: Array) -> tuple[Array, None]:
+        def add(so_far: Sums, index: Array) -> tuple[Sums, None]:
             return lax.cond(
-                index < count, lambda: so_far + panel(index, count), lambda: so_far
+                index < count, lambda: jax.tree.map(jnp.add, so_far, one(index)), lambda: so_far
             ), None
 
-        return lax.scan(add, jnp.zeros(shape.shape), jnp.arange(self.most * self.refine))[0]
+        indices = jnp.arange(self.most * self.refine)
+        return lax.scan(add, _zeros_like(one, indices[0]), indices)[0]
 
 
 class _Integrals(NamedTuple):
-    """Each is `(2, lmax + 1, n)`: the integral, and that of its integrand's absolute value."""
+    """Each is `(lmax + 1, n)`. Row 0 of `by_parts` is not used."""
 
     wanted: Array
     direct: Array
     rodrigues: Array
     by_parts: Array
+    size: Array
 
 
 def exact(
     excess: SpectralFunction, nu: Array, beta: Array, lmax: int, panels: Panels
 ) -> Multipoles:
     """The projection on Y_ℓ0."""
-    unshifted = unshifted_cosine(beta)
+    function, top = Elementwise(excess), max(lmax, 1)
+    nodes = max(top + 7, 12)
 
-    def kernel(w: Array, top: int) -> Array:
-        monopole = ROOT_4PI / 2 * (jnp.where(w > unshifted, 1, -1) - w)
-        return jnp.concatenate([monopole[None], _rodrigues(w, top)[1:]])
+    def kernel(w: Array) -> Array:
+        # The monopole's kernel jumps at the unshifted cosine. Against any polynomial that the nodes
+        # resolve, its Legendre series integrates to the same.
+        at_jump = legendre(unshifted_cosine(beta), nodes)
+        steps = jnp.concatenate([at_jump[1:2], at_jump[2:] - at_jump[:-2]])
+        return -ROOT_4PI / 2 * (w + steps @ legendre(w, nodes - 1))[None]
 
-    edges = jnp.stack([-1, unshifted, 1])
-    sums = _integrate(excess, nu, beta, max(lmax, 1), edges, kernel, panels)
-    return _best_of(sums, sums.direct, jax.vmap(excess)(nu), beta, lmax)
+    sums = _integrate(function, nu, beta, top, kernel, jnp.array([-1.0, 1.0]), nodes, panels)
+    return _best_of(sums, sums.direct, function, nu, beta, lmax)
 
 
 def seven(
     excess: SpectralFunction, nu: Array, beta: Array, lmax: int, panels: Panels
 ) -> Multipoles:
     """The seven-direction solution, as if its sums were taken in unlimited precision."""
-    unshifted = unshifted_cosine(beta)
+    function, top = Elementwise(excess), max(lmax, 1)
+    unshifted, weights = unshifted_cosine(beta), seven_weights(top)
 
-    def kernel(w: Array, top: int) -> Array:
-        weights, gap = seven_weights(top), SEVEN_COSINES[:, None] - w
+    def kernel(w: Array) -> Array:
+        gap = SEVEN_COSINES[:, None] - w
         monopole = weights[0] @ (gap > 0) - ROOT_4PI * (w < unshifted)
         higher = [k * weights[k] @ jnp.where(gap > 0, gap ** (k - 1), 0) for k in range(1, top + 1)]
         return jnp.stack([monopole, *higher])
 
     edges = jnp.sort(jnp.append(SEVEN_COSINES, unshifted))
-    sums = _integrate(excess, nu, beta, max(lmax, 1), edges, kernel, panels)
-    sky, weights = seven_samples(excess, nu, beta), seven_weights(max(lmax, 1))
-    plain = jnp.stack([weights @ sky, abs(weights) @ abs(sky)])
-    return _best_of(sums, plain, jax.vmap(excess)(nu), beta, lmax)
+    sums = _integrate(function, nu, beta, top, kernel, edges, max(top + 4, 8), panels)
+    plain = weights @ sky_values(function, nu, beta, jnp.asarray(SEVEN_COSINES))
+    return _best_of(sums, plain, function, nu, beta, lmax)
 
 
-def seven_samples(excess: SpectralFunction, nu: Array, beta: Array) -> Array:
-    rest = rest_frequency(nu, beta, jnp.asarray(SEVEN_COSINES)[:, None])
-    return nu / rest * jax.vmap(jax.vmap(excess))(rest)
-
-
-def _best_of(sums: _Integrals, plain: Array, rest: Array, beta: Array, lmax: int) -> Multipoles:
+def _best_of(
+    sums: _Integrals, plain: Array, function: Elementwise, nu: Array, beta: Array, lmax: int
+) -> Multipoles:
     """The kernel's integral, or the plain sum where that is the better of the two."""
-    ell = np.arange(plain.shape[1])[:, None]
-    (value, size), (plain_value, plain_size) = sums.wanted, plain
-    plain_value = plain_value - ROOT_4PI * rest * (ell == 0)
+    ell, rest, size = _orders(len(plain) - 1), function(nu), lax.stop_gradient(sums.size)
+    plain = plain - ROOT_4PI * rest * (ell == 0)
+    mismatch = abs(sums.rodrigues - sums.by_parts)[1:]
+    valid = jnp.all(mismatch <= _tolerance(size, lax.stop_gradient(beta), function.precision), 0)
 
-    # Integration by parts links each derivative to the one below. It fails at a jump in that one,
-    # and when the nodes miss a feature.
-    (upper, upper_size), (lower, lower_size) = lax.stop_gradient((sums.rodrigues, sums.by_parts))
-    rounding = 1e-11 * plain_size[0] * abs(beta) ** np.maximum(ell - 1, 0)
-    negligible = 1e-13 * abs(upper).max(axis=1, keepdims=True)
-    tolerance = 1e-9 * upper_size + 1e-7 * lower_size + rounding + negligible
-    valid = jnp.all((abs(upper - lower) <= tolerance) | (ell == 0), axis=0)
+    # The plain sum is heard only where it differs by more than its own noise. The check cannot see
+    # the truncation of the monopole's kernel, so there a difference past rounding is enough.
+    noise = _noise(function.precision)
+    monopole_noise = 1e-14 if function.precision.full else noise
+    differs = abs(sums.wanted - plain) > np.where(ell == 0, monopole_noise, noise) * size[0]
+    plain_is_better = differs & (~valid | (ell == 0)) | (size[0] < size)
+    return Multipoles(rest, jnp.where(plain_is_better, plain, sums.wanted)[: lmax + 1], valid)
 
-    plain_knows_better = ~valid & ~(abs(value - plain_value) <= 1e-11 * plain_size)
-    motion = jnp.where(plain_knows_better | (plain_size < size), plain_value, value)
-    return Multipoles(rest, motion[: lmax + 1], valid)
+
+def _noise(precision: Precision) -> float:
+    """The relative error that a function's values may have, with no corner to blame.
+
+    In float64 that leaves room for a formula that loses five digits. A solver's tolerance is not
+    known. Its usual defaults, 1e-3 and below for a step, make jumps of less than 1e-4.
+    """
+    return max(1e-11, 50 * precision.rounding, 1e-4 * precision.iterates)
+
+
+def _tolerance(size: Array, beta: Array, precision: Precision) -> Array:
+    """How far the two integrals for each ℓ ≥ 1 may differ, `(lmax, n)`."""
+    own, lower, noise = size[1:], size[:-1], _noise(precision)
+    # Truncation: the promise is of the peak, and S_ℓ at one frequency is seldom a tenth of that.
+    # A coarse type also rounds the frequency, which moves w by ε/β.
+    of_own = 1e-9 + 20 * precision.rounding / jnp.maximum(abs(beta), 1e-3)
+    # Rounding in t_(ℓ−1). Where T_th is deep in a Wien tail, its high derivatives keep few digits.
+    of_lower = max(1e-7, noise)
+    # Where a derivative vanishes, as in a polynomial, its noise is that of the terms that cancel.
+    of_values = noise * abs(beta) ** _orders(len(own) - 1)
+    # A far wing counts for nothing beside the peak, and nor does what underflows.
+    negligible = 1e-13 * own.max(axis=1, keepdims=True) + 1e-300
+    return of_own * own + of_lower * lower + of_values * size[0] + negligible
 
 
 def _integrate(
-    excess: SpectralFunction,
+    function: Elementwise,
     nu: Array,
     beta: Array,
     lmax: int,
+    kernel: Callable[[Array], Array],
     edges: Array,
-    kernel: Callable[[Array, int], Array],
+    nodes: int,
     panels: Panels,
 ) -> _Integrals:
-    """Gauss–Legendre between `edges`, where the kernel has its corners."""
-    points, weights = np.polynomial.legendre.leggauss(max(lmax + 4, 8))
-    ell = np.arange(lmax + 1)
-    orders = np.stack([np.maximum(ell, 1), 0 * ell, ell, np.maximum(ell - 1, 0)])
+    """`kernel` gives the wanted rows from ℓ = 0, as far as they differ from Rodrigues'."""
+    if len(nu) > _FREQUENCIES_AT_ONCE:
+        pieces = -(-len(nu) // _FREQUENCIES_AT_ONCE)
+        padded = jnp.pad(nu, (0, -len(nu) % pieces), mode="edge").reshape(pieces, -1)
+        each = lax.map(
+            lambda part: _integrate(function, part, beta, lmax, kernel, edges, nodes, panels),
+            padded,
+        )
+        return _Integrals(*(x.swapaxes(0, 1).reshape(lmax + 1, -1)[:, : len(nu)] for x in each))
 
-    def panel(index: Array | int, count: Array | int) -> Array:
-        low, high = (_cut(edges, beta, (index + k) / count)[:, None] for k in (0, 1))
-        w = (low + (high - low) * (points + 1) / 2).ravel()
-        kernels = [kernel(w, lmax), _harmonics(w, lmax), _rodrigues(w, lmax), _by_parts(w, lmax)]
-        weighted = jnp.stack(kernels) * ((high - low) * weights / 2).ravel()
+    def panel(w: Array, weights: Array) -> _Integrals:
+        ell, norms = _orders(lmax), np.sqrt(np.pi * (2 * _orders(lmax + 1) + 1))
+        bell = ((1 - w) * (1 + w) / 2) ** ell
+        rodrigues, by_parts, wanted = norms[:-1] * bell, norms[1:] * w * bell, kernel(w)
+        # What multiplies t_k: the kernels of its size, of its own integral and of the one above.
+        rows = [[rodrigues[k], rodrigues[k], by_parts[k]] for k in range(lmax + 1)]
+        rows[0].extend(norms[1:-1] * legendre(w, lmax)[1:])
+        rows[1].append(wanted[0])
+        for k in range(1, len(wanted)):
+            rows[k].append(wanted[k])
+        found = _weighted_sums(function, nu, beta, w, [jnp.stack(row) * weights for row in rows])
 
-        # One matrix product for all: each kernel has zeros beside the order that it takes.
-        matrix = weighted[:, :, None] * (orders[..., None] == ell)[..., None]
-        matrix = matrix.reshape(orders.size, -1)
+        size, own, above = (jnp.stack([order[row] for order in found]) for row in range(3))
+        special = [found[1][3], *(found[k][-1] for k in range(1, len(wanted)))]
+        return _Integrals(
+            wanted=jnp.concatenate([jnp.stack(special), own[len(wanted) :]]),
+            direct=jnp.concatenate([own[:1], found[0][3:]]),
+            rodrigues=own,
+            by_parts=jnp.roll(above, 1, axis=0),
+            size=size,
+        )
 
-        def at(frequency: Array) -> Array:
-            terms = sky_series(excess, frequency, beta, w, lmax).reshape(-1, len(frequency))
-            sizes = lax.stop_gradient(abs(matrix) @ abs(terms))
-            return jnp.stack([matrix @ terms, sizes]).reshape(2, *orders.shape, -1).swapaxes(0, 1)
-
-        if len(nu) <= 2 * _FREQUENCIES_AT_ONCE:
-            return at(nu)
-        each = map_in_chunks(lambda x: at(x[None])[..., 0], nu, _FREQUENCIES_AT_ONCE)
-        return jnp.moveaxis(each, 0, -1)
-
-    return _Integrals(*panels.total(panel, beta))
+    return panels.total(panel, edges, nodes, beta)
 
 
-def _cut(edges: Array, beta: Array, share: Array | float) -> Array:
+def _weighted_sums(
+    function: Elementwise, nu: Array, beta: Array, w: Array, weights: list[Array]
+) -> list[Array]:
+    """Σ over the nodes of `weights[k]`, `(rows, nodes)`, times t_k; in row 0, times |t_k|.
+
+    One node at a time, and one array for each order. XLA works a series out anew for each array
+    that it goes into, and does not vectorise one that goes into a stack: each costs three times.
+    """
+
+    @jax.jit  # traced once, for its types and for the loop
+    def products(node: tuple[Array, list[Array]]) -> list[Array]:
+        cosine, factors = node
+        terms = sky_series(function, nu, beta, cosine, len(weights) - 1)
+        return [
+            factor[:, None] * jnp.where(_orders(len(factor) - 1) == 0, abs(term), term)
+            for factor, term in zip(factors, terms, strict=True)
+        ]
+
+    nodes = (w, [weight.T for weight in weights])
+    start = _zeros_like(products, jax.tree.map(lambda x: x[0], nodes))
+    return lax.scan(lambda sums, x: (jax.tree.map(jnp.add, sums, products(x)), None), start, nodes)[
+        0
+    ]
+
+
+def _zeros_like(function: Callable[..., Sums], argument: object) -> Sums:
+    """Only the types of this call are used. Under `shard_map` they say which devices differ."""
+    return jax.tree.map(jnp.zeros_like, function(argument))
+
+
+def _cut(edges: Array, beta: Array, share: Array) -> Array:
     """The w that lies `share` of the way along each interval, evenly in ln ν′."""
-    span = lax.stop_gradient(jnp.diff(jnp.log1p(-beta * edges)))
+    span = jnp.diff(jnp.log1p(-lax.stop_gradient(beta * edges)))
     span = jnp.where(abs(span) < 1e-9, 1e-9, span)
     return edges[:-1] + jnp.diff(edges) * (jnp.expm1(share * span) / jnp.expm1(span))
 
 
-def _norms(lmax: int) -> Array:
-    return jnp.asarray(np.sqrt(np.pi * (2 * np.arange(lmax + 1)[:, None] + 1)))
+def _orders(lmax: int) -> NDArray[np.int_]:
+    return np.arange(lmax + 1)[:, None]
 
 
-def _harmonics(w: Array, lmax: int) -> Array:
-    """2π Y_ℓ0."""
+def legendre(w: Array, lmax: int) -> Array:
+    """P_0(w) … P_lmax(w), along a new first axis."""
 
     def advance(pair: tuple[Array, Array], ell: Array) -> tuple[tuple[Array, Array], Array]:
         before, now = pair
         return (now, ((2 * ell + 1) * w * now - ell * before) / (ell + 1)), now
 
-    return _norms(lmax) * lax.scan(advance, (0 * w, jnp.ones_like(w)), jnp.arange(lmax + 1))[1]
-
-
-def _rodrigues(w: Array, lmax: int) -> Array:
-    return _norms(lmax) * ((1 - w) * (1 + w) / 2) ** np.arange(lmax + 1)[:, None]
-
-
-def _by_parts(w: Array, lmax: int) -> Array:
-    return _norms(lmax) * w * ((1 - w) * (1 + w) / 2) ** np.maximum(np.arange(-1, lmax), 0)[:, None]
+    return lax.scan(advance, (0 * w, jnp.ones_like(w)), jnp.arange(lmax + 1))[1]

@@ -1,16 +1,17 @@
 """Methods for spectra given as JAX functions."""
 
+import dataclasses
 from typing import ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jboost._inputs import checks
-from jboost._physics import harmonics, projection
-from jboost._physics.doppler import SpectralFunction, sky_series
+from jboost._numerics.programs import Elementwise
+from jboost._physics import dipole, harmonics, projection
+from jboost._physics.doppler import SpectralFunction, sky_series, sky_values
 from jboost._physics.harmonics import Multipoles
 from jboost._physics.observer import Observer
 from jboost.methods._base import PAPER_ORDER, FunctionMethod, require_switch
@@ -33,7 +34,11 @@ class Exact(FunctionMethod):
         checks.whole_number(self.refine, "refine", 1, 4096)
 
     def _multipoles(self, excess: SpectralFunction, nu: Array, observer: Observer) -> Multipoles:
-        panels = projection.Panels(observer.panels.most, self.refine)
+        panels = dataclasses.replace(observer.panels, refine=self.refine)
+        if observer.lmax == 1 and not panels.creeping:
+            function = Elementwise(excess)
+            if function.precision.full:
+                return dipole.from_values(function, nu, observer.beta, panels)
         return projection.exact(excess, nu, observer.beta, observer.lmax, panels)
 
 
@@ -54,8 +59,9 @@ class SevenDirections(FunctionMethod):
     def _multipoles(self, excess: SpectralFunction, nu: Array, observer: Observer) -> Multipoles:
         if self.compensated:
             return projection.seven(excess, nu, observer.beta, observer.lmax, observer.panels)
-        rest = jax.vmap(excess)(nu)
-        sky = projection.seven_samples(excess, nu, observer.beta)
+        function = Elementwise(excess)
+        rest = function(nu)
+        sky = sky_values(function, nu, observer.beta, jnp.asarray(harmonics.SEVEN_COSINES))
         motion = jnp.dot(harmonics.seven_weights(observer.lmax), sky - rest)
         return Multipoles(rest, motion, jnp.ones(nu.shape, bool))
 
@@ -74,7 +80,7 @@ class Taylor(FunctionMethod):
         require_switch(self.leading_only, "leading_only")
 
     def _multipoles(self, excess: SpectralFunction, nu: Array, observer: Observer) -> Multipoles:
-        terms = sky_series(excess, nu, observer.beta, jnp.zeros(1), PAPER_ORDER)[:, 0]
+        terms = sky_series(Elementwise(excess), nu, observer.beta, jnp.zeros(()), PAPER_ORDER)
         moments = harmonics.legendre_moments(observer.lmax, PAPER_ORDER)
         if self.leading_only:
             moments = moments * np.eye(*moments.shape)
