@@ -9,6 +9,8 @@ from jboost._support.version import __version__
 if TYPE_CHECKING:
     from jboost import methods, sky, spectra
     from jboost._core.boost import boost
+    from jboost._core.convert import convert
+    from jboost._core.inverse import Monopole, invert
     from jboost._core.operator import Operator, prepare
     from jboost._core.result import Result
     from jboost._core.tuning import Tuned, tune
@@ -21,12 +23,15 @@ if TYPE_CHECKING:
 __all__ = [
     "JboostError",
     "JboostWarning",
+    "Monopole",
     "Operator",
     "Result",
     "Table",
     "Tuned",
     "__version__",
     "boost",
+    "convert",
+    "invert",
     "load_method",
     "load_result",
     "methods",
@@ -43,11 +48,14 @@ __all__ = [
 # Names load on first use, so that `jboost --help` answers without importing JAX.
 _SUBMODULES = ("methods", "sky", "spectra")
 _HOMES = {
+    "Monopole": "_core.inverse",
     "Operator": "_core.operator",
     "Result": "_core.result",
     "Table": "_inputs.table",
     "Tuned": "_core.tuning",
     "boost": "_core.boost",
+    "convert": "_core.convert",
+    "invert": "_core.inverse",
     "load_method": "_io.storing.methods",
     "load_result": "_io.storing.results",
     "plot": "_io.plots",

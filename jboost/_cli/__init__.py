@@ -5,18 +5,17 @@ help: a summary line, then examples. It imports JAX only inside `run`, so that h
 """
 
 import argparse
-import os
 import re
 import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from jboost._cli import compare, console, run, runtime, tune
+from jboost._cli import compare, console, invert, process, run, runtime, tune
 from jboost._cli import map as sky_map
 from jboost._support.errors import JboostError
 from jboost._support.version import __version__
 
-_COMMANDS = {"run": run, "compare": compare, "tune": tune, "map": sky_map}
+_COMMANDS = {"run": run, "compare": compare, "tune": tune, "map": sky_map, "invert": invert}
 
 _EXAMPLE = """\
 example:
@@ -56,22 +55,27 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. The exit status is 0, 1 for bad input, or 2 for a bad command line."""
-    console.tolerate_any_terminal()
-    args = _parser().parse_args(argv)
+    own_process = argv is None
+    process.tolerate_any_streams()
     try:
-        with console.plain_warnings():
-            runtime.start_jax(own_process=argv is None)
-            status: int = _COMMANDS[args.command].run(args)
+        try:
+            args = _parser().parse_args(argv)
+            with console.plain_warnings(), process.every_interrupt_heard():
+                runtime.start_jax(own_process=own_process)
+                status: int = _COMMANDS[args.command].run(args)
+                return status
+        finally:
             sys.stdout.flush()
-            return status
-    except BrokenPipeError:
-        # The reader, such as `head`, has had enough. Python would complain again as it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except BrokenPipeError:  # the reader, such as `head`, has had enough
+        process.drop_unwritten_output()
         return 141
     except (JboostError, OSError) as error:
+        process.drop_unwritten_output()
         console.report(error)
     except MemoryError:
         console.report("out of memory: give fewer tables or rows at once, or a lower --lmax")
     except KeyboardInterrupt:
+        if own_process:
+            process.end_as_interrupted()
         return 130
     return 1

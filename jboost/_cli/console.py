@@ -1,6 +1,5 @@
 """What the command line says. All of it goes to standard error, one line at a time."""
 
-import io
 import re
 import shlex
 import sys
@@ -27,12 +26,6 @@ _PYTHON = re.compile(
     r"""=(?:"(?P<text>[^"]*)"|(?P<value>[\w.+-]*\w|\.\.\.))"""
     rf"|^(?P<subject>{'|'.join(KEYWORDS)})(?= is )"
 )
-
-
-def tolerate_any_terminal() -> None:
-    """Escape ℓ and σ where the terminal's encoding lacks them, rather than fail."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def say(line: str) -> None:

@@ -4,7 +4,6 @@ Each `where` guards its unused branch's input too, or that branch's NaN would re
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -36,6 +35,20 @@ def per_antenna(quantity: str, nu: Array, t0: ArrayLike) -> Array:
     return jnp.ones_like(nu)
 
 
+def to_antenna(values: Array, quantity: str, nu: Array, t0: ArrayLike) -> Array:
+    """What a background adds to the blackbody in any quantity, as an antenna temperature."""
+    if quantity == "thermodynamic":
+        return antenna_excess(values, nu, t0)
+    return values / per_antenna(quantity, nu, t0)
+
+
+def from_antenna(t_ant: Array, quantity: str, nu: Array, t0: ArrayLike) -> Array:
+    """The inverse of `to_antenna`."""
+    if quantity == "thermodynamic":
+        return thermodynamic_excess(t_ant, nu, t0)
+    return t_ant * per_antenna(quantity, nu, t0)
+
+
 def _log(x: Array) -> Array:
     """With no 1/x² in its second derivative, which would overflow in the Wien tail."""
     tiny = x < 1e-100
@@ -50,7 +63,9 @@ def thermodynamic_excess(t_ant: Array, nu: Array, temperature: ArrayLike) -> Arr
     return excess_over(t_ant, *blackbody_terms(nu, temperature))
 
 
-def blackbody_terms(nu: Array, temperature: ArrayLike) -> tuple[Any, ...]:
+def blackbody_terms(
+    nu: Array, temperature: ArrayLike
+) -> tuple[ArrayLike, Array, Array, Array, Array]:
     """What `excess_over` needs of the blackbody, which a prepared operator works out once."""
     quantum = KELVIN_PER_HZ * nu
     x = quantum / temperature
@@ -60,7 +75,7 @@ def blackbody_terms(nu: Array, temperature: ArrayLike) -> tuple[Any, ...]:
 
 def excess_over(
     t_ant: Array,
-    temperature: Any,
+    temperature: ArrayLike,
     per_kelvin: Array,
     x: Array,
     planck: Array,

@@ -1,7 +1,6 @@
 """The two ways to a `Sky`: from a spectrum and a velocity, or from a result and a direction."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ from jboost._core.boost import boost
 from jboost._core.result import Result
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
+from jboost._inputs.function import UserFunction
 from jboost._inputs.table import Table
 from jboost._support.compiling import known
 from jboost._support.errors import JboostError
@@ -26,7 +26,7 @@ CREEP = (0.0, 0.0, 1e-30)
 
 @broadcasting
 def observe(
-    spectrum: Table | Callable[..., Numbers],
+    spectrum: Table | UserFunction,
     nu: Numbers | None = None,
     *,
     velocity: Numbers | None = None,

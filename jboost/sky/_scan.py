@@ -1,7 +1,6 @@
 """An instrument's timeline: the checks, and the choice between values and multipoles."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -15,7 +14,7 @@ from jboost._core.boost import boost
 from jboost._core.result import Result
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
-from jboost._inputs.function import pointwise
+from jboost._inputs.function import UserFunction, pointwise
 from jboost._inputs.table import Table
 from jboost._physics.constants import T0
 from jboost._physics.doppler import SpectralFunction
@@ -40,7 +39,7 @@ _through_beam = jax.jit(_timeline.through_beam, static_argnames="motion_only")
 
 @broadcasting
 def scan(
-    spectrum: Table | Callable[..., Numbers],
+    spectrum: Table | UserFunction,
     nu: Numbers | None,
     pointings: Directions,
     *,
@@ -90,9 +89,12 @@ def scan(
     towards = directions(pointings, "pointings", frame_name(frame))
     velocity = over_c(velocity, frame)
     table = spectrum if isinstance(spectrum, Table) else None
-    if table is None and nu is None:
+    if table is not None:
+        nu = arguments.observed_frequencies(table.nu, nu)
+    elif nu is None:
         raise JboostError("a function has no frequencies of its own: pass nu, in Hz")
-    nu = checks.frequencies(nu) if table is None else arguments.observed_frequencies(table.nu, nu)
+    else:
+        nu = checks.frequencies(nu)
     _require_samples(
         towards, velocity, nu.size * math.prod(table.t_ant.shape[:-1] if table else ())
     )
@@ -170,7 +172,7 @@ def _but_lmax(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _along_pointings(
-    spectrum: Table | Callable[..., Numbers],
+    spectrum: Table | UserFunction,
     nu: Array,
     samples: Samples,
     fastest: Array,

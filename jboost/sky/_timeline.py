@@ -7,6 +7,7 @@ a polynomial in the shift, serve every slower sample too.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,11 +18,13 @@ from jax import Array
 from jboost._physics.doppler import SpectralFunction, lorentz_factor
 from jboost._physics.observer import Observer
 from jboost._physics.quantities import thermodynamic_excess
+from jboost._support.compiling import tracing
 from jboost.sky._frames import Vectors
 from jboost.sky._harmonics import norms
 
 # Pieces of this size stay in the processor's cache, and bound what a costly spectrum holds at once.
-_VALUES_IN_A_PIECE = 2**18
+_VALUES_IN_A_PIECE = 2**17
+_ROWS_IN_A_PIECE = 2**18
 
 
 class Samples(NamedTuple):
@@ -37,16 +40,23 @@ class Samples(NamedTuple):
 
 def samples_of(pointings: Vectors, velocity: Vectors) -> Samples:
     """From `(samples, 3)` or `(1, 3)`. NumPy's arrays go to the device a piece at a time."""
-    count, size = max(len(pointings), len(velocity)), _VALUES_IN_A_PIECE
-    if count <= size or not any(
-        isinstance(x, np.ndarray) and len(x) > 1 for x in (pointings, velocity)
-    ):
-        return _projected(pointings, velocity)
-    pieces = [
-        _projected(*(x if len(x) == 1 else x[at : at + size] for x in (pointings, velocity)))
-        for at in range(0, count, size)
-    ]
-    return Samples(*map(jnp.concatenate, zip(*pieces, strict=True)))
+    count, given = max(len(pointings), len(velocity)), (pointings, velocity)
+    on_host = any(isinstance(x, np.ndarray) and len(x) > _ROWS_IN_A_PIECE for x in given)
+    if not on_host or tracing(given):
+        return _projected(*given)
+    samples = Samples(jnp.empty(count), jnp.empty(count))
+    for start in range(0, count, _ROWS_IN_A_PIECE):
+        start = min(start, count - _ROWS_IN_A_PIECE)
+        piece = (x if len(x) == 1 else x[start : start + _ROWS_IN_A_PIECE] for x in given)
+        # Waiting keeps one copy alive at a time.
+        samples = jax.block_until_ready(_filled(samples, start, *piece))
+    return samples
+
+
+@partial(jax.jit, donate_argnums=0)
+def _filled(samples: Samples, start: int, pointings: Array, velocity: Array) -> Samples:
+    pairs = zip(samples, _projected(pointings, velocity), strict=True)
+    return Samples(*(jax.lax.dynamic_update_slice(whole, part, (start,)) for whole, part in pairs))
 
 
 @jax.jit

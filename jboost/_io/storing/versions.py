@@ -5,7 +5,7 @@ from typing import Any
 from jboost._support.errors import JboostError
 from jboost._support.version import __version__
 
-_FORMAT_VERSIONS = {"result": 1, "method": 1}
+_FORMAT_VERSIONS = {"result": 1, "method": 1, "monopole": 1}
 
 
 def stamp(what: str) -> dict[str, Any]:

@@ -1,0 +1,81 @@
+"""From one of our quantities to another."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jboost._inputs import checks
+from jboost._inputs.checks import Number, Numbers
+from jboost._physics.constants import QUANTITY_UNITS, T0
+from jboost._physics.quantities import from_antenna, to_antenna
+from jboost._support.errors import JboostError
+
+
+def convert(values: Numbers, nu: Numbers, source: str, target: str, *, t0: Number = T0) -> Array:
+    """What a background adds to the CMB, from the quantity `source` to the quantity `target`.
+
+    For an added occupation number Δη, and with x = hν/kT0, the quantities are:
+
+    - "antenna": (hν/k) Δη, in K;
+    - "intensity": (2hν³/c²) Δη, in Jy/sr;
+    - "linearised": T0 Δη (eˣ − 1)²/(x eˣ), in K_CMB;
+    - "thermodynamic": (hν/k)/ln(1 + 1/η) − T0, in K, where η = Δη + 1/(eˣ − 1).
+
+    The first three are proportional, so multipoles, maps and errors convert among them too. The
+    last is not: for its multipoles, call `boost` with that quantity.
+
+    Args:
+        values: in the unit of `source`, with the frequency on the last axis.
+        nu: frequencies in Hz: one, or one for each value on that axis.
+        source: the quantity of `values`.
+        target: the quantity wanted.
+        t0: the blackbody's temperature in K.
+
+    Example:
+        >>> print(convert(1e-6, 100e9, "linearised", "intensity").round(1))  # 1 µK_CMB in Jy/sr
+        238.8
+    """
+    source = checks.one_of(source, "quantity", QUANTITY_UNITS)
+    target = checks.one_of(target, "quantity", QUANTITY_UNITS)
+    given, kelvin = in_quantity(values, source, "values"), blackbody_temperature(t0)
+    hertz = checks.frequencies(nu).reshape(np.shape(checks.in_unit(nu, "Hz", "nu")))
+    if hertz.size > 1 and given.shape[-1:] not in ((), (1,), hertz.shape):
+        raise JboostError(
+            f"values has shape {given.shape} but nu has {hertz.size} frequencies: "
+            "put one value for each frequency on the last axis"
+        )
+    checks.require_finite(given, "values")
+    if source == "thermodynamic":
+        rule = "a thermodynamic temperature cannot fall to zero, so give more than −t0"
+        checks.require_all(given + kelvin, lambda v: v > 0, "t0 + values", rule)
+    converted: Array = _converted(given, hertz, kelvin, source, target)
+    rule = (
+        "the total intensity is not positive there, or the frequency is too far into the "
+        "blackbody's Wien tail: use antenna temperature or intensity"
+    )
+    checks.require_all(converted, lambda _: True, f"the {target} value", rule)
+    return converted
+
+
+def in_quantity(values: Numbers, quantity: str, name: str, power: int = 1) -> Array:
+    """Plain numbers in a power of the quantity's unit."""
+    unit = "Jy/sr" if quantity == "intensity" else "K"
+    wanted = unit if power == 1 else " / ".join(f"{part}{power}" for part in unit.split("/"))
+    return checks.as_float64(checks.in_unit(values, wanted, name), name)
+
+
+def blackbody_temperature(t0: Number) -> Array:
+    rule = "give a positive temperature in K"
+    kelvin: Array = checks.scalar(checks.in_unit(t0, "K", "t0"), lambda v: v > 0, "t0", rule)
+    return kelvin
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _converted(values: Array, nu: Array, t0: Array, source: str, target: str) -> Array:
+    values, nu = jnp.broadcast_arrays(values, nu)
+    if source == target:
+        return values
+    return from_antenna(to_antenna(values, source, nu, t0), target, nu, t0)

@@ -1,0 +1,302 @@
+"""From the dipole's spectrum back to the monopole's.
+
+Write S for the antenna temperature that a background adds or, in the thermodynamic quantity, for
+the thermodynamic one. Either is seen as (ν/ν′) S(ν′), so its dipole is D = β (S − ν dS/dν) to first
+order in β, and S/ν = constant − ∫ D/(βν) d ln ν.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jboost._core.convert import blackbody_temperature, convert, in_quantity
+from jboost._inputs import checks
+from jboost._inputs.checks import Number, Numbers
+from jboost._numerics.antiderivative import Antiderivative
+from jboost._physics.constants import BETA, QUANTITY_UNITS, T0
+from jboost._physics.quantities import antenna_excess, per_antenna, thermodynamic_excess
+from jboost._support.compiling import known
+from jboost._support.errors import Argument, JboostError, Option, warn
+
+MAX_COVARIANCE_ROWS = 10_000
+_FASTEST = 0.01  # here the next order in β is about 1e-3 of a 21-cm trough
+_ROWS_EACH_SIDE = 3
+_NOTABLE_ERROR = 3e-3  # of the peak
+
+
+class Monopole(eqx.Module):
+    """What `invert` returns: the background's own spectrum, as `boost` takes it.
+
+    Attributes:
+        nu: frequencies in Hz, `(n,)`, in the order given.
+        t_ant: the antenna temperature that the background adds to the CMB, in K, `(n,)`.
+        covariance: that of `t_ant` in K², `(n, n)`, or None if no error was given.
+        null_mode: the change of `t_ant` that has no dipole, as a unit vector, `(n,)`. It is ∝ ν,
+            except that a thermodynamic dipole is blind to a thermodynamic temperature ∝ ν.
+        anchored: whether an anchor fixed the null mode. If not, the true spectrum is `t_ant` plus
+            an unknown multiple of `null_mode`, of which `t_ant` and `covariance` hold none.
+
+    Example:
+        >>> found = invert([60e6, 80e6], [0.0, 0.0], quantity="antenna")
+        >>> print(found.anchored, found.null_mode.round(3))
+        False [0.6 0.8]
+    """
+
+    nu: Array
+    t_ant: Array
+    covariance: Array | None
+    null_mode: Array
+    anchored: bool = eqx.field(static=True)
+
+    @property
+    def sigma(self) -> Array | None:
+        """The 1σ error of each `t_ant` in K. Neighbours' errors are strongly correlated."""
+        if self.covariance is None:
+            return None
+        return jnp.sqrt(jnp.maximum(jnp.diagonal(self.covariance, axis1=-2, axis2=-1), 0))
+
+
+class _Anchor(NamedTuple):
+    nu: Array
+    t_ant: Array
+    sigma: Array | None
+
+
+def invert(
+    nu: Numbers,
+    delta_a_10: Numbers,
+    sigma: Numbers | None = None,
+    *,
+    anchor: Sequence[Number] | None = None,
+    beta: Number = BETA,
+    quantity: str = "thermodynamic",
+    t0: Number = T0,
+) -> Monopole:
+    """The monopole's spectrum, with its covariance, from a measured dipole's.
+
+    With the dipole's amplitude D = √(3/4π) Δa_10 in antenna temperature, and to first order in β,
+
+    T(ν) = ν [T(ν₀)/ν₀ − β⁻¹ ∫ D/ν² dν], integrated from the anchor ν₀ to ν.
+
+    T ∝ ν has no dipole, so only an anchor can fix it. Without one the result is the solution with
+    the least Σ T², and its `anchored` is false. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        nu: frequencies in Hz, `(n,)`, in any order and at any spacing. Leave out bad channels: a
+            gap is bridged by interpolation, and a warning says if that seems to matter.
+        delta_a_10: the dipole that the background adds to the CMB's, as `Result.delta_a[1]`, in
+            the quantity's unit. Multiply an amplitude by √(4π/3) = 2.0467 first.
+        sigma: its 1σ error, as one number or one for each channel, or its covariance `(n, n)`.
+        anchor: `(nu, t_ant)` or `(nu, t_ant, sigma)`: the antenna temperature in K that the
+            background adds at one frequency within the band, and its independent error.
+        beta: the observer's speed over c; by default the Sun's.
+        quantity: of `delta_a_10`: "thermodynamic" (K), "antenna" (K), "linearised" (K_CMB) or
+            "intensity" (Jy/sr).
+        t0: the blackbody's temperature in K.
+
+    Example:
+        >>> import numpy as np
+        >>> import jboost
+        >>> nu, trough = np.linspace(50e6, 110e6, 61), jboost.spectra.Edges()
+        >>> dipole = jboost.boost(trough, nu, lmax=1).delta_a[1]
+        >>> found = invert(nu, dipole, 30e-6, anchor=(50e6, 0.0))
+        >>> print(f"{found.t_ant[28]:.3f} +- {found.sigma[28]:.3f} K, truly {trough(nu[28]):.3f}")
+        -0.530 +- 0.001 K, truly -0.530
+    """
+    quantity = checks.one_of(quantity, "quantity", QUANTITY_UNITS)
+    nu, kelvin = _channels(nu), blackbody_temperature(t0)
+    dipole = in_quantity(delta_a_10, quantity, "delta_a_10")
+    if dipole.shape != nu.shape:
+        raise JboostError(
+            f"delta_a_10 has shape {dipole.shape} but nu has {nu.size} frequencies: give one "
+            "value for each, such as result.delta_a[1], and use jax.vmap for a batch"
+        )
+    checks.require_finite(dipole, "delta_a_10")
+    errors = None if sigma is None else _errors(sigma, nu.size, quantity)
+    fixed = None if anchor is None else _anchor(anchor, nu, quantity, kelvin)
+    if nu.size > MAX_COVARIANCE_ROWS and (
+        errors is not None or (fixed and fixed.sigma is not None)
+    ):
+        raise JboostError(
+            f"a covariance of {nu.size} channels is past the limit of {MAX_COVARIANCE_ROWS}: "
+            "average neighbouring channels, or give no errors"
+        )
+    found, doubt = _solve(nu, dipole, errors, fixed, _speed(beta), kelvin, quantity)
+    _review(found, doubt)
+    return found
+
+
+@functools.partial(jax.jit, static_argnames="quantity")
+def _solve(
+    nu: Array,
+    dipole: Array,
+    errors: Array | None,
+    anchor: _Anchor | None,
+    beta: Array,
+    t0: Array,
+    quantity: str,
+) -> tuple[Monopole, Array]:
+    """The result, and how far a cruder integral falls from it."""
+    thermodynamic = quantity == "thermodynamic"
+
+    def antenna_and_slope(s: Array, nu: Array) -> tuple[Array, Array]:
+        ones = jnp.ones_like(s)
+        return jax.jvp(lambda s: antenna_excess(s, nu, t0) if thermodynamic else s, (s,), (ones,))
+
+    order, start = jnp.argsort(nu), nu.max() if anchor is None else anchor.nu
+    per_dipole = -math.sqrt(3 / (4 * math.pi)) / (beta * nu * per_antenna(quantity, nu, t0))
+    weights = (nu * antenna_and_slope(jnp.zeros_like(nu), nu)[1]) ** 2
+
+    def integrate(dipoles: Array, each_side: int = _ROWS_EACH_SIDE) -> Array:
+        """The part of S that is linear in the dipole, for each column."""
+        integral = Antiderivative.of(jnp.log(nu[order] / start), jnp.zeros(()), each_side)
+        over_nu = integral((per_dipole[:, None] * dipoles)[order])[jnp.argsort(order)]
+        if anchor is None:
+            over_nu = over_nu - (weights @ over_nu)[None] / weights.sum()
+        return nu[:, None] * over_nu
+
+    s = integrate(dipole[:, None])[:, 0]
+    doubt = s - integrate(dipole[:, None], _ROWS_EACH_SIDE - 1)[:, 0]
+    covariance = None
+    if errors is not None:
+        covariance = integrate(integrate(errors if errors.ndim == 2 else jnp.diag(errors**2)).T)
+    if anchor is not None:
+        level = thermodynamic_excess(anchor.t_ant, start, t0) if thermodynamic else anchor.t_ant
+        s = s + level * nu / start
+        if anchor.sigma is not None:
+            moved = anchor.sigma / antenna_and_slope(level, start)[1] * nu / start
+            covariance = jnp.outer(moved, moved) + (0 if covariance is None else covariance)
+
+    t_ant, slope = antenna_and_slope(s, nu)
+    if covariance is not None:
+        covariance = jnp.outer(slope, slope) * (covariance + covariance.T) / 2
+    null_mode = slope * nu / jnp.linalg.norm(slope * nu)
+    return Monopole(nu, t_ant, covariance, null_mode, anchor is not None), slope * doubt
+
+
+def _channels(nu: Numbers) -> Array:
+    hertz = checks.frequencies(nu)
+    if hertz.size < 2:
+        raise JboostError("the dipole at one frequency gives no spectrum: give two or more")
+    host = known(hertz)
+    if host is not None:
+        rising = np.sort(host)
+        repeats = rising[1:][np.diff(rising) < 1e-13 * rising[1:]]
+        if repeats.size:
+            raise JboostError(f"nu holds {repeats[0]:.6g} Hz twice: average the repeats")
+    return hertz
+
+
+def _speed(beta: Number) -> Array:
+    rule = "an observer at rest sees no dipole, so give v/c between -1 and 1, other than 0"
+    speed: Array = checks.scalar(beta, lambda v: (abs(v) < 1) & (v != 0), "beta", rule)
+    host = known(speed)
+    if host is not None and abs(host) > _FASTEST:
+        warn(
+            Argument("beta"),
+            f" is {host:.3g}, and the inverse is of first order in it: features narrower than "
+            f"{3 * abs(host):.0%} of their frequency come out smoothed by 1% or more",
+        )
+    return speed
+
+
+def _errors(sigma: Numbers, count: int, quantity: str) -> Array:
+    """1σ errors `(n,)`, or a covariance `(n, n)`."""
+    is_matrix = getattr(sigma, "ndim", 0) == 2 or (
+        isinstance(sigma, list | tuple) and bool(sigma) and np.ndim(sigma[0]) == 1
+    )
+    errors = in_quantity(sigma, quantity, "sigma", power=1 + is_matrix)
+    if errors.shape not in ((), (1,), (count,), (count, count)):
+        raise JboostError(
+            Argument("sigma"),
+            f" has shape {errors.shape}: give one error, {count} errors, or a covariance of "
+            f"{count} by {count}",
+        )
+    if not is_matrix:
+        checks.require_all(errors, lambda v: v >= 0, "sigma", "give errors that are not negative")
+        return jnp.broadcast_to(errors, count)
+    checks.require_all(errors, lambda _: True, "sigma", "give a finite covariance")
+    host = known(errors)
+    if host is not None:
+        _require_covariance(host)
+    return errors
+
+
+def _require_covariance(matrix: np.ndarray) -> None:
+    rule = "the covariance is not positive, so give variances above zero"
+    checks.require_all(matrix.diagonal(), lambda v: v > 0, "the diagonal of sigma", rule)
+    spread = np.sqrt(matrix.diagonal())
+    correlation = matrix / spread / spread[:, None]
+    if abs(correlation - correlation.T).max() > 1e-6:
+        raise JboostError("sigma is a matrix but is not symmetric: give the covariance itself")
+    try:
+        # The margin lets a covariance of low rank pass, whose zero eigenvalues round either way.
+        np.linalg.cholesky(correlation + 1e-9 * np.eye(len(matrix)))
+    except np.linalg.LinAlgError:
+        raise JboostError(
+            "the covariance is not positive: some combination of channels has a negative "
+            "variance, so check how sigma was estimated"
+        ) from None
+
+
+def _anchor(anchor: Sequence[Number], nu: Array, quantity: str, t0: Array) -> _Anchor:
+    if (
+        not hasattr(anchor, "__len__")
+        or getattr(anchor, "ndim", 1) != 1
+        or len(anchor) not in (2, 3)
+    ):
+        raise JboostError(
+            Argument("anchor"),
+            " needs two or three numbers: give a frequency, the antenna temperature there, and "
+            "any error of it",
+        )
+
+    def part(index: int, unit: str, what: str) -> Array:
+        name = f"the anchor's {what}"
+        value = checks.in_unit(anchor[index], unit, name)
+        return jnp.asarray(checks.scalar(value, lambda _: True, name, "give a finite number"))
+
+    at, t_ant, band = part(0, "Hz", "frequency"), part(1, "K", "temperature"), known(nu)
+    if band is not None:
+        low, high = band.min(), band.max()
+        checks.require_all(
+            checks.in_unit(anchor[0], "Hz", "anchor"),
+            lambda v: (v >= low * (1 - 1e-12)) & (v <= high * (1 + 1e-12)),
+            "the anchor's frequency",
+            f"that is outside the band, so give one from {low:.9g} to {high:.9g} Hz",
+        )
+    if quantity == "thermodynamic":
+        convert(t_ant, at, "antenna", quantity, t0=t0)  # refuses one that has no such temperature
+    sigma = part(2, "K", "error") if len(anchor) == 3 else None
+    if sigma is not None:
+        checks.require_all(sigma, lambda v: v >= 0, "the anchor's error", "give one of 0 or more")
+    return _Anchor(at, t_ant, sigma)
+
+
+def _review(found: Monopole, doubt: Array) -> None:
+    nu, t_ant, error = known(found.nu), known(found.t_ant), known(doubt)
+    if nu is None or t_ant is None or error is None:
+        return
+    sigma = None if found.covariance is None else known(found.sigma)
+    if not np.isfinite(t_ant).all() or (sigma is not None and not np.isfinite(sigma).all()):
+        raise JboostError(
+            "the monopole is not finite, as happens to temperatures on the CMB's scale far into "
+            "its Wien tail: check the dipole's unit, or give it with ",
+            Option("quantity", "intensity"),
+        )
+    peak = abs(t_ant).max()
+    if (abs(error) > _NOTABLE_ERROR * peak + 2 * (0 if sigma is None else sigma)).any():
+        order = np.argsort(nu)
+        worst = order[np.argmax(abs(np.diff(error[order] / nu[order]))) + np.arange(2)]
+        warn(
+            f"the channels are too far apart for this dipole, most of all from {nu[worst[0]]:.6g} "
+            f"to {nu[worst[1]]:.6g} Hz: the monopole may be off by {abs(error).max() / peak:.1%} "
+            "of its peak or more, which its covariance does not hold"
+        )

@@ -1,0 +1,56 @@
+"""What a shell sees: signals, and streams that are closed or full."""
+
+import os
+import signal
+import subprocess
+import sys
+
+import pytest
+
+pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs a POSIX shell")
+
+
+def with_command(body, redirect=""):
+    """The real `main` in a process of its own, around a quick stand-in for a command's work."""
+    program = (
+        "import gc, signal, sys, time\n"
+        "from jboost._cli import main, run, runtime\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "runtime.start_jax = lambda **_: None\n"
+        f"def work(args):\n    {body}\n    return 0\n"
+        "run.run = work\n"
+        "sys.exit(main())"
+    )
+    line = ["sh", "-c", f'exec "$@" {redirect}', "sh", sys.executable, "-c", program, "run", "file"]
+    return subprocess.run(line, capture_output=True, text=True, timeout=60)
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "signal.raise_signal(signal.SIGINT)",
+        "gc.callbacks.append(lambda *_: (gc.callbacks.pop(), signal.raise_signal(signal.SIGINT))); "
+        "gc.collect(); [time.sleep(0.1) for _ in range(50)]",
+    ],
+)
+def test_ctrl_c_ends_the_process_by_its_signal_so_that_a_loop_stops(body):
+    done = with_command(body)
+    assert (done.returncode, done.stderr) == (-signal.SIGINT, "")
+
+
+def test_a_closed_output_is_an_error_only_if_it_is_needed():
+    done = with_command("print('rows')", ">&-")
+    assert done.returncode == 1
+    assert done.stderr.startswith("jboost: error: standard output is closed")
+    assert with_command("pass", ">&-").returncode == 0
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a full device")
+def test_a_full_disk_gives_one_line():
+    done = with_command("print('rows')", ">/dev/full")
+    assert (done.returncode, len(done.stderr.splitlines())) == (1, 1)
+
+
+def test_messages_stay_out_of_the_output_when_standard_error_is_closed():
+    done = with_command("from jboost._cli import console; console.say('ℓ'); print('rows')", "2>&-")
+    assert (done.returncode, done.stdout) == (0, "rows\n")
