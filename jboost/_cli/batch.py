@@ -3,8 +3,9 @@
 import argparse
 import functools
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from math import isqrt
 from pathlib import Path
 
 import jax
@@ -20,7 +21,7 @@ from jboost._core.boost import boost
 from jboost._core.result import Result
 from jboost._inputs.table import Table
 from jboost._io.reading.tables import TableFile
-from jboost._support.errors import JboostError, Option
+from jboost._support.errors import JboostError, Option, warn
 from jboost.methods._base import TableMethod
 
 # Up to this many tables go one by one, which is quicker than compiling for a batch.
@@ -90,11 +91,10 @@ class Batch:
         with console.progress(count, "table") as advance:
             for group in file.alike():
                 size = self._chunk_size(len(group), ells * rows)
-                for start in range(0, len(group), size):
-                    chunk = group[start : start + size]
-                    for done in self._run_chunk(file, chunk, list(map(origin, chunk)), size):
+                for taken, done in self._run_chunks(file, group, size, origin):
+                    if done is not None:
                         self._destinations.add(done, self._several)
-                    advance(len(chunk))
+                    advance(taken)
 
     def _chunk_size(self, tables: int, each: int) -> int:
         """A method that fits each table gains nothing from a batch."""
@@ -102,26 +102,27 @@ class Batch:
             return 1
         return min(max(_VALUES_IN_A_CHUNK // each, 1), tables)
 
-    def _run_chunk(
-        self, file: TableFile, chunk: list[int], origins: list[Origin], size: int
-    ) -> Iterator[Done]:
-        """All at once, or else one by one to find the bad ones."""
-        if size > 1:
-            about = f"{origins[0].title} and {len(chunk) - 1} more"
-            # Filled up, so that the last chunk need not compile again.
-            filled, done = chunk + chunk[-1:] * (size - len(chunk)), None
-            with suppress(JboostError), self._notices.warnings(about):
-                done = self._boost(file, filled, origins)
-            if done is not None:
-                yield done
-                return
-        for at, origin in zip(chunk, origins, strict=True):
-            done = None
-            with self._alone(origin.title):
+    def _run_chunks(
+        self, file: TableFile, tables: list[int], size: int, origin: Callable[[int], Origin]
+    ) -> Iterator[tuple[int, Done | None]]:
+        """How many tables each step took, and their result if they have one."""
+        for start in range(0, len(tables), size):
+            chunk = tables[start : start + size]
+            origins, done = list(map(origin, chunk)), None
+            if size == 1:
                 # As a batch of one, a fit shows which of the method's fields belong to the table.
-                done = self._boost(file, [at] if self._fits and self._several else at, [origin])
-            if done is not None:
-                yield done
+                which = chunk if self._fits and self._several else chunk[0]
+                with self._alone(origins[0].title):
+                    done = self._boost(file, which, origins)
+            else:
+                about = f"{origins[0].title} and {len(chunk) - 1} more"
+                with suppress(JboostError), self._notices.warnings(about):
+                    # Filled up, so that the last chunk need not compile again.
+                    done = self._boost(file, chunk + chunk[-1:] * (size - len(chunk)), origins)
+            if done is None and size > 1:  # smaller chunks find the bad tables
+                yield from self._run_chunks(file, chunk, isqrt(size) if size > _FEW else 1, origin)
+            else:
+                yield len(chunk), done
 
     def _boost(self, file: TableFile, which: int | Sequence[int], origins: list[Origin]) -> Done:
         table, notes = file.table(which)
@@ -145,7 +146,15 @@ class Batch:
             return boost(table, **how)
         channel = self._channel.within(table.nu)
         self._say_once(values.describe_bandpass(channel))
-        return channel.average(boost(table, channel.nu, **how))
+        mean = channel.average(boost(table, channel.nu, **how))
+        if not mean.valid.all():
+            warn(
+                "the mean over the bandpass is not valid, since part of the band lies at an end, "
+                "a gap or a corner of the table: run without ",
+                Option("bandpass"),
+                " to see where",
+            )
+        return mean
 
     @contextmanager
     def _alone(self, about: str) -> Iterator[None]:

@@ -90,8 +90,9 @@ def training_set(folder, monkeypatch):
 
 @pytest.mark.parametrize("ending", [".h5", ".npz"])
 def test_a_training_set_goes_to_one_file_and_a_bad_model_loses_no_other(
-    command, training_set, ending
+    command, training_set, ending, monkeypatch
 ):
+    monkeypatch.setattr(batch, "_FEW", 8)  # so that a chunk with a bad model is cut into fours
     spoilt = training_set.copy()
     spoilt[[3, 4, 5, 6, 7]] *= 1e4  # colder than nothing
     spoilt[20, 100], spoilt[30] = np.nan, np.nan

@@ -70,6 +70,9 @@ def test_a_bandpass_averages_each_table_s_intensity(command):
     np.testing.assert_allclose(np.asarray(result.amplitude)[..., 0], expected, rtol=1e-4)
     assert ran.status == 0
     assert ran.err.count("of its weight, in the wings, is left out") == 1
+    np.savetxt("edge.txt", [[200, 1], [236, 1]], header="nu[MHz] tau")
+    ran = command(f"{RUN} --quantity antenna --bandpass edge.txt --lmax 1")
+    assert "the mean over the bandpass is not valid" in ran.err
 
 
 def chosen(line):
