@@ -16,6 +16,7 @@ from jboost._cli import _parser, console, options, reading
 from jboost._cli.choose import choose_methods
 from jboost._io.storing.record import to_columns
 from jboost._io.storing.results import to_record
+from jboost._support.errors import Argument, MethodName, Option
 
 RUN = "run signal.txt --method real-space"
 
@@ -104,7 +105,9 @@ def test_flags_set_a_methods_parameters(line, method):
 def test_every_parameter_has_a_flag_and_every_flag_a_parameter():
     kinds = [getattr(methods, name) for name in options.METHOD_NAMES.values() if name != "Auto"]
     fields = {field.name for kind in kinds for field in dataclasses.fields(kind)}
-    assert fields == {*options._PARAMETERS, *options._SWITCHES}
+    flags = {*options._PARAMETERS, *options._SWITCHES}
+    # Auto's other fields are fitted.
+    assert fields <= flags <= fields | {field.name for field in dataclasses.fields(methods.Auto)}
 
 
 def test_every_option_of_read_table_has_a_flag():
@@ -175,24 +178,15 @@ def test_a_warning_is_one_line_and_a_name_cannot_add_another(command):
 
 
 @pytest.mark.parametrize(
-    ("message", "shown"),
+    ("parts", "shown"),
     [
-        ('use quantity="antenna"', "use --quantity antenna"),
-        (
-            "try methods.Fourier(sequential=False, prefilter=None).",
-            "try --method fourier --no-sequential --prefilter none.",
-        ),
-        (
-            "sigma_g is -1: use Auto or RealSpace",
-            "--sigma-g is -1: use --method auto or --method real-space",
-        ),
-        ('give unit="log10(K)"', 'give --unit "log10(K)"'),
-        (
-            "no column 'Auto x=1', and RealSpace stops at l = 6",
-            "no column 'Auto x=1', and RealSpace stops at l = 6",
-        ),
+        (["use ", Option("quantity", "antenna")], "use --quantity antenna"),
+        ([Option("sequential", False), " ", Option("f", None)], "--no-sequential --f none"),
+        ([Argument("beta"), " is 2: use ", MethodName("Auto")], "--beta is 2: use --method auto"),
+        (["give ", Option("unit", "log10(K)")], "give --unit 'log10(K)'"),
+        (["no column 'Auto x=1'"], "no column 'Auto x=1'"),
     ],
 )
-def test_messages_spell_arguments_as_flags(capsys, message, shown):
-    console.report(message)
+def test_messages_spell_arguments_as_flags(capsys, parts, shown):
+    console.report(jboost.JboostError(*parts))
     assert capsys.readouterr().err == f"jboost: error: {shown}\n"
