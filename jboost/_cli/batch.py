@@ -2,6 +2,7 @@
 
 import argparse
 import functools
+import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -27,6 +28,8 @@ from jboost.methods._base import TableMethod
 # Up to this many tables go one by one, which is quicker than compiling for a batch.
 _FEW = 32
 _VALUES_IN_A_CHUNK = 2**20  # of Δa_ℓ0
+# Fits are slow, so a chunk has only enough of them to keep the cores busy.
+_FITS_IN_A_CHUNK = 4 * (os.cpu_count() or 1)
 
 
 class Batch:
@@ -48,7 +51,7 @@ class Batch:
         self._several = len(args.files) > 1
         self._failed = 0
         self._said: set[str] = set()
-        self._shapes: set[tuple[int, ...]] = set()
+        self._sizes: set[int] = set()
         self._summary = summary.Summary()
         self._report: list[str] = []  # said last, so that it follows a table on the terminal
 
@@ -97,10 +100,10 @@ class Batch:
                     advance(taken)
 
     def _chunk_size(self, tables: int, each: int) -> int:
-        """A method that fits each table gains nothing from a batch."""
-        if tables <= _FEW or self._fits or self._method._batch_shape():
+        if tables <= _FEW or self._method._batch_shape():
             return 1
-        return min(max(_VALUES_IN_A_CHUNK // each, 1), tables)
+        size = min(max(_VALUES_IN_A_CHUNK // each, 1), tables)
+        return min(size, _FITS_IN_A_CHUNK) if self._fits else size
 
     def _run_chunks(
         self, file: TableFile, tables: list[int], size: int, origin: Callable[[int], Origin]
@@ -116,9 +119,10 @@ class Batch:
                     done = self._boost(file, which, origins)
             else:
                 about = f"{origins[0].title} and {len(chunk) - 1} more"
+                # So that the last chunk need not compile again. A fit is compiled for one table.
+                filling = [] if self._fits else chunk[-1:] * (size - len(chunk))
                 with suppress(JboostError), self._notices.warnings(about):
-                    # Filled up, so that the last chunk need not compile again.
-                    done = self._boost(file, chunk + chunk[-1:] * (size - len(chunk)), origins)
+                    done = self._boost(file, chunk + filling, origins)
             if done is None and size > 1:  # smaller chunks find the bad tables
                 yield from self._run_chunks(file, chunk, isqrt(size) if size > _FEW else 1, origin)
             else:
@@ -126,18 +130,18 @@ class Batch:
 
     def _boost(self, file: TableFile, which: int | Sequence[int], origins: list[Origin]) -> Done:
         table, notes = file.table(which)
-        shape, name = table.t_ant.shape, type(self._method).__name__
-        work = f"compiling and running {name} for tables of {shape[-1]} rows"
-        with waiting(None if shape in self._shapes else self._aloud(work)):
+        rows, name = len(table.nu), type(self._method).__name__
+        work = f"compiling and running {name} for tables of {rows} rows"
+        with waiting(None if rows in self._sizes else self._aloud(work)):
             result = jax.device_get(self._observe(table))
-        self._shapes.add(shape)
+        self._sizes.add(rows)
         if not self._several:
             self._report = summary.describe(result, notes)
         part = np.newaxis if isinstance(which, int) else slice(len(origins))
         result = mapped(lambda array: np.asarray(array)[part], (), result)
         if self._several:
             self._summary.add(result)
-        fitted = fitted_fields(self._method, result.method) if self._several else ()
+        fitted = fitted_fields(self._method, result.method, len(origins)) if self._several else ()
         return Done(origins, result, fitted)
 
     def _observe(self, table: Table) -> Result:

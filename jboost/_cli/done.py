@@ -36,13 +36,13 @@ class Done(NamedTuple):
         return hash((np.asarray(self.result.nu).tobytes(), jax.tree.structure(self.result)))
 
 
-def fitted_fields(given: Method, fitted: Method) -> tuple[str, ...]:
-    """The fields to which a fit to a batch of one table gave that batch's axis."""
+def fitted_fields(given: Method, fitted: Method, tables: int) -> tuple[str, ...]:
+    """The fields to which a fit to a batch of `tables` gave that batch's axis."""
     return tuple(
         field.name
         for field in dataclasses.fields(fitted)
         if isinstance(value := getattr(fitted, field.name), np.ndarray)
-        and value.shape[:1] == (1,)
+        and value.shape[:1] == (tables,)
         and value.shape != np.shape(getattr(given, field.name))
     )
 

@@ -142,9 +142,11 @@ def test_an_interrupted_batch_leaves_the_old_file(command, training_set, folder,
     assert sorted(os.listdir()) == ["all.h5", "set.npy", "signal.txt"]
 
 
-@pytest.mark.parametrize("ending", [".h5", ".fits"])
-def test_each_table_keeps_its_own_fit(command, training_set, ending):
-    ran = command(f"{SET} --method auto --models 1,40 -o all{ending} --save-method m.json")
+@pytest.mark.parametrize(("ending", "few"), [(".h5", 2), (".fits", 32)])
+def test_each_table_keeps_its_own_fit(command, training_set, ending, few, monkeypatch):
+    monkeypatch.setattr(batch, "_FEW", few)
+    monkeypatch.setattr(batch, "_FITS_IN_A_CHUNK", 2)
+    ran = command(f"{SET} --method auto --models 1,40,2 -o all{ending} --save-method m.json")
     result, alone = jboost.load_result(f"all{ending}"), jboost.read_table("signal.txt")
     assert ran.status == 0
     assert eqx.tree_equal(jboost.load_method("m.json"), result.method)
