@@ -2,7 +2,8 @@
 
 Write S for the antenna temperature that a background adds or, in the thermodynamic quantity, for
 the thermodynamic one. Either is seen as (ν/ν′) S(ν′), so its dipole is D = β (S − ν dS/dν) to first
-order in β, and S/ν = constant − ∫ D/(βν) d ln ν.
+order in β, and S/ν = constant − ∫ D/(βν²) dν. It is νD that is interpolated: of the powers of ν
+times D, it is the nearest to a polynomial for the CMB's distortions, on grids even in ν or in ln ν.
 """
 
 import functools
@@ -27,7 +28,6 @@ from jboost._support.errors import Argument, JboostError, Option, warn
 
 MAX_COVARIANCE_ROWS = 10_000
 _FASTEST = 0.01  # here the next order in β is about 1e-3 of a 21-cm trough
-_ROWS_EACH_SIDE = 3
 _NOTABLE_ERROR = 3e-3  # of the peak
 
 
@@ -143,7 +143,7 @@ def _solve(
     t0: Array,
     quantity: str,
 ) -> tuple[Monopole, Array]:
-    """The result, and how far a cruder integral falls from it."""
+    """The result, and how far an integral by another rule falls from it."""
     thermodynamic = quantity == "thermodynamic"
 
     def antenna_and_slope(s: Array, nu: Array) -> tuple[Array, Array]:
@@ -151,19 +151,21 @@ def _solve(
         return jax.jvp(lambda s: antenna_excess(s, nu, t0) if thermodynamic else s, (s,), (ones,))
 
     order, start = jnp.argsort(nu), nu.max() if anchor is None else anchor.nu
-    per_dipole = -math.sqrt(3 / (4 * math.pi)) / (beta * nu * per_antenna(quantity, nu, t0))
+    per_dipole = (
+        -math.sqrt(3 / (4 * math.pi)) * nu / (beta * start**2 * per_antenna(quantity, nu, t0))
+    )
     weights = (nu * antenna_and_slope(jnp.zeros_like(nu), nu)[1]) ** 2
 
-    def integrate(dipoles: Array, each_side: int = _ROWS_EACH_SIDE) -> Array:
+    def integrate(dipoles: Array, check: bool = False) -> Array:
         """The part of S that is linear in the dipole, for each column."""
-        integral = Antiderivative.of(jnp.log(nu[order] / start), jnp.zeros(()), each_side)
+        integral = Antiderivative.of(nu[order] / start, check)
         over_nu = integral((per_dipole[:, None] * dipoles)[order])[jnp.argsort(order)]
         if anchor is None:
             over_nu = over_nu - (weights @ over_nu)[None] / weights.sum()
         return nu[:, None] * over_nu
 
     s = integrate(dipole[:, None])[:, 0]
-    doubt = s - integrate(dipole[:, None], _ROWS_EACH_SIDE - 1)[:, 0]
+    doubt = s - integrate(dipole[:, None], check=True)[:, 0]
     covariance = None
     if errors is not None:
         covariance = integrate(integrate(errors if errors.ndim == 2 else jnp.diag(errors**2)).T)

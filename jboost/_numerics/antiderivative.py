@@ -1,8 +1,8 @@
-"""∫ f dx from one point to each row of an uneven grid, as a linear map of the rows' values.
+"""∫ f/x³ dx from x = 1 to each row of an uneven grid, as a linear map of the rows' values.
 
-Each interval is integrated under the polynomial through its two ends and a few rows on each side.
-Those rows are kept apart by a share of the interval's width. Otherwise the close rows beside a gap,
-or a pair that nearly coincide, would set the polynomial's high derivatives by their noise.
+On each interval, f is the polynomial through its two ends and the rows around them. Rows that lie
+much closer together than the interval is wide are passed over, since their noise would set the
+polynomial's high derivatives. So a wide gap is bridged by a cubic, and a very wide one by a line.
 """
 
 from typing import NamedTuple
@@ -11,55 +11,59 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-# From each row to the next one outwards. Across gaps in 21-cm troughs these give under twice the noise
-# of a cubic spline, and mostly less bias.
-_LEAST_SPACINGS = (1 / 16, 1 / 8, 1 / 4)
+# The widest interval that the first, second, ... row beyond its end may serve, in that row's own
+# steps. Across gaps these give at most about twice a cubic spline's noise, and less bias.
+_WIDEST = np.array([np.inf, 48, 16, 5, 1.5, 1.5, 1.5])
+_STENCIL = 8
+_GAUSS_NODES = 10
 
 
 class Antiderivative(NamedTuple):
-    """Entry i of `rows` and `weights` integrates interval i; the last goes from `home` to start."""
+    """Entry i of `rows` and `weights` integrates interval i; the last goes from `home` to 1."""
 
     rows: Array  # (n, stencil)
     weights: Array  # (n, stencil)
-    home: Array  # the row nearest to the start
+    home: Array  # the row nearest to 1
 
     @staticmethod
-    def of(x: Array, start: Array, each_side: int) -> "Antiderivative":
-        """For ascending `x`, from `start` within it, by polynomials of degree 2 `each_side` + 1."""
+    def of(x: Array, check: bool = False) -> "Antiderivative":
+        """For an ascending `x` that spans 1. With `check`, a rule to gauge the error by."""
         last = len(x) - 1
-        home = jnp.argmin(abs(x - start))
-        around = jnp.clip(jnp.searchsorted(x, start) - 1, 0, last - 1)
-        rows, used = _stencils(x, jnp.append(jnp.arange(last), around), each_side)
-        low, high = jnp.append(x[:-1], x[home]), jnp.append(x[1:], start)
-        positions, gauss = np.polynomial.legendre.leggauss(each_side + 1)
-        points = low[:, None] + (high - low)[:, None] * (positions[None] + 1) / 2
-        means = jnp.einsum("g,igk->ik", gauss / 2, _lagrange(x[rows], used, points))
-        return Antiderivative(rows, (high - low)[:, None] * means, home)
+        home = jnp.argmin(abs(x - 1))
+        around = jnp.clip(jnp.searchsorted(x, 1.0) - 1, 0, last - 1)
+        rows, used = _stencils(x, jnp.append(jnp.arange(last), around), check)
+        low, high = jnp.append(x[:-1], x[home])[:, None], jnp.append(x[1:], 1)[:, None]
+        positions, gauss = np.polynomial.legendre.leggauss(_GAUSS_NODES)
+        # In ln x, where the integrand is smooth however wide the interval.
+        span = jnp.log(high / low)
+        points = low * jnp.exp(span * (positions[None] + 1) / 2)
+        measure = span * gauss[None] / (2 * points**2)
+        weights = jnp.einsum("ig,igk->ik", measure, _lagrange(x[rows], used, points))
+        return Antiderivative(rows, weights, home)
 
     def __call__(self, f: Array) -> Array:
         """Along the first axis of `f`, `(n, columns)`."""
         terms = (w[:, None] * f[rows] for w, rows in zip(self.weights.T, self.rows.T, strict=True))
         parts = sum(terms, jnp.zeros_like(f))
-        # Summed outwards from the start, so that a large, far part of f costs a near one no digits.
+        # Summed outwards from x = 1, so that a large, far part of f costs a near one no digits.
         above = (jnp.arange(len(f) - 1) >= self.home)[:, None]
         up = jnp.cumsum(jnp.where(above, parts[:-1], 0), axis=0)
         down = jnp.cumsum(jnp.where(above, 0, parts[:-1])[::-1], axis=0)[::-1]
         return jnp.pad(up, ((1, 0), (0, 0))) - jnp.pad(down, ((0, 1), (0, 0))) - parts[-1:]
 
 
-def _stencils(x: Array, interval: Array, each_side: int) -> tuple[Array, Array]:
-    """The rows for each interval, and which of them exist: near an end there are fewer."""
-    left, right, last = interval, interval + 1, len(x) - 1
-    width = x[right] - x[left]
-    rows = [left, right]
-    for share in _LEAST_SPACINGS[:each_side]:
-        spacing = share * width
-        left = jnp.minimum(left, jnp.searchsorted(x, x[jnp.maximum(left, 0)] - spacing)) - 1
-        beyond = jnp.searchsorted(x, x[jnp.minimum(right, last)] + spacing)
-        right = jnp.maximum(right + 1, beyond)
-        rows += [left, right]
-    chosen = jnp.stack(rows, axis=-1)
-    return jnp.clip(chosen, 0, last), (chosen >= 0) & (chosen <= last)
+def _stencils(x: Array, interval: Array, check: bool) -> tuple[Array, Array]:
+    """The rows around each interval, and which of them to use."""
+    left, steps, count = interval[:, None], jnp.diff(x), min(_STENCIL, len(x))
+    rows = jnp.clip(left + 1 - count // 2, 0, len(x) - count) + jnp.arange(count)[None]
+    beyond = jnp.where(rows > left, rows - left - 1, left - rows)
+    inwards = steps[jnp.where(rows > left, rows - 1, rows)]
+    used = steps[left] <= jnp.asarray(_WIDEST)[beyond] * inwards
+    for side in (rows > left, rows <= left) if check else ():
+        # Without the outermost row on each side or, where none is used, with the first.
+        outermost = beyond.max(axis=-1, keepdims=True, where=side & used, initial=1)
+        used = used ^ (side & (beyond == outermost))
+    return rows, used
 
 
 def _lagrange(nodes: Array, used: Array, points: Array) -> Array:

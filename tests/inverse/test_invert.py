@@ -22,7 +22,8 @@ GRIDS = {
     "even": NU,
     "redshift": 1420.4e6 / np.linspace(13, 28, N),
     "shuffled": RANDOM.permutation(NU + RANDOM.uniform(-25e4, 25e4, N)),
-    "gaps": np.delete(np.linspace(50e6, 112e6, N + 35), np.r_[42:45, 64:74, 126:148]),
+    # On the trough's edge, on its floor, and past its tail: no rule can bridge a hidden feature.
+    "gaps": np.delete(np.linspace(50e6, 120e6, N + 55), np.r_[42:45, 65:72, 136:171, 1:11]),
 }
 
 
@@ -186,3 +187,11 @@ ZEROS = np.zeros(N)
 def test_bad_input_is_refused(call, message):
     with pytest.raises(JboostError, match=message):
         call()
+
+
+def test_coarse_even_channels_that_start_low_as_a_spectrometers_do():
+    nu = np.linspace(15e9, 1815e9, N)
+    for spectrum in (spectra.YDistortion(1e-6), spectra.MuDistortion(1e-6)):
+        anchor = (nu[1], spectrum(nu[1]))
+        found = invert(nu, dipole(spectrum, nu, "intensity"), anchor=anchor, quantity="intensity")
+        assert off_peak(found.t_ant, spectrum(nu)) < 2e-4
