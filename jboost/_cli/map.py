@@ -8,7 +8,7 @@ examples:
 """
 
 import argparse
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jboost._cli import console, options, reading, values
 from jboost._support.errors import JboostError, warn
@@ -16,6 +16,9 @@ from jboost._support.errors import JboostError, warn
 if TYPE_CHECKING:
     from jax import Array
 
+    from jboost._inputs.function import UserFunction
+    from jboost._inputs.table import Table
+    from jboost.methods import Method
     from jboost.sky import Sky
 
 
@@ -128,7 +131,7 @@ def _observe(args: argparse.Namespace, velocity: "Array") -> "Sky":
     return seen if channel is None else channel.average(seen)
 
 
-def _source(args: argparse.Namespace) -> tuple[Any, Any]:
+def _source(args: argparse.Namespace) -> "tuple[Table | UserFunction, Method | None]":
     """The spectrum and the method, which is None for `boost`'s default."""
     import jax.numpy as jnp
 
@@ -144,7 +147,8 @@ def _source(args: argparse.Namespace) -> tuple[Any, Any]:
     if chosen:
         raise JboostError("methods are for tables: give a file, or drop --method and its options")
     if args.spectrum:
-        return sum(values.named_spectrum(text, args.t0) for text in args.spectrum), None
+        first, *others = (values.named_spectrum(text, args.t0) for text in args.spectrum)
+        return sum(others, first), None
     if not args.blackbody:
         raise JboostError("there is nothing to map: give a file, --spectrum or --blackbody")
     return jnp.zeros_like, None

@@ -24,7 +24,7 @@ from jboost._numerics.antiderivative import Antiderivative
 from jboost._physics.constants import BETA, QUANTITY_UNITS, T0
 from jboost._physics.quantities import antenna_excess, per_antenna, thermodynamic_excess
 from jboost._support.compiling import known
-from jboost._support.errors import Argument, JboostError, Option, warn
+from jboost._support.errors import Argument, JboostError, warn
 
 MAX_COVARIANCE_ROWS = 10_000
 _FASTEST = 0.01  # here the next order in β is about 1e-3 of a 21-cm trough
@@ -41,7 +41,7 @@ class Monopole(eqx.Module):
         null_mode: the change of `t_ant` that has no dipole, as a unit vector, `(n,)`. It is ∝ ν,
             except that a thermodynamic dipole is blind to a thermodynamic temperature ∝ ν.
         anchored: whether an anchor fixed the null mode. If not, the true spectrum is `t_ant` plus
-            an unknown multiple of `null_mode`, of which `t_ant` and `covariance` hold none.
+            an unknown multiple of `null_mode`, which is projected out of `t_ant` and `covariance`.
 
     Example:
         >>> found = invert([60e6, 80e6], [0.0, 0.0], quantity="antenna")
@@ -290,8 +290,7 @@ def _review(found: Monopole, doubt: Array) -> None:
     if not np.isfinite(t_ant).all() or (sigma is not None and not np.isfinite(sigma).all()):
         raise JboostError(
             "the monopole is not finite, as happens to temperatures on the CMB's scale far into "
-            "its Wien tail: check the dipole's unit, or give it with ",
-            Option("quantity", "intensity"),
+            "its Wien tail: check the dipole's unit, or give it as an intensity"
         )
     peak = abs(t_ant).max()
     if (abs(error) > _NOTABLE_ERROR * peak + 2 * (0 if sigma is None else sigma)).any():

@@ -51,8 +51,6 @@ class Sky(eqx.Module):
         >>> seen = sky.observe(lambda nu: 1.0, [1e9], velocity=[0, 0, 1e-3], quantity="antenna")
         >>> print((2 * seen - seen.only(0)).at([0, 0, 1]).round(5))
         [1.002]
-        >>> seen.alm().shape, seen.alm("s2fft").shape, seen.cl().shape
-        ((1, 28), (1, 7, 13), (1, 7))
     """
 
     # Makes NumPy leave `array + sky` to us, and not build an array of skies.
@@ -82,6 +80,12 @@ class Sky(eqx.Module):
 
         Args:
             directions: vectors `(*shape, 3)` of any length in the sky's frame, or a SkyCoord.
+
+        Example:
+            >>> from jboost import sky, spectra
+            >>> seen = sky.observe(spectra.Edges(), [70e6], quantity="antenna")
+            >>> seen.at(sky.direction([0, 90], 0)).shape
+            (1, 2)
         """
         towards = unit_vectors(directions, "directions", self.frame)
         self._require_room(towards.size // 3)
@@ -89,7 +93,14 @@ class Sky(eqx.Module):
         return signal.reshape(*signal.shape[:-1], *towards.shape[:-1])
 
     def healpix(self, nside: int, *, nest: bool = False) -> Array:
-        """The signal at the centres of HEALPix pixels, `(..., n, 12 nside²)`. Needs healpy."""
+        """The signal at the centres of HEALPix pixels, `(..., n, 12 nside²)`. Needs healpy.
+
+        Example:
+            >>> from jboost import sky, spectra
+            >>> seen = sky.observe(spectra.Edges(), [70e6], quantity="antenna")
+            >>> seen.healpix(2).shape
+            (1, 48)
+        """
         pixels = pixel_count(nside, nest)
         self._require_room(pixels)
         return self.at(centres(nside, np.arange(pixels), nest))
@@ -101,13 +112,26 @@ class Sky(eqx.Module):
         Args:
             layout: "healpy" gives m ≥ 0 in healpy's order, `(..., n, coefficients)`. "s2fft" gives
                 `(..., n, lmax + 1, 2 lmax + 1)`, with a_ℓm at `[ℓ, lmax + m]`, as croissant takes.
+
+        Example:
+            >>> from jboost import sky, spectra
+            >>> seen = sky.observe(spectra.Edges(), [70e6], quantity="antenna")
+            >>> seen.alm().shape, seen.alm("s2fft").shape
+            ((1, 28), (1, 7, 13))
         """
         checks.one_of(layout, "layout", ("healpy", "s2fft"))
         alm: Array = _rotate(self._patterns, self.lmax)
         return alm if layout == "healpy" else _harmonics.in_s2fft_layout(alm, self.lmax)
 
     def cl(self) -> Array:
-        """C_ℓ = Σ_m |a_ℓm|²/(2ℓ + 1), `(..., n, lmax + 1)`."""
+        """C_ℓ = Σ_m |a_ℓm|²/(2ℓ + 1), `(..., n, lmax + 1)`, in the square of `unit`.
+
+        Example:
+            >>> from jboost import sky, spectra
+            >>> seen = sky.observe(spectra.Edges(), [70e6], quantity="antenna")
+            >>> seen.cl().shape
+            (1, 7)
+        """
         ell, m = _harmonics.healpy_order(self.lmax)
         weights = np.eye(self.lmax + 1)[ell] * (np.where(m, 2, 1) / (2 * ell + 1))[:, None]
         alm = self.alm()
@@ -115,13 +139,27 @@ class Sky(eqx.Module):
 
     @broadcasting
     def only(self, *ells: int) -> "Sky":
-        """The same sky with every other multipole set to zero."""
+        """The same sky with every other multipole set to zero.
+
+        Example:
+            >>> from jboost import sky, spectra
+            >>> seen = sky.observe(spectra.Edges(), [70e6], quantity="antenna")
+            >>> (seen.only(1, 2).cl()[0, :4] > 0).tolist()
+            [False, True, True, False]
+        """
         kept = np.zeros((self.lmax + 1, 1), dtype=bool)
         kept[self._multipoles(ells)] = True
         return transformed(self, lambda a: jnp.where(kept, a, 0.0))
 
     def without(self, *ells: int) -> "Sky":
-        """The same sky with these multipoles set to zero: `without(0)` drops the monopole."""
+        """The same sky with these multipoles set to zero: `without(0)` drops the monopole.
+
+        Example:
+            >>> from jboost import sky, spectra
+            >>> seen = sky.observe(spectra.Edges(), [70e6], quantity="antenna")
+            >>> (seen.without(0).cl()[0, :2] > 0).tolist()
+            [False, True]
+        """
         return self.only(*set(range(self.lmax + 1)).difference(self._multipoles(ells)))
 
     def __add__(self, other: "Sky") -> "Sky":

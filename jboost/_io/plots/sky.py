@@ -1,7 +1,5 @@
 """A Mollweide picture of the sky at one frequency."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.ticker import EngFormatter
 from numpy.typing import NDArray
@@ -13,7 +11,7 @@ from jboost.sky import Sky, direction
 _MERIDIANS = np.arange(-120, 121, 60)
 
 
-def plot_sky(sky: Sky, velocity: NDArray[Any], ells: list[int], path: FilePath) -> None:
+def plot_sky(sky: Sky, velocity: NDArray[np.float64], ells: list[int], path: FilePath) -> None:
     """Longitude rises to the left, as on the sky. A cross marks the direction of the motion."""
     across, lat = np.linspace(-180, 180, 481), np.linspace(-90, 90, 241)
     # Apart from the monopole, whose rounding errors and digits would drown the rest.
