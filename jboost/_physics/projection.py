@@ -137,7 +137,7 @@ def seven(
 
     edges = jnp.sort(jnp.append(SEVEN_COSINES, unshifted))
     sums = _integrate(function, nu, beta, top, kernel, edges, max(top + 4, 8), panels)
-    plain = weights @ sky_values(function, nu, beta, jnp.asarray(SEVEN_COSINES))
+    plain = jnp.dot(weights, sky_values(function, nu, beta, jnp.asarray(SEVEN_COSINES)))
     return _best_of(sums, plain, function, nu, beta, lmax)
 
 
@@ -152,10 +152,10 @@ def _best_of(
 
     # The plain sum is heard only where it differs by more than its own noise. The check cannot see
     # the truncation of the monopole's kernel, so there a difference past rounding is enough.
-    noise = _noise(function.precision)
-    monopole_noise = 1e-14 if function.precision.full else noise
-    differs = abs(sums.wanted - plain) > np.where(ell == 0, monopole_noise, noise) * size[0]
-    plain_is_better = differs & (~valid | (ell == 0)) | (size[0] < size)
+    gap = abs(sums.wanted - plain)
+    at_corner = ~valid & (gap > _noise(function.precision) * size[0])
+    truncated = (ell == 0) & function.precision.full & (gap > 1e-14 * size[0])
+    plain_is_better = at_corner | truncated | (size[0] < size)
     return Multipoles(rest, jnp.where(plain_is_better, plain, sums.wanted)[: lmax + 1], valid)
 
 

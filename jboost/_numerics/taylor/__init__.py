@@ -7,34 +7,33 @@ the JVP's series at one order less, and y is its integral.
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.extend import core
 
 from jboost._numerics import series
 from jboost._numerics.series import Series
-
-
-@dataclass(frozen=True)
-class _Varying:
-    """A value that depends on the expansion variable. All others stay plain arrays."""
-
-    terms: Series
+from jboost._numerics.taylor import _control
+from jboost._numerics.taylor._values import (
+    NotDifferentiable,
+    Varying,
+    bind_again,
+    inexact,
+    terms_of,
+    traced_call,
+    value_of,
+)
 
 
 def propagate(function: Callable[..., Array], *arguments: Series) -> list[Array]:
     """The series of `function` along the series of its arguments."""
     terms = len(arguments[0])
-    return series.filled(_terms(_call(function, list(map(_Varying, arguments)), terms), terms))
-
-
-def _call(function: Callable[..., Any], arguments: Sequence[Any], terms: int) -> Any:
-    traced, shape = jax.make_jaxpr(function, return_shape=True)(*map(_value, arguments))
-    return jax.tree.unflatten(jax.tree.structure(shape), _evaluate(traced, arguments, terms))
+    return series.filled(
+        terms_of(traced_call(_evaluate, function, list(map(Varying, arguments)), terms), terms)
+    )
 
 
 def _evaluate(program: Any, arguments: Sequence[Any], terms: int) -> list[Any]:
@@ -60,65 +59,75 @@ def _needed(jaxpr: Any) -> list[Any]:
     return kept[::-1]
 
 
-def _apply(equation: Any, inputs: list[Any], terms: int) -> list[Any]:
+def _apply(equation: core.JaxprEqn, inputs: list[Any], terms: int) -> list[Any]:
     name, params = equation.primitive.name, equation.params
-    bind = functools.partial(_bind, equation)
-    varying = [isinstance(x, _Varying) for x in inputs]
-    if terms == 1 or not any(varying) or not any(_inexact(v.aval) for v in equation.outvars):
-        return bind(*map(_value, inputs))
+    bind = functools.partial(bind_again, equation)
+    varying = [isinstance(x, Varying) for x in inputs]
+    if not any(varying) or not any(inexact(v.aval) for v in equation.outvars):
+        return bind(*map(value_of, inputs))
+    if terms == 1:
+        return [Varying([y]) if inexact(y) else y for y in bind(*map(value_of, inputs))]
     if name in _CALLS:
         return _evaluate(params.get("jaxpr") or params["call_jaxpr"], inputs, terms)
-    if name == "scan" and "num_carry" in params:
-        return _scan(params, inputs, terms)
+    if name in _control.RULES and _control.RULES[name][1] in params:
+        return _control.RULES[name][0](_evaluate, equation, inputs, terms)
+    if name == "min" and _chooses_odeint_step(equation):
+        return bind(*map(value_of, inputs))
     if name in _LINEAR:
         return _each_term(bind, [_promoted(x, terms) for x in inputs], terms)
-    if (name in _BILINEAR and sum(varying) == 1) or (name == "div" and not varying[1]):
+    if (name in _BILINEAR and sum(varying) == 1) or varying == _LINEAR_IN.get(name):
         return _each_term(bind, inputs, terms)
-    if name in _RULES and not (name == "pow" and varying[1]):
-        value = bind(*map(_value, inputs))[0]
-        found = _RULES[name](value, *(_terms(x, terms) for x in inputs), **params)
-        return [_Varying([t if t is None else jnp.broadcast_to(t, value.shape) for t in found])]
+    real = not any(jnp.iscomplexobj(value_of(x)) for x in inputs)
+    if name in _RULES and not (name == "pow" and varying[1]) and (real or name not in _REAL_ONLY):
+        value = bind(*map(value_of, inputs))[0]
+        found = _RULES[name](value, *(terms_of(x, terms) for x in inputs), **params)
+        return [Varying([t if t is None else jnp.broadcast_to(t, value.shape) for t in found])]
     return _from_jvp(bind, inputs, terms)
 
 
-def _bind(equation: Any, *inputs: Any) -> list[Any]:
-    bound = equation.primitive.get_bind_params(equation.params)
-    functions, params = bound if isinstance(bound, tuple) else ((), bound)  # by JAX's version
-    results = equation.primitive.bind(*functions, *inputs, **params)
-    return list(results) if equation.primitive.multiple_results else [results]
+def _chooses_odeint_step(equation: core.JaxprEqn) -> bool:
+    """Steps must be held fixed, as diffrax holds its own, or the series is that of their noise.
+
+    `odeint` never differentiates them and so does not say. Each passes through one `minimum`.
+    """
+    frames = getattr(equation.source_info.traceback, "frames", ())
+    inside = [frame.function_name for frame in frames if frame.file_name.endswith("ode.py")]
+    return inside[:1] in (["initial_step_size"], ["optimal_step_size"])
 
 
 def _each_term(bind: Callable[..., list[Any]], inputs: list[Any], terms: int) -> list[Any]:
     def operand(x: Any, k: int) -> Any:
-        if not isinstance(x, _Varying):
+        if not isinstance(x, Varying):
             return x
         return jnp.zeros_like(x.terms[0]) if x.terms[k] is None else x.terms[k]
 
-    orders = [bind(*map(_value, inputs))]
+    orders = [bind(*map(value_of, inputs))]
     for k in range(1, terms):
-        zero = all(x.terms[k] is None for x in inputs if isinstance(x, _Varying))
+        zero = all(x.terms[k] is None for x in inputs if isinstance(x, Varying))
         orders.append([None] * len(orders[0]) if zero else bind(*(operand(x, k) for x in inputs)))
-    return [_Varying(list(output)) for output in zip(*orders, strict=True)]
+    return [Varying(list(output)) for output in zip(*orders, strict=True)]
 
 
 def _from_jvp(bind: Callable[..., list[Any]], inputs: list[Any], terms: int) -> list[Any]:
-    moving = [i for i, x in enumerate(inputs) if isinstance(x, _Varying)]
+    moving = [i for i, x in enumerate(inputs) if isinstance(x, Varying)]
 
     def of_moving(*values: Array) -> list[Any]:
         replaced = dict(zip(moving, values, strict=True))
         return bind(*(replaced.get(i, x) for i, x in enumerate(inputs)))
 
     def slopes(*both: Array) -> list[Array | None]:
-        _, tangents = jax.jvp(of_moving, both[: len(moving)], both[len(moving) :])
-        return [t if _inexact(t) else None for t in tangents]
+        try:
+            _, tangents = jax.jvp(of_moving, both[: len(moving)], both[len(moving) :])
+        except (NotImplementedError, ValueError) as error:
+            raise NotDifferentiable(str(error).splitlines()[0]) from error
+        return [t if inexact(t) else None for t in tangents]
 
-    shorter = [_Varying(inputs[i].terms[:-1]) for i in moving]
-    rates = [_Varying(_slope(inputs[i].terms)) for i in moving]
+    shorter = [Varying(inputs[i].terms[:-1]) for i in moving]
+    rates = [Varying(_slope(inputs[i].terms)) for i in moving]
+    found = traced_call(_evaluate, slopes, shorter + rates, terms - 1)
     return [
-        value if slope is None else _Varying(series.integral(value, _terms(slope, terms - 1)))
-        for value, slope in zip(
-            bind(*map(_value, inputs)), _call(slopes, shorter + rates, terms - 1), strict=True
-        )
+        Varying(series.integral(value, slope.terms)) if isinstance(slope, Varying) else value
+        for value, slope in zip(bind(*map(value_of, inputs)), found, strict=True)
     ]
 
 
@@ -127,39 +136,8 @@ def _slope(x: Series) -> Series:
     return [jnp.zeros_like(x[0]) if first is None else first, *later]
 
 
-def _scan(params: dict[str, Any], inputs: list[Any], terms: int) -> list[Any]:
-    fixed, carried = params["num_consts"], params["num_carry"]
-    constants, first, xs = inputs[:fixed], inputs[fixed:][:carried], inputs[fixed:][carried:]
-
-    def pack(values: Sequence[Any]) -> list[Any]:
-        return [series.filled(_terms(x, terms)) if _inexact(_value(x)) else x for x in values]
-
-    def unpack(values: Sequence[Any]) -> list[Any]:
-        return [_Varying(x) if isinstance(x, list) else x for x in values]
-
-    def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
-        results = pack(_evaluate(params["jaxpr"], [*constants, *unpack(carry + row)], terms))
-        return results[:carried], results[carried:]
-
-    rows = [x.terms if isinstance(x, _Varying) else x for x in xs]
-    last, ys = lax.scan(step, pack(first), rows, params["length"], params["reverse"])
-    return unpack(last + ys)
-
-
-def _value(x: Any) -> Any:
-    return x.terms[0] if isinstance(x, _Varying) else x
-
-
-def _terms(x: Any, terms: int) -> Series:
-    return x.terms if isinstance(x, _Varying) else series.padded([jnp.asarray(x)], terms)
-
-
 def _promoted(x: Any, terms: int) -> Any:
-    return _Varying(_terms(x, terms)) if _inexact(_value(x)) else x
-
-
-def _inexact(x: Any) -> bool:
-    return jnp.issubdtype(x.dtype if hasattr(x, "dtype") else type(x), jnp.inexact)
+    return Varying(terms_of(x, terms)) if inexact(value_of(x)) else x
 
 
 def _integer_power(value: Array, x: Series, y: int) -> Series:
@@ -172,12 +150,21 @@ def _integer_power(value: Array, x: Series, y: int) -> Series:
     return series.multiply(square, x) if y % 2 else square
 
 
+def _logistic(value: Array, x: Series, steepness: int) -> Series:
+    """tanh x has the terms of 2/(1 + e⁻²ˣ). The JVP's 1 − tanh² loses them where it saturates."""
+    sign = jnp.where(x[0] < 0, -steepness, steepness).astype(value.dtype)
+    first, *later = series.exp([term if term is None else -sign * term for term in x])
+    return [value, *series.divide(series.padded([sign], len(x)), [1 + first, *later])[1:]]
+
+
 def _either(first: Array, x: Series, y: Series) -> Series:
     return [jnp.where(first, *pair) for pair in zip(*map(series.filled, (x, y)), strict=True)]
 
 
-_CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2", "custom_vjp_call"}
+_CALLS = {"jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2"}
 _BILINEAR = {"mul", "dot_general", "conv_general_dilated"}
+_REAL_ONLY = {"logistic", "tanh"}
+_LINEAR_IN = {"div": [True, False], "triangular_solve": [False, True]}
 _LINEAR = {
     *("add", "add_any", "sub", "neg", "select_n", "convert_element_type", "copy", "copy_p"),
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "concatenate", "split", "pad"),
@@ -193,6 +180,8 @@ _RULES: dict[str, Callable[..., Series]] = {
     "exp": lambda _, x, **__: series.exp(x),
     # The JVP forms expm1(x) + 1, which loses eˣ where that is small.
     "expm1": lambda value, x, **_: [value, *series.exp(x)[1:]],
+    "logistic": lambda value, x, **_: _logistic(value, x, 1),
+    "tanh": lambda value, x, **_: _logistic(value, x, 2),
     "max": lambda _, x, y: _either(x[0] >= y[0], x, y),
     "min": lambda _, x, y: _either(x[0] <= y[0], x, y),
 }
