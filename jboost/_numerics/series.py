@@ -55,16 +55,15 @@ def multiply(x: Series, y: Series) -> Series:
 
 def divide(x: Series, y: Series) -> Series:
     scale = lax.stop_gradient(1 / y[0])  # keeps 1/y², which may overflow, out of gradients
-    x, y = ([None if term is None else term * scale for term in z] for z in (x, y))
-    inverse = 1 / y[0]
+    one = y[0] * scale
 
+    # XLA stores a quotient, but would work a product with 1/y out again for each later term.
     def term(_: Any, top: Any, earlier: Series) -> Any:
         rest = dot(y[1:], earlier)
-        if rest is None:
-            return None if top is None else top * inverse
-        return (-rest if top is None else top - rest) * inverse
+        left = top if rest is None else -rest if top is None else top - rest
+        return None if left is None else left * scale / one
 
-    return _recur(x[0] * inverse, x, term)
+    return _recur(x[0] * scale / one, x, term)
 
 
 def exp(x: Series) -> Series:

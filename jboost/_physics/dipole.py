@@ -11,7 +11,7 @@ from jax import Array, lax
 from jboost._numerics.programs import Elementwise
 from jboost._physics.doppler import sky_values
 from jboost._physics.harmonics import ROOT_4PI, Multipoles
-from jboost._physics.projection import Panels
+from jboost._physics.panels import Panels
 
 _NODES = 13
 # Rounding costs ε/β of the dipole, and scaling it down from this speed costs (βν/L)² for a feature
@@ -40,7 +40,15 @@ def from_values(function: Elementwise, nu: Array, beta: Array, panels: Panels) -
         # as from degree 6 to 12, but those of a corner fall slowly, and it is found out.
         return _sum(harmonics, change), last * (last / (middle + last + 1e-300)) ** 2
 
-    motion, error = panels.total(panel, jnp.array([-1.0, 1.0]), _NODES, speed)
+    def over(chosen: Panels) -> tuple[Array, Array]:
+        return chosen.total(panel, jnp.array([-1.0, 1.0]), _NODES, speed)
+
+    if panels.most == 1 or panels.refine > 1:
+        motion, error = over(panels)
+    else:
+        # In a sampler that varies β, skipping the idle panels one by one would be most of the work.
+        single = panels.needed(speed) == 1
+        motion, error = lax.cond(single, lambda: over(Panels(1)), lambda: over(panels))
     # As in `projection`: the promise, then the noise of the values, then what is negligible.
     size = abs(motion).sum(0)
     tolerance = 1e-9 * size + 1e-12 * abs(rest) + 1e-13 * size.max() + 1e-300

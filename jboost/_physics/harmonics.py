@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.typing import NDArray
 
 from jboost._physics.doppler import lorentz_factor, unshifted_cosine
@@ -90,7 +90,7 @@ def legendre_moments(lmax: int, order: int) -> NDArray[np.float64]:
 
 def blackbody(temperature: Array, beta: Array, lmax: int) -> Multipoles:
     """The multipoles of T_th = T/γ(1 − βw), from its geometric series. The same at every ν."""
-    powers = lax.scan(lambda power, _: (power * beta, power), beta, length=_BLACKBODY_TERMS)[1]
+    powers = jnp.power(beta, np.arange(1, _BLACKBODY_TERMS + 1))
     gamma = lorentz_factor(beta)
     motion = jnp.dot(legendre_moments(lmax, _BLACKBODY_TERMS)[:, 1:], powers) / gamma
     motion = motion.at[0].add(-ROOT_4PI * beta * unshifted_cosine(beta))

@@ -9,6 +9,7 @@ from jboost._physics import harmonics, projection, quantities
 from jboost._physics.constants import KELVIN_PER_HZ
 from jboost._physics.doppler import SpectralFunction
 from jboost._physics.harmonics import ROOT_4PI, Multipoles
+from jboost._physics.panels import Panels
 
 
 class Observer(eqx.Module):
@@ -22,7 +23,7 @@ class Observer(eqx.Module):
     beta: Array
     t0: Array
     reference: SpectralFunction | None
-    panels: projection.Panels
+    panels: Panels
     lmax: int = eqx.field(static=True)
     quantity: str = eqx.field(static=True)
 

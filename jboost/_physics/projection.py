@@ -18,12 +18,9 @@ integral of |t_k| with Rodrigues' kernel. A feature of width L has S_k ≈ S_0 (
   may differ.
 """
 
-import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,65 +30,9 @@ from numpy.typing import NDArray
 from jboost._numerics.programs import Elementwise, Precision
 from jboost._physics.doppler import SpectralFunction, sky_series, sky_values, unshifted_cosine
 from jboost._physics.harmonics import ROOT_4PI, SEVEN_COSINES, Multipoles, seven_weights
-from jboost._support.compiling import known
+from jboost._physics.panels import Panels, zeros_like
 
-_PANEL_RAPIDITY = 0.02
-_MOST_PANELS = math.ceil(math.atanh(0.9) / _PANEL_RAPIDITY)
-# Below this speed the rounding of a difference of two values, ε/β, is past 1e-12 of the dipole.
-_CREEP = 2e-4
 _FREQUENCIES_AT_ONCE = 4096
-
-Sums = TypeVar("Sums")
-
-
-class Panels(eqx.Module):
-    """How finely to cut the range of w: one panel for each 0.02 of rapidity, times `refine`.
-
-    Attributes:
-        most: the most panels that the speed may need, before `refine`.
-        creeping: whether the speed is known to be too low for a dipole from values alone.
-    """
-
-    most: int = eqx.field(static=True)
-    refine: int = eqx.field(static=True, default=1)
-    creeping: bool = eqx.field(static=True, default=False)
-
-    @staticmethod
-    def enough_for(beta: Array) -> "Panels":
-        speed = known(beta)
-        if speed is None:
-            return Panels(_MOST_PANELS)
-        slow = math.atanh(abs(speed)) <= _PANEL_RAPIDITY
-        return Panels(1 if slow else _MOST_PANELS, creeping=bool(abs(speed) < _CREEP))
-
-    def total(
-        self, panel: Callable[[Array, Array], Sums], edges: Array, nodes: int, beta: Array
-    ) -> Sums:
-        """The sum of `panel(w, weights)` over the panels, for Gauss–Legendre between `edges`."""
-        points, weights = np.polynomial.legendre.leggauss(nodes)
-
-        def between(low: Array, high: Array) -> Sums:
-            half = (high - low)[:, None] / 2
-            return panel((low[:, None] + half * (points + 1)).ravel(), (half * weights).ravel())
-
-        if self.most * self.refine == 1:
-            return between(edges[:-1], edges[1:])
-        needed = jnp.ceil(jnp.arctanh(abs(lax.stop_gradient(beta))) / _PANEL_RAPIDITY).astype(int)
-        # One count for a whole vmap, or the skipped panels would all be computed.
-        count = self.refine * eqxi.unvmap_max(jnp.clip(needed, 1, self.most))
-
-        @jax.jit  # traced once, for its types and for the loop
-        def one(index: Array) -> Sums:
-            return between(*(_cut(edges, beta, (index + k) / count) for k in (0, 1)))
-
-        @jax.checkpoint
-        def add(so_far: Sums, index: Array) -> tuple[Sums, None]:
-            return lax.cond(
-                index < count, lambda: jax.tree.map(jnp.add, so_far, one(index)), lambda: so_far
-            ), None
-
-        indices = jnp.arange(self.most * self.refine)
-        return lax.scan(add, _zeros_like(one, indices[0]), indices)[0]
 
 
 class _Integrals(NamedTuple):
@@ -114,9 +55,9 @@ def exact(
     def kernel(w: Array) -> Array:
         # The monopole's kernel jumps at the unshifted cosine. Against any polynomial that the nodes
         # resolve, its Legendre series integrates to the same.
-        at_jump = legendre(unshifted_cosine(beta), nodes)
+        at_jump = _legendre(unshifted_cosine(beta), nodes)
         steps = jnp.concatenate([at_jump[1:2], at_jump[2:] - at_jump[:-2]])
-        return -ROOT_4PI / 2 * (w + steps @ legendre(w, nodes - 1))[None]
+        return -ROOT_4PI / 2 * (w + steps @ _legendre(w, nodes - 1))[None]
 
     sums = _integrate(function, nu, beta, top, kernel, jnp.array([-1.0, 1.0]), nodes, panels)
     return _best_of(sums, sums.direct, function, nu, beta, lmax)
@@ -209,7 +150,7 @@ def _integrate(
         rodrigues, by_parts, wanted = norms[:-1] * bell, norms[1:] * w * bell, kernel(w)
         # What multiplies t_k: the kernels of its size, of its own integral and of the one above.
         rows = [[rodrigues[k], rodrigues[k], by_parts[k]] for k in range(lmax + 1)]
-        rows[0].extend(norms[1:-1] * legendre(w, lmax)[1:])
+        rows[0].extend(norms[1:-1] * _legendre(w, lmax)[1:])
         rows[1].append(wanted[0])
         for k in range(1, len(wanted)):
             rows[k].append(wanted[k])
@@ -247,29 +188,17 @@ def _weighted_sums(
         ]
 
     nodes = (w, [weight.T for weight in weights])
-    start = _zeros_like(products, jax.tree.map(lambda x: x[0], nodes))
+    start = zeros_like(products, jax.tree.map(lambda x: x[0], nodes))
     return lax.scan(lambda sums, x: (jax.tree.map(jnp.add, sums, products(x)), None), start, nodes)[
         0
     ]
-
-
-def _zeros_like(function: Callable[..., Sums], argument: object) -> Sums:
-    """Only the types of this call are used. Under `shard_map` they say which devices differ."""
-    return jax.tree.map(jnp.zeros_like, function(argument))
-
-
-def _cut(edges: Array, beta: Array, share: Array) -> Array:
-    """The w that lies `share` of the way along each interval, evenly in ln ν′."""
-    span = jnp.diff(jnp.log1p(-lax.stop_gradient(beta * edges)))
-    span = jnp.where(abs(span) < 1e-9, 1e-9, span)
-    return edges[:-1] + jnp.diff(edges) * (jnp.expm1(share * span) / jnp.expm1(span))
 
 
 def _orders(lmax: int) -> NDArray[np.int_]:
     return np.arange(lmax + 1)[:, None]
 
 
-def legendre(w: Array, lmax: int) -> Array:
+def _legendre(w: Array, lmax: int) -> Array:
     """P_0(w) … P_lmax(w), along a new first axis."""
 
     def advance(pair: tuple[Array, Array], ell: Array) -> tuple[tuple[Array, Array], Array]:
