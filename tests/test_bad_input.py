@@ -39,7 +39,7 @@ MISTAKES = {
     "outside the reference table": lambda: boost(radio, [1e9], reference=TABLE),
     "pass nu": lambda: boost(radio),
     "is a ndarray: pass a function": lambda: boost(T_ANT, NU),
-    "not a JAX function": lambda: boost(lambda nu: np.exp(-nu), NU),
+    "not a JAX function": lambda: boost(radio, NU, reference=lambda nu: np.exp(-nu)),
     "one real temperature": lambda: boost(lambda nu: nu * jnp.ones((3, 1)), NU),
     "the spectrum is nan at": lambda: boost(lambda nu: jnp.sqrt(1e8 - nu), [2e8], lmax=0),
     "K_CMB overflows": lambda: boost(radio, [1e15], quantity="linearised"),

@@ -4,7 +4,9 @@ A function may read any state, so it is traced again at every call, and compiled
 if the new trace equals the old one. Only jboost's own formulas are taken on trust.
 """
 
-from collections.abc import Callable
+import contextlib
+import sys
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -12,34 +14,40 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
-from jboost._numerics.programs import Fingerprint, fingerprint
+from jboost._numerics.programs import Fingerprint, Untraceable, fingerprint
 from jboost._physics.doppler import SpectralFunction
+from jboost._support.compiling import known
 from jboost._support.errors import Argument, JboostError
 
 # Frequency in Hz to antenna temperature in K, written for one frequency or for a vector of them.
 UserFunction: TypeAlias = Callable[[Any], Numbers]
 
-_NOT_JAX = (
+NOT_CONCRETE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerBoolConversionError,
     jax.errors.ConcretizationTypeError,
 )
 
 
-def pointwise(function: UserFunction, name: str) -> SpectralFunction:
-    """The function as it is now, in a pytree that `jax.jit` takes."""
+def require_function(function: object, name: str) -> None:
     if not callable(function):
         raise JboostError(
             Argument(name),
             f" is a {type(function).__name__}: pass a function of frequency, or "
             "jboost.Table(nu, t_ant)",
         )
+
+
+def pointwise(function: UserFunction, name: str) -> SpectralFunction:
+    """The function as it is now, in a pytree that `jax.jit` takes."""
+    require_function(function, name)
     if _is_own(function):
         return function  # type: ignore[return-value]
+    require_plain_parameters(function)
     if not jax.sharding.get_abstract_mesh().empty:
         # Here a trace holds only for arguments that are sharded one way. A new closure is traced
         # where it is used, and is found in no cache.
@@ -47,10 +55,42 @@ def pointwise(function: UserFunction, name: str) -> SpectralFunction:
     return _snapshot(function, name)
 
 
-def kelvin(value: Numbers, name: str) -> Array:
-    """What a user's function returned, as plain antenna temperatures."""
+def require_plain_parameters(function: object) -> None:
+    """JAX drops a unit without a word, and nothing says which one the formula expects."""
+    for path, leaf in jax.tree.leaves_with_path(function):
+        if isinstance(leaf, np.ndarray) and (
+            checks.unit_of(leaf) is not None or np.ma.is_masked(leaf)
+        ):
+            raise JboostError(
+                f"the parameter {jax.tree_util.keystr(path).lstrip('.')} has a unit or a mask: "
+                "give plain numbers, in the unit that the formula expects"
+            )
+
+
+def in_kelvin(function: UserFunction, nu: Array, name: str) -> Array:
+    """What a user's function gives at `nu`, as plain antenna temperatures."""
+    if _gives_a_unit(function):
+        host = known(nu)
+        if host is None:
+            raise Untraceable(
+                f"the {name} returns a Quantity, whose unit JAX would drop: return plain "
+                "numbers, in K"
+            )
+        value = function(host)
+    else:
+        value = function(nu)
     label = f"the {name}'s result"
     return checks.as_float64(checks.in_unit(value, "K", label), label)
+
+
+def _gives_a_unit(function: UserFunction) -> bool:
+    """Only a NumPy frequency shows it: a JAX array times a Quantity is a bare JAX array."""
+    if _is_own(function) or sys.modules.keys().isdisjoint(("astropy.units", "pint", "unyt")):
+        return False
+    units = []
+    with contextlib.suppress(Exception), np.errstate(all="ignore"):
+        jax.eval_shape(lambda: units.append(checks.unit_of(function(np.array([1e8])))))
+    return any(unit is not None for unit in units)
 
 
 def _is_own(node: object) -> bool:
@@ -72,17 +112,18 @@ def _is_parameter(leaf: object) -> bool:
 def _one_value(function: UserFunction, nu: Array, name: str) -> Array:
     try:
         try:
-            given = function(nu)
-        except (*_NOT_JAX, JboostError):
+            value = in_kelvin(function, nu, name)
+        except (*NOT_CONCRETE, JboostError):
             raise
         except (TypeError, ValueError, IndexError):
-            given = function(nu[None])
-    except _NOT_JAX as error:
-        raise JboostError(
-            f"the {name} is not a JAX function: write it with jax.numpy and jnp.where, or "
-            "tabulate it and pass jboost.Table(nu, values)"
+            value = in_kelvin(function, nu[None], name)
+    except JboostError:
+        raise
+    except Exception as error:
+        raise Untraceable(
+            f"the {name} is not a JAX function ({type(error).__name__}): write it with jax.numpy "
+            "and jnp.where, or tabulate it and pass jboost.Table(nu, values)"
         ) from error
-    value = kelvin(given, name)
     if value.size != 1:
         raise JboostError(
             f"the {name} returns shape {value.shape} for one frequency: return one real "
@@ -124,17 +165,40 @@ class _Snapshot(eqx.Module):
 
 
 def _snapshot(function: UserFunction, name: str) -> _Snapshot:
+    try:
+        return _traced(function, name, _is_parameter)
+    except Untraceable:
+        if not any(map(_is_parameter, jax.tree.leaves(function))):
+            raise
+        return _traced(function, name, lambda _: False)  # it may need their values, as for an `if`
+
+
+def _traced(function: UserFunction, name: str, is_parameter: Callable[[object], bool]) -> _Snapshot:
     leaves, structure = jax.tree.flatten(function)
-    parameters = [leaf for leaf in leaves if _is_parameter(leaf)]
-    fixed = [None if _is_parameter(leaf) else leaf for leaf in leaves]
+    parameters = [leaf for leaf in leaves if is_parameter(leaf)]
+    fixed = [None if is_parameter(leaf) else leaf for leaf in leaves]
 
     def call(parameters: list[Any], nu: Array) -> Array:
         return _one_value(_assembled(structure, fixed, parameters), nu, name)
 
     traced = jax.make_jaxpr(call)(parameters, np.float64(1))
+    if any(step.params.get("vmap_method", "") is None for step in _outermost(traced.jaxpr)):
+        raise Untraceable(
+            f"the {name} calls back to Python for one frequency: tabulate it and pass "
+            "jboost.Table(nu, values)"
+        )
     identities = tuple(id(getattr(leaf, "__self__", leaf)) for leaf in fixed if callable(leaf))
     program = _Program(fingerprint(traced), structure, identities, name, traced.jaxpr, fixed)
     return _Snapshot([*map(_frozen, traced.consts)], [*map(_frozen, parameters)], program)
+
+
+def _outermost(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """The steps that are not inside a loop, a branch or a rule of their own."""
+    for step in jaxpr.eqns:
+        if step.primitive.name in ("jit", "pjit"):
+            yield from _outermost(step.params["jaxpr"].jaxpr)
+        else:
+            yield step
 
 
 def _frozen(value: Any) -> Any:

@@ -12,10 +12,16 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jax.extend.linear_util import WrappedFun
 
+from jboost._support.errors import JboostError
+
 _LAPACK = {
     *("cholesky", "eig", "eigh", "geqp3", "geqrf", "hessenberg", "householder_product", "lu"),
     *("qr", "schur", "svd", "triangular_solve", "tridiagonal", "tridiagonal_solve"),
 }
+
+
+class Untraceable(JboostError):
+    """JAX cannot trace or differentiate a function, so only its values can be had."""
 
 
 class Precision(NamedTuple):

@@ -106,7 +106,7 @@ def _noise(precision: Precision) -> float:
     In float64 that leaves room for a formula that loses five digits. A solver's tolerance is not
     known. Its usual defaults, 1e-3 and below for a step, make jumps of less than 1e-4.
     """
-    return max(1e-11, 50 * precision.rounding, 1e-4 * precision.iterates)
+    return max(1e-11, 10 * precision.rounding, 1e-4 * precision.iterates)
 
 
 def _tolerance(size: Array, beta: Array, precision: Precision) -> Array:
@@ -114,13 +114,13 @@ def _tolerance(size: Array, beta: Array, precision: Precision) -> Array:
     own, lower, noise = size[1:], size[:-1], _noise(precision)
     # Truncation: the promise is of the peak, and S_ℓ at one frequency is seldom a tenth of that.
     # A coarse type also rounds the frequency, which moves w by ε/β.
-    of_own = 1e-9 + 20 * precision.rounding / jnp.maximum(abs(beta), 1e-3)
+    of_own = 1e-9 + 5 * precision.rounding / jnp.maximum(abs(beta), 1e-3)
     # Rounding in t_(ℓ−1). Where T_th is deep in a Wien tail, its high derivatives keep few digits.
     of_lower = max(1e-7, noise)
     # Where a derivative vanishes, as in a polynomial, its noise is that of the terms that cancel.
     of_values = noise * abs(beta) ** _orders(len(own) - 1)
-    # A far wing counts for nothing beside the peak, and nor does what underflows.
-    negligible = 1e-13 * own.max(axis=1, keepdims=True) + 1e-300
+    # A far wing counts for nothing beside the peak or its rounding, and nor does what underflows.
+    negligible = (1e-13 * own + 3 * precision.rounding * lower).max(axis=1, keepdims=True) + 1e-300
     return of_own * own + of_lower * lower + of_values * size[0] + negligible
 
 

@@ -20,12 +20,24 @@ from jboost.methods._base import PAPER_ORDER, FunctionMethod, require_switch
 class Exact(FunctionMethod):
     """The projection on Y_ℓ0, with no truncation: the default for functions.
 
-    a_ℓ0 = √(π(2ℓ + 1)) / (2^ℓ ℓ!) ∫ (1 − w²)^ℓ T⁽ˡ⁾(w) dw (Rodrigues' formula), with Taylor-mode
-    derivatives, so that nothing cancels. Where the function has a corner within the Doppler range,
-    or a feature narrower than the nodes resolve, `valid` is false and `boost` warns.
+    a_ℓ0 = √(π(2ℓ + 1)) / (2^ℓ ℓ!) ∫ (1 − w²)^ℓ T⁽ˡ⁾(w) dw (Rodrigues' formula), where T(w) is the
+    sky at the cosine w from the velocity. JAX takes the derivatives, so nothing cancels, and the
+    error is below 1e-10 of each multipole's peak, or else that of the function itself. With
+    `lmax=1` the values of a float64 function are enough, which is several times quicker.
+
+    Where the function has a corner within the Doppler range, or a feature narrower than the nodes
+    resolve, `valid` is false and `boost` warns.
 
     Args:
         refine: multiplies the number of quadrature nodes.
+
+    Example:
+        A line 20 kHz wide needs more nodes.
+
+        >>> from jboost import boost, spectra
+        >>> line = spectra.Gaussian(centre=80e6, width=2e4)
+        >>> boost(line, [80e6], lmax=1, method=Exact(refine=16)).valid.tolist()
+        [True]
     """
 
     refine: int = eqx.field(static=True, default=1)
@@ -45,9 +57,17 @@ class Exact(FunctionMethod):
 class SevenDirections(FunctionMethod):
     """The paper's solution from the sky at w = 0, ±1/2, ±√2/2 and ±1 (its Table 1).
 
+    a_ℓ0 = Σ_i d_ℓi T(w_i), which is exact for a sky with no multipole above ℓ = 6.
+
     Args:
         compensated: carry the differences between directions as integrals of derivatives, which
             gives what the paper gets from quadruple precision. If false, sum seven float64 values.
+
+    Example:
+        >>> from jboost import boost, spectra
+        >>> out = boost(spectra.Edges(), [70e6], lmax=1, method=SevenDirections(compensated=False))
+        >>> round(1e3 * float(out.delta_a[1, 0]), 3)  # mK
+        9.704
     """
 
     _highest_ell: ClassVar[int] = PAPER_ORDER
@@ -69,8 +89,16 @@ class SevenDirections(FunctionMethod):
 class Taylor(FunctionMethod):
     """The paper's a_00 … a_60 from the first six derivatives in w at w = 0.
 
+    a_ℓ0 = 2π Σ_k T⁽ᵏ⁾(0)/k! ∫ wᵏ Y_ℓ0(w) dw, for k up to 6. It has no check of its truncation.
+
     Args:
         leading_only: keep only the ℓ-th derivative in a_ℓ0, as in the paper's Appendix E.
+
+    Example:
+        >>> from jboost import boost, spectra
+        >>> out = boost(spectra.Edges(), [70e6], lmax=1, method=Taylor())
+        >>> round(1e3 * float(out.delta_a[1, 0]), 3)  # mK
+        9.704
     """
 
     _highest_ell: ClassVar[int] = PAPER_ORDER

@@ -2,63 +2,75 @@
 
 import abc
 import numbers
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jboost._inputs import checks
+from jboost._inputs.checks import Number, Numbers
+from jboost._inputs.function import UserFunction, in_kelvin, require_plain_parameters
 from jboost._inputs.table import Table
-from jboost._support.errors import JboostError
+from jboost._support.errors import Argument, JboostError
 
 
 class Spectrum(eqx.Module):
     """A background as a function of frequency, which adds to others and scales.
 
-    To write your own, subclass it, declare the parameters as fields and define `t_ant`.
+    It maps frequency in Hz to antenna temperature above the CMB in K. To write your own, subclass
+    it, declare the parameters as fields and define `t_ant`.
+
+    Example:
+        >>> class Line(Spectrum):
+        ...     height: float
+        ...     def t_ant(self, nu):
+        ...         return self.height / (1 + ((nu - 80e6) / 2e6) ** 2)
+        >>> float((Line(1.0) + 2 * Line(0.5))(82e6))
+        1.0
     """
 
     # Makes `numpy_number * spectrum` come to `__rmul__`.
     __array_ufunc__ = None
 
+    def __check_init__(self) -> None:
+        require_plain_parameters(self)
+
     @abc.abstractmethod
     def t_ant(self, nu: Array) -> Array:
         """The formula: antenna temperature in K at `nu`, a float64 array in Hz."""
 
-    def __call__(self, nu: ArrayLike) -> Array:
+    def __call__(self, nu: Numbers) -> Array:
         """Antenna temperature above the CMB in K, at frequencies in Hz of any shape."""
         hertz = checks.as_float64(checks.in_unit(nu, "Hz", "nu"), "nu")
         checks.require_all(hertz, lambda v: v > 0, "nu", "give positive frequencies, in Hz")
         return self.t_ant(hertz)
 
-    def __add__(self, other: Any) -> "Spectrum":
+    def __add__(self, other: UserFunction | int) -> "Spectrum":
         if isinstance(other, numbers.Real) and other == 0:  # where `sum` starts
             return self
         return Sum((*_terms(self), *_terms(other)))
 
-    def __radd__(self, other: Any) -> "Spectrum":
+    def __radd__(self, other: UserFunction | int) -> "Spectrum":
         return Sum((*_terms(other), *_terms(self))) if callable(other) else self + other
 
-    def __sub__(self, other: Any) -> "Spectrum":
+    def __sub__(self, other: UserFunction) -> "Spectrum":
         return self + -Sum(_terms(other))
 
-    def __rsub__(self, other: Any) -> "Spectrum":
-        return other + -self
+    def __rsub__(self, other: UserFunction) -> "Spectrum":
+        return (-self).__radd__(other)
 
     def __neg__(self) -> "Spectrum":
         return self * -1.0
 
-    def __mul__(self, factor: ArrayLike) -> "Spectrum":
+    def __mul__(self, factor: Number) -> "Spectrum":
         return Scaled(finite(factor, "a spectrum's factor"), self)
 
-    def __rmul__(self, factor: ArrayLike) -> "Spectrum":
+    def __rmul__(self, factor: Number) -> "Spectrum":
         return self * factor
 
-    def __truediv__(self, divisor: ArrayLike) -> "Spectrum":
+    def __truediv__(self, divisor: Number) -> "Spectrum":
         rule = "divide by a finite number other than zero"
         return self * (1 / checks.scalar(divisor, lambda v: v != 0, "a spectrum's divisor", rule))
 
@@ -66,10 +78,10 @@ class Spectrum(eqx.Module):
 class Sum(Spectrum):
     """What `+` gives. `terms` holds the spectra in the order written."""
 
-    terms: tuple[Callable[[Array], Array], ...]
+    terms: tuple[UserFunction, ...]
 
     def t_ant(self, nu: Array) -> Array:
-        return sum((term(nu) for term in self.terms), jnp.zeros_like(nu))
+        return sum((in_kelvin(term, nu, "term") for term in self.terms), jnp.zeros_like(nu))
 
 
 class Scaled(Spectrum):
@@ -82,13 +94,14 @@ class Scaled(Spectrum):
         return self.factor * self.spectrum.t_ant(nu)
 
 
-def _terms(spectrum: Any) -> tuple[Callable[[Array], Array], ...]:
+def _terms(spectrum: object) -> tuple[UserFunction, ...]:
     if isinstance(spectrum, Sum):
         return spectrum.terms
     if isinstance(spectrum, Table):
         raise JboostError(
             "a spectrum does not add to a Table: use Table(table.nu, table.t_ant + "
-            "spectrum(table.nu)), or pass the spectrum to boost as `reference`"
+            "spectrum(table.nu)), or pass the spectrum to boost as ",
+            Argument("reference"),
         )
     if not callable(spectrum):
         raise JboostError(
@@ -100,20 +113,21 @@ def _terms(spectrum: Any) -> tuple[Callable[[Array], Array], ...]:
     return (jax.tree_util.Partial(spectrum) if is_leaf else spectrum,)
 
 
-def finite(value: Any, name: str, unit: str = "") -> Array:
+def finite(value: Number, name: str, unit: str = "") -> Array:
     """One finite number, in `unit` if it comes as an astropy Quantity."""
     plain = checks.in_unit(value, unit, name)
     return checks.scalar(plain, lambda _: True, name, "give a finite number")
 
 
-def positive(value: Any, name: str, unit: str = "") -> Array:
+def positive(value: Number, name: str, unit: str = "") -> Array:
     """One positive number, in `unit` if it comes as an astropy Quantity."""
     rule = f"give a positive number{unit and f', in {unit}'}"
     return checks.scalar(checks.in_unit(value, unit, name), lambda v: v > 0, name, rule)
 
 
-def bandwidth(value: Any) -> Any:
+def bandwidth(value: Numbers) -> Any:
     """A width in Hz. Unlike a frequency, it does not follow from a wavelength."""
-    if hasattr(value, "unit") and not value.unit.is_equivalent("Hz"):
-        raise JboostError(f"width is in {value.unit}: give it in a unit of frequency")
+    unit = checks.unit_of(value)
+    if hasattr(unit, "is_equivalent") and not unit.is_equivalent("Hz"):
+        raise JboostError(Argument("width"), f" is in {unit}: give it in a unit of frequency")
     return checks.in_unit(value, "Hz", "width")

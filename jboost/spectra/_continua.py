@@ -1,16 +1,15 @@
 """Smooth backgrounds of unresolved sources."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jboost._inputs import checks
+from jboost._inputs.checks import Number, Numbers
 from jboost._physics.constants import T0, C
 from jboost._physics.quantities import blackbody_antenna, per_antenna
-from jboost._support.errors import JboostError
+from jboost._support.errors import Argument, JboostError
 from jboost.spectra._base import Spectrum, finite, positive
 
 
@@ -21,6 +20,10 @@ class PowerLaw(Spectrum):
         amplitude: A, the antenna temperature at the pivot, in K.
         index: α, of the antenna temperature. That of the intensity is α + 2.
         pivot: ν0 in Hz.
+
+    Example:
+        >>> round(float(PowerLaw(amplitude=1.0, index=-2, pivot=1e9)(2e9)), 6)
+        0.25
     """
 
     amplitude: Array
@@ -28,7 +31,7 @@ class PowerLaw(Spectrum):
     pivot: Array
 
     def __init__(
-        self, amplitude: ArrayLike = 30.4, index: ArrayLike = -2.58, pivot: ArrayLike = 310e6
+        self, amplitude: Number = 30.4, index: Number = -2.58, pivot: Number = 310e6
     ) -> None:
         self.amplitude = finite(amplitude, "amplitude", "K")
         self.index = finite(index, "index")
@@ -46,24 +49,30 @@ class LogPolynomial(Spectrum):
     Args:
         coefficients: c_0, c_1, ..., lowest order first.
         pivot: ν0 in Hz.
+
+    Example:
+        A flat 1 MJy/sr is 32.5 K at 1 GHz.
+
+        >>> round(float(LogPolynomial([6.0])(1e9)), 1)
+        32.5
     """
 
     coefficients: Array
     pivot: Array
 
-    def __init__(self, coefficients: Any, pivot: ArrayLike = 1e9) -> None:
+    def __init__(self, coefficients: Numbers, pivot: Number = 1e9) -> None:
         self.coefficients = checks.as_float64(coefficients, "coefficients")
         if self.coefficients.ndim != 1 or self.coefficients.size == 0:
             raise JboostError(
-                f"coefficients has shape {self.coefficients.shape}: "
-                "give a flat list, lowest order first"
+                Argument("coefficients"),
+                f" has shape {self.coefficients.shape}: give a flat list, lowest order first",
             )
         checks.require_all(self.coefficients, lambda _: True, "coefficients", "make it finite")
         self.pivot = positive(pivot, "pivot", "Hz")
 
     def t_ant(self, nu: Array) -> Array:
         decades = jnp.log(nu / self.pivot) / math.log(10)
-        # Horner's rule by hand, since Taylor-mode differentiation cannot pass through `polyval`.
+        # `polyval` is a loop, which a user's `jax.experimental.jet` would refuse.
         log_intensity = jnp.zeros_like(nu)
         for coefficient in self.coefficients[::-1]:
             log_intensity = log_intensity * decades + coefficient
@@ -78,6 +87,10 @@ class ModifiedBlackbody(Spectrum):
         index: k, the emissivity's index.
         temperature: T in K.
         pivot: ν0 in Hz. The default is 100 cm⁻¹.
+
+    Example:
+        >>> round(1e6 * float(ModifiedBlackbody()(857e9)))  # µK
+        29
     """
 
     amplitude: Array
@@ -87,10 +100,10 @@ class ModifiedBlackbody(Spectrum):
 
     def __init__(
         self,
-        amplitude: ArrayLike = 1.3e-5,
-        index: ArrayLike = 0.64,
-        temperature: ArrayLike = 18.5,
-        pivot: ArrayLike = 1e4 * C,
+        amplitude: Number = 1.3e-5,
+        index: Number = 0.64,
+        temperature: Number = 18.5,
+        pivot: Number = 1e4 * C,
     ) -> None:
         self.amplitude = finite(amplitude, "amplitude")
         self.index = finite(index, "index")

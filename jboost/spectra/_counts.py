@@ -1,24 +1,30 @@
 """The background of sources too faint to be removed, from their number counts."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jboost._inputs import checks
+from jboost._inputs.checks import Numbers
 from jboost._inputs.table import Table
 from jboost._physics.constants import T0
 from jboost._physics.quantities import per_antenna
-from jboost._support.compiling import known
-from jboost._support.errors import JboostError
+from jboost._support.compiling import in_plain_modes, known
+from jboost._support.errors import Argument, JboostError
 
 # Lets a limit pass that equals an end of the table but for rounding, as with `logspace`.
 ROUNDING = 1e-12
 
 
-def from_counts(nu: Any, flux: Any, counts: Any, *, s_min: Any = None, s_max: Any = None) -> Table:
+def from_counts(
+    nu: Numbers,
+    flux: Numbers,
+    counts: Numbers,
+    *,
+    s_min: Numbers | None = None,
+    s_max: Numbers | None = None,
+) -> Table:
     """The background I(ν) = ∫ S n_ν(S) dS from `s_min` to `s_max`, as a table.
 
     Between two rows the counts are a power law, which is integrated exactly. Next to a row of zero
@@ -31,6 +37,13 @@ def from_counts(nu: Any, flux: Any, counts: Any, *, s_min: Any = None, s_max: An
             `(rows,)` will do.
         s_min: the faintest source in Jy: one value, or one for each frequency. Default: `flux[0]`.
         s_max: the detection threshold in Jy, likewise. Default: `flux[-1]`.
+
+    Example:
+        Counts of 1000/S from 0.1 to 1.1 Jy add up to 1000 Jy/sr, or 32.5 mK at 1 GHz.
+
+        >>> flux = np.array([0.1, 0.5, 1.1])
+        >>> round(1e3 * float(from_counts(1e9, flux, 1000 / flux).t_ant[0]), 1)
+        32.5
     """
     nu = checks.grid(nu)
     flux = _flux_axis(flux)
@@ -39,32 +52,43 @@ def from_counts(nu: Any, flux: Any, counts: Any, *, s_min: Any = None, s_max: An
     counts = jnp.atleast_2d(counts)
     if counts.shape[-2:] != (nu.size, flux.size):
         raise JboostError(
-            f"counts has shape {counts.shape}: give ({nu.size}, {flux.size}), "
-            "a row for each frequency and a column for each flux density"
+            Argument("counts"),
+            f" has shape {counts.shape}: give ({nu.size}, {flux.size}), "
+            "a row for each frequency and a column for each flux density",
         )
     lower = flux[:1] if s_min is None else _limit(s_min, "s_min", flux, nu)
     upper = flux[-1:] if s_max is None else _limit(s_max, "s_max", flux, nu)
     checks.require_all(upper - lower, lambda v: v >= 0, "s_max − s_min", "swap the limits")
 
+    return Table(nu, _antenna(nu, flux, counts, lower, upper))
+
+
+@jax.jit
+@in_plain_modes
+def _antenna(nu: Array, flux: Array, counts: Array, lower: Array, upper: Array) -> Array:
     per_log_flux = flux**2 * counts
     intensity = _below(upper, flux, per_log_flux) - _below(lower, flux, per_log_flux)
-    return Table(nu, intensity / per_antenna("intensity", nu, T0))
+    return intensity / per_antenna("intensity", nu, T0)
 
 
-def _flux_axis(flux: Any) -> Array:
+def _flux_axis(flux: Numbers) -> Array:
     flux = checks.as_float64(checks.in_unit(flux, "Jy", "flux"), "flux")
     if flux.ndim != 1 or flux.size < 2:
-        raise JboostError(f"flux has shape {flux.shape}: give a flat list of two or more, in Jy")
+        raise JboostError(
+            Argument("flux"), f" has shape {flux.shape}: give a flat list of two or more, in Jy"
+        )
     checks.require_all(flux, lambda v: v > 0, "flux", "give positive flux densities, in Jy")
     rule = "flux must ascend, so sort the rows and merge repeats"
     checks.require_all(flux, lambda v: np.diff(v, prepend=0) > 0, "flux", rule)
     return flux
 
 
-def _limit(value: Any, name: str, flux: Array, nu: Array) -> Array:
+def _limit(value: Numbers, name: str, flux: Array, nu: Array) -> Array:
     limit = checks.as_float64(checks.in_unit(value, "Jy", name), name)
     if limit.shape not in ((), nu.shape):
-        raise JboostError(f"{name} has shape {limit.shape}: give one value, or one a frequency")
+        raise JboostError(
+            Argument(name), f" has shape {limit.shape}: give one value, or one a frequency"
+        )
     host = known(flux)
     if host is not None:
         least, most = host[0] * (1 - ROUNDING), host[-1] * (1 + ROUNDING)
@@ -73,7 +97,6 @@ def _limit(value: Any, name: str, flux: Array, nu: Array) -> Array:
     return jnp.atleast_1d(limit)
 
 
-@jax.jit
 def _below(limit: Array, flux: Array, per_log_flux: Array) -> Array:
     """The integral from the first row to `limit`."""
     log_flux, log_limit = jnp.log(flux), jnp.log(limit)[:, None]

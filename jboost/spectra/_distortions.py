@@ -3,8 +3,8 @@
 import math
 
 from jax import Array
-from jax.typing import ArrayLike
 
+from jboost._inputs.checks import Number
 from jboost._physics.constants import KELVIN_PER_HZ, T0, C
 from jboost._physics.quantities import planck_occupation
 from jboost.spectra._base import Spectrum, finite, positive
@@ -17,17 +17,23 @@ ONE_CENTIMETRE = 100 * C
 
 
 class TemperatureShift(Spectrum):
-    """A slightly warmer blackbody, T = δ T0 G(x), with G = x² eˣ/(eˣ − 1)².
+    """A slightly warmer blackbody, T = δ T0 G(x), with G = x² eˣ/(eˣ − 1)² and x = hν/kT0.
 
     Args:
         delta: δ = ΔT/T0.
         t0: T0 in K. Give `boost` the same.
+
+    Example:
+        At low frequency G is 1.
+
+        >>> round(1e6 * float(TemperatureShift(1e-5)(1e9)), 1)  # µK
+        27.3
     """
 
     delta: Array
     t0: Array
 
-    def __init__(self, delta: ArrayLike, t0: ArrayLike = T0) -> None:
+    def __init__(self, delta: Number, t0: Number = T0) -> None:
         self.delta = finite(delta, "delta")
         self.t0 = positive(t0, "t0", "K")
 
@@ -36,17 +42,23 @@ class TemperatureShift(Spectrum):
 
 
 class YDistortion(Spectrum):
-    """Comptonisation, T = y T0 G(x) [x coth(x/2) − 4].
+    """Comptonisation, T = y T0 G(x) [x coth(x/2) − 4], with x and G as in `TemperatureShift`.
 
     Args:
         y: the Compton parameter.
         t0: T0 in K. Give `boost` the same.
+
+    Example:
+        It changes sign near 217.5 GHz.
+
+        >>> (YDistortion(1e-6)([217e9, 218e9]) > 0).tolist()
+        [False, True]
     """
 
     y: Array
     t0: Array
 
-    def __init__(self, y: ArrayLike, t0: ArrayLike = T0) -> None:
+    def __init__(self, y: Number, t0: Number = T0) -> None:
         self.y = finite(y, "y")
         self.t0 = positive(t0, "t0", "K")
 
@@ -58,17 +70,24 @@ class YDistortion(Spectrum):
 class MuDistortion(Spectrum):
     """A chemical potential at a fixed number of photons.
 
-    T = μ T0 G(x) [π²/(18 ζ(3)) − 1/x], which holds for x ≫ |μ|.
+    T = μ T0 G(x) [π²/(18 ζ(3)) − 1/x], which holds for x ≫ |μ|. x and G are as in
+    `TemperatureShift`.
 
     Args:
         mu: the dimensionless chemical potential μ.
         t0: T0 in K. Give `boost` the same.
+
+    Example:
+        It changes sign near 124.5 GHz.
+
+        >>> (MuDistortion(2e-8)([124e9, 125e9]) > 0).tolist()
+        [False, True]
     """
 
     mu: Array
     t0: Array
 
-    def __init__(self, mu: ArrayLike, t0: ArrayLike = T0) -> None:
+    def __init__(self, mu: Number, t0: Number = T0) -> None:
         self.mu = finite(mu, "mu")
         self.t0 = positive(t0, "t0", "K")
 
@@ -78,19 +97,23 @@ class MuDistortion(Spectrum):
 
 
 class FreeFree(Spectrum):
-    """Emission of hot, optically thin gas, T = Y_ff T0 (λ/1 cm)^ζ/x².
+    """Emission of hot, optically thin gas, T = Y_ff T0 (λ/1 cm)^ζ/x², with x = hν/kT0.
 
     Args:
         y_ff: Y_ff, the free-free parameter at a wavelength of 1 cm.
         slope: ζ, which stands for the Gaunt factor's slow rise with wavelength.
         t0: T0 in K. Give `boost` the same.
+
+    Example:
+        >>> round(1e3 * float(FreeFree(1e-6)(1e9)), 2)  # mK
+        8.79
     """
 
     y_ff: Array
     slope: Array
     t0: Array
 
-    def __init__(self, y_ff: ArrayLike, slope: ArrayLike = 0.0, t0: ArrayLike = T0) -> None:
+    def __init__(self, y_ff: Number, slope: Number = 0.0, t0: Number = T0) -> None:
         self.y_ff = finite(y_ff, "y_ff")
         self.slope = finite(slope, "slope")
         self.t0 = positive(t0, "t0", "K")

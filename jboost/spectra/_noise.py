@@ -1,17 +1,15 @@
 """The paper's model of a table's inaccuracy."""
 
-from typing import Any
-
 import jax
 from jax import Array
-from jax.typing import ArrayLike
 
 from jboost._inputs import checks
+from jboost._inputs.checks import Number, Numbers
 from jboost._inputs.table import Table
 from jboost._support.errors import JboostError
 
 
-def add_noise(key: Array, t_ant: Any, *, r_err: ArrayLike = 0.0, a_err: ArrayLike = 0.0) -> Array:
+def add_noise(key: Array, t_ant: Numbers, *, r_err: Number = 0.0, a_err: Number = 0.0) -> Array:
     """T (1 + r_err G1) + a_err G2, with unit Gaussians G1 and G2 drawn afresh for each entry.
 
     Args:
@@ -19,6 +17,12 @@ def add_noise(key: Array, t_ant: Any, *, r_err: ArrayLike = 0.0, a_err: ArrayLik
         t_ant: antenna temperatures in K, of any shape.
         r_err: the relative error.
         a_err: the absolute error, in K.
+
+    Example:
+        >>> import numpy as np
+        >>> noisy = add_noise(jax.random.key(0), np.ones(10_000), r_err=0.01)
+        >>> round(float(noisy.std()), 3)
+        0.01
     """
     if isinstance(t_ant, Table):
         raise JboostError("add_noise takes an array, not a Table: pass table.t_ant")
@@ -32,7 +36,7 @@ def add_noise(key: Array, t_ant: Any, *, r_err: ArrayLike = 0.0, a_err: ArrayLik
     return values * (1 + relative * g1) + absolute * g2
 
 
-def noise_levels(r_err: ArrayLike, a_err: ArrayLike) -> tuple[Array, Array]:
+def noise_levels(r_err: Number, a_err: Number) -> tuple[Array, Array]:
     rule = "give a finite error that is not negative"
     return (
         checks.scalar(r_err, lambda v: v >= 0, "r_err", rule),

@@ -4,8 +4,8 @@ import math
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
+from jboost._inputs.checks import Number
 from jboost.spectra._base import Spectrum, bandwidth, finite, positive
 
 
@@ -21,6 +21,10 @@ class Edges(Spectrum):
         centre: ν0 in Hz.
         width: w, the full width at half depth, in Hz.
         tau: τ, the flattening. The profile tends to `Gaussian` as it tends to zero.
+
+    Example:
+        >>> Edges()([78.3e6, 78.3e6 + 20.7e6 / 2]).round(3).tolist()
+        [-0.53, -0.265]
     """
 
     amplitude: Array
@@ -30,10 +34,10 @@ class Edges(Spectrum):
 
     def __init__(
         self,
-        amplitude: ArrayLike = 0.53,
-        centre: ArrayLike = 78.3e6,
-        width: ArrayLike = 20.7e6,
-        tau: ArrayLike = 6.5,
+        amplitude: Number = 0.53,
+        centre: Number = 78.3e6,
+        width: Number = 20.7e6,
+        tau: Number = 6.5,
     ) -> None:
         self.amplitude = finite(amplitude, "amplitude", "K")
         self.centre = positive(centre, "centre", "Hz")
@@ -56,6 +60,10 @@ class Gaussian(Spectrum):
         amplitude: A, the depth in K. A negative one gives an emission line.
         centre: ν0 in Hz.
         width: w, the full width at half depth, in Hz.
+
+    Example:
+        >>> Gaussian(amplitude=0.2)([80e6, 95e6]).round(3).tolist()
+        [-0.2, -0.1]
     """
 
     amplitude: Array
@@ -63,7 +71,7 @@ class Gaussian(Spectrum):
     width: Array
 
     def __init__(
-        self, amplitude: ArrayLike = 0.15, centre: ArrayLike = 80e6, width: ArrayLike = 30e6
+        self, amplitude: Number = 0.15, centre: Number = 80e6, width: Number = 30e6
     ) -> None:
         self.amplitude = finite(amplitude, "amplitude", "K")
         self.centre = positive(centre, "centre", "Hz")

@@ -153,9 +153,22 @@ def test_an_operator_pickles_with_its_reference_unless_that_has_changed():
         pickle.loads(stored)
 
 
-def test_a_result_with_a_unit_is_converted_and_a_masked_one_refused():
-    assert pointwise(lambda nu: 5 * u.mK, "spectrum")(1e8) == pytest.approx(5e-3)
-    with pytest.raises(JboostError, match="is in m: give it in K"):
-        pointwise(lambda nu: 5 * u.m, "spectrum")
+class Line(spectra.Spectrum):
+    height: float
+
+    def t_ant(self, nu):
+        return self.height * 1e8 / nu if self.height > 0 else 0 * nu
+
+
+def test_a_parameter_with_a_unit_or_a_mask():
+    assert spectra.Edges(530 * u.mK, 78.3 * u.MHz)(78.3 * u.MHz) == pytest.approx(-0.53)
     with pytest.raises(JboostError, match="mask"):
-        pointwise(lambda nu: np.ma.masked, "spectrum")
+        spectra.Edges(np.ma.masked)
+    with pytest.raises(JboostError, match="height has a unit"):
+        Line(5 * u.mK)
+    with pytest.raises(JboostError, match="amplitude has a unit"):
+        jboost.boost(eqx.tree_at(lambda s: s.amplitude, spectra.Edges(), 5 * u.mK), NU)
+
+
+def test_a_formula_may_branch_on_its_parameters():
+    assert pointwise(Line(2.0), "spectrum")(np.float64(1e8)) == 2

@@ -18,10 +18,10 @@ from jboost._numerics import series
 from jboost._numerics.series import Series
 from jboost._numerics.taylor import _control
 from jboost._numerics.taylor._values import (
-    NotDifferentiable,
     Varying,
     bind_again,
     inexact,
+    no_derivative,
     terms_of,
     traced_call,
     value_of,
@@ -119,7 +119,7 @@ def _from_jvp(bind: Callable[..., list[Any]], inputs: list[Any], terms: int) -> 
         try:
             _, tangents = jax.jvp(of_moving, both[: len(moving)], both[len(moving) :])
         except (NotImplementedError, ValueError) as error:
-            raise NotDifferentiable(str(error).splitlines()[0]) from error
+            raise no_derivative(str(error).partition("\n")[0]) from error
         return [t if inexact(t) else None for t in tangents]
 
     shorter = [Varying(inputs[i].terms[:-1]) for i in moving]

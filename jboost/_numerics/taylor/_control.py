@@ -18,9 +18,9 @@ from jboost._numerics import series
 from jboost._numerics.programs import equations
 from jboost._numerics.taylor._values import (
     Evaluate,
-    NotDifferentiable,
     Varying,
     bind_again,
+    no_derivative,
     terms_of,
     traced_call,
     value_of,
@@ -91,7 +91,7 @@ def _while(evaluate: Evaluate, equation: core.JaxprEqn, inputs: list[Any], terms
         evaluate, params["body_jaxpr"], _varying(constants), _varying(first), []
     )
     if not any(varying):
-        raise NotDifferentiable("a loop depends on its input only through comparisons")
+        raise no_derivative("a loop depends on its input only through comparisons")
 
     def unfinished(carry: list[Any]) -> Array:
         values = map(value_of, limits + _unpacked(carry))

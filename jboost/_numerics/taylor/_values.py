@@ -9,14 +9,18 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
 from jboost._numerics import series
+from jboost._numerics.programs import Untraceable
 from jboost._numerics.series import Series
 
 # Runs a traced program on values, each an array or a `Varying`, to a number of terms.
 Evaluate = Callable[[Any, Sequence[Any], int], list[Any]]
 
 
-class NotDifferentiable(Exception):
-    """JAX can trace the function, but has no derivative of it."""
+def no_derivative(reason: str) -> Untraceable:
+    return Untraceable(
+        f"JAX cannot differentiate the function ({reason}): tabulate it and pass "
+        "jboost.Table(nu, values)"
+    )
 
 
 @dataclass(frozen=True)
