@@ -7,8 +7,6 @@ from typing import TYPE_CHECKING, Any
 from jboost._support.errors import JboostError, Option, parts_of
 
 if TYPE_CHECKING:
-    from astropy.units import Quantity
-
     from jboost._inputs.table import Table
     from jboost.sky import Channels
     from jboost.spectra import Spectrum
@@ -40,7 +38,7 @@ def multipoles(text: str) -> list[int]:
     raise argparse.ArgumentTypeError(f"{text!r} is no list of multipoles, such as 1,2 or 1-4")
 
 
-def number(text: str, name: str) -> "float | Quantity":
+def number(text: str, name: str) -> Any:
     """A plain number, or an astropy Quantity if the text has a unit."""
     try:
         return float(text)

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 Times: TypeAlias = "Time | str | datetime | Sequence[str | datetime] | Numbers"
 
 SOLAR_DIPOLE_L, SOLAR_DIPOLE_B = 264.021, 48.253  # Planck 2018 I
+_EARLIEST_MJD = 15020
 _LATEST_MJD = 1e6  # the year 4596: a larger number is a Julian date, or seconds
 
 
@@ -68,7 +69,7 @@ def zenith(time: Times, lon: Numbers, lat: Numbers, frame: str = "galactic") -> 
     """Unit vectors `(samples, 3)` towards the zenith of a site on the Earth: a drift scan.
 
     The site's vertical is turned by the Earth's rotation, precession and nutation (IAU 2000B).
-    Nothing is downloaded, so any date works. UTC stands in for the Earth's own time, UT1, which
+    Nothing is downloaded, so future dates work. UTC stands in for the Earth's own time, UT1, which
     costs 15″ for each second between them: under 14″ while leap seconds are kept. The direction is
     the one that the moving observer sees, as `scan` needs, so it is up to 21″ more from a
     catalogue position, which has the annual aberration taken off.
@@ -90,6 +91,8 @@ def zenith(time: Times, lon: Numbers, lat: Numbers, frame: str = "galactic") -> 
     with _offline():
         when = _time(time, "utc")
         when = when if when.scale == "ut1" else when.utc
+    rule = "give dates after 1900, not hours or days since a start"
+    checks.require_all(when.mjd, lambda v: v >= _EARLIEST_MJD, "the modified Julian date", rule)
     # Precession and nutation move by 1e-4″ in the minute that parts TT from UTC.
     to_earth = erfa.c2t00b(when.jd1, when.jd2, when.jd1, when.jd2, 0.0, 0.0)
     try:
