@@ -9,12 +9,12 @@ from jax import Array
 
 from jboost._core import arguments, review
 from jboost._core.result import Result, Values, assemble, observed
-from jboost._inputs.function import NOT_CONCRETE, UserFunction, pointwise
+from jboost._inputs.function import NOT_CONCRETE, OnMesh, UserFunction, pointwise
 from jboost._inputs.sampled import Patch, Patches, patches
 from jboost._numerics.programs import Elementwise, Untraceable
 from jboost._physics.doppler import SpectralFunction
 from jboost._physics.observer import Observer
-from jboost._support.compiling import jit_by_size, known, tracing
+from jboost._support.compiling import in_plain_modes, jit_by_size, known, tracing
 from jboost._support.errors import Argument, JboostError, MethodName, Option, Part, warn
 from jboost.methods._base import FunctionMethod, Method
 
@@ -63,7 +63,23 @@ def _values(
     return observed(found, observer.base(nu), observer.scale(nu))
 
 
-_of_function = jit_by_size(_values)
+_compiled = jit_by_size(_values)
+
+
+def _of_function(
+    spectrum: SpectralFunction, nu: Array, method: FunctionMethod, observer: Observer, small: bool
+) -> tuple[Values, Array]:
+    if not isinstance(spectrum, OnMesh):
+        return _compiled(spectrum, nu, method, observer, small=small)
+
+    # The arrays that it closes over keep their sharding in their types, so the others must too.
+    @jax.jit
+    @in_plain_modes
+    def on_its_mesh() -> tuple[Values, Array]:
+        with jax.sharding.use_abstract_mesh(spectrum.mesh):
+            return _values(spectrum, nu, method, observer)
+
+    return on_its_mesh()
 
 
 def _sampled(spectrum: UserFunction, nu: Array, beta: Array, problem: Untraceable) -> Patches:

@@ -48,11 +48,27 @@ def pointwise(function: UserFunction, name: str) -> SpectralFunction:
     if _is_own(function):
         return function  # type: ignore[return-value]
     require_plain_parameters(function)
-    if not jax.sharding.get_abstract_mesh().empty:
-        # Here a trace holds only for arguments that are sharded one way. A new closure is traced
-        # where it is used, and is found in no cache.
-        return jax.tree_util.Partial(lambda nu: _one_value(function, nu, name))
-    return _snapshot(function, name)
+    mesh = jax.sharding.get_abstract_mesh()
+    if mesh.empty:
+        snapshot = _snapshot(function, name)
+        meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(snapshot))
+        mesh = next((each for each in meshes if each.explicit_axes), mesh)
+        if mesh.empty:
+            return snapshot
+    return OnMesh(lambda nu: _one_value(function, nu, name), mesh)
+
+
+class OnMesh(eqx.Module):
+    """On a mesh a trace holds only for arguments that are sharded one way, so none is kept.
+
+    The closure is new at each call. It is traced where it is used, and is found in no cache.
+    """
+
+    closure: SpectralFunction = eqx.field(static=True)
+    mesh: jax.sharding.AbstractMesh = eqx.field(static=True)
+
+    def __call__(self, nu: Array) -> Array:
+        return self.closure(nu)
 
 
 def require_plain_parameters(function: object) -> None:

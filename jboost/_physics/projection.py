@@ -50,7 +50,7 @@ def exact(
 ) -> Multipoles:
     """The projection on Y_ℓ0."""
     function, top = Elementwise(excess), max(lmax, 1)
-    nodes = max(top + 7, 12)
+    nodes = max(top + 7, 13)
 
     def kernel(w: Array) -> Array:
         # The monopole's kernel jumps at the unshifted cosine. Against any polynomial that the nodes

@@ -185,3 +185,29 @@ def test_taylor_is_the_papers_expressions():
 def test_the_edges_dipole_changes_sign_near_73_5_mhz():
     dipole = jboost.boost(spectra.Edges(), [73.4e6, 73.8e6], lmax=1).delta_a[1]
     assert dipole[0] * dipole[1] < 0
+
+
+def test_delta_r_goes_on_where_the_blackbody_underflows():
+    def steep(nu):
+        return 1e-15 * (nu / 4e13) ** -2
+
+    def monopole_ratio(spectrum, nu):
+        sky = mp.quad(lambda w: truth.sky(spectrum, nu, w, quantity="antenna"), [-1, 1])
+        return sky / 2 / spectrum(mp.mpf(nu))
+
+    def blackbody(nu):
+        return nu / mp.expm1(truth.KELVIN_PER_HZ * nu / T0) * mp.exp(truth.KELVIN_PER_HZ * at / T0)
+
+    nu, expected = [2e13, 3.2e13, 3.4e13, 3.9e13, 4.1e13, 8e13, 6e14], []
+    for at in nu:
+        expected.append(float(monopole_ratio(steep, at) - monopole_ratio(blackbody, at)))
+    out = jboost.boost(steep, [*nu, 1e18], lmax=2, quantity="intensity")
+    np.testing.assert_allclose(out.delta_r[:-1], expected, rtol=1e-9)
+    assert out.valid.all()
+
+
+def test_many_frequencies_go_in_pieces():
+    nu, options = np.geomspace(1e7, 1e12, 9001), {"lmax": 2, "quantity": "antenna"}
+    found = jboost.boost(spectra.PowerLaw(1.2, -2.6, 1e9), nu, **options).delta_a
+    at_pivot = truth.multipoles(truth.power_law(mp), [1e9], **options)
+    np.testing.assert_allclose(found, at_pivot * (nu / 1e9) ** -2.6, rtol=1e-11)

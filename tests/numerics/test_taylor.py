@@ -36,6 +36,9 @@ CASES = {
     "erf": (jax.scipy.special.erf, mp.erf),
     "faint expm1": (lambda x: jnp.expm1(x - 50), lambda x: mp.expm1(x - 50)),
     "while": (halved_until_small, lambda x: x**4 / 8),
+    "cond": (lambda x: lax.cond(x > 0, jnp.exp, lambda _: 0.0, x), mp.exp),
+    "saturated tanh": (lambda x: jnp.tanh(x - 20), lambda x: mp.tanh(x - 20)),
+    "logistic": (lambda x: jax.nn.sigmoid(3 * x), lambda x: 1 / (1 + mp.exp(-3 * x))),
     "network": (lambda x: network(x, jnp.tanh, jnp.array), lambda x: network(x, mp.tanh, np.array)),
 }
 
@@ -47,7 +50,7 @@ def coefficients(function, terms):
 @pytest.mark.parametrize("name", CASES)
 def test_series_match_mpmath(name):
     ours, theirs = CASES[name]
-    terms = 4 if name == "while" else 7
+    terms = 5 if name == "while" else 7  # a quartic has no more
     expected = [float(c) for c in mp.taylor(theirs, mp.mpf(0.7), terms - 1)]
     np.testing.assert_allclose(coefficients(ours, terms), expected, rtol=1e-11)
 
