@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import jboost
-from jboost import methods, spectra
+from jboost import spectra
 
 jax.config.update("jax_enable_x64", True)
 
@@ -20,6 +20,4 @@ def dipole(amplitude, centre, width, tau, beta):
     The trough's part goes as amplitude × beta. It is the CMB's flat dipole that tells them apart.
     """
     trough = spectra.Edges(amplitude, centre, width, tau)
-    # Seven plain samples are ample for a dipole, and by far the quickest to differentiate.
-    method = methods.SevenDirections(compensated=False)
-    return jboost.boost(trough, NU, beta=beta, lmax=1, method=method).a[1]
+    return jboost.boost(trough, NU, beta=beta, lmax=1).a[1]
