@@ -4,7 +4,6 @@ pip install croissant-sim==5.2.1 spiceypy
 python benchmarks/peer_croissant.py
 """
 
-import croissant
 import jax
 import numpy as np
 from astropy.utils import iers
@@ -23,6 +22,8 @@ def power(theta):
 
 
 def by_croissant(mjd):
+    import croissant  # only once float64 is on
+
     theta = croissant.utils.generate_theta(lmax=LMAX, sampling="mwss")
     pattern = np.broadcast_to(power(theta)[:, None], (len(NU), len(theta), 2 * LMAX + 2))
     beam = croissant.Beam(pattern, NU, horizon=np.ones(pattern.shape[1:]))

@@ -40,7 +40,7 @@ def main():
             label,
             lambda k=kind: ours(k, 140.0),
             lambda k=kind: theirs(k, 140.0),
-            calls=5,
+            calls=20,
             slower=True,
         )
 

@@ -1,6 +1,7 @@
 """An instrument's timeline: the checks, and the choice between values and multipoles."""
 
 import math
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -16,6 +17,7 @@ from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
 from jboost._inputs.function import UserFunction, pointwise
 from jboost._inputs.table import Table
+from jboost._numerics.programs import Untraceable
 from jboost._physics.constants import T0
 from jboost._physics.doppler import SpectralFunction
 from jboost._physics.observer import Observer
@@ -69,7 +71,7 @@ def scan(
         motion_only: take off what an observer at rest would see.
         **options: `method`, `lmax`, `quantity`, `t0` and `reference`, as for `boost`. `lmax` ends
             the beam's sum, by default at ℓ = 12, or at 6 if a method is named. A table with a
-            named method is summed to `lmax` without a beam too, as the method gives nothing else.
+            named method, or a function that JAX cannot trace, is summed to `lmax` with no beam too.
 
     Returns:
         The signal in the quantity's unit, `(..., n, samples)`, after any axes of a batch of tables.
@@ -106,7 +108,8 @@ def scan(
 
     if beam is None and (table is None or options.get("method") is None):
         how = {"blackbody": bool(blackbody), "motion_only": bool(motion_only)}
-        return _along_pointings(spectrum, nu, samples, fastest, how, options)
+        with suppress(Untraceable):  # `boost` samples such a function, and gives its multipoles
+            return _along_pointings(spectrum, nu, samples, fastest, how, options)
 
     factors = jnp.ones((1, MAX_LMAX + 1)) if beam is None else _beam(beam, nu)
     lmax, order = _orders(factors.shape[-1], options)
@@ -188,6 +191,8 @@ def _along_pointings(
             _refuse(function, nu, samples.shifts(), signal, observer)
         return signal
 
+    if spectrum is jnp.zeros_like:  # the CMB alone has no state, and tracing is a third of its cost
+        return of_function(jax.tree_util.Partial(jnp.zeros_like))
     if not isinstance(spectrum, Table):
         return of_function(pointwise(spectrum, "spectrum"))
     if not tracing((spectrum, nu, observer)):

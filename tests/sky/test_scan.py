@@ -214,3 +214,8 @@ def test_the_gradient_at_no_signal_in_thermodynamic_temperature():
         return antenna(lambda nu: amplitude * TROUGH(nu), quantity="thermodynamic")
 
     np.testing.assert_allclose(jax.jacrev(signal)(0.0), along(TROUGH), rtol=1e-6)
+
+
+def test_a_numpy_function_has_a_timeline():
+    found = antenna(lambda nu: np.exp(-np.asarray(nu) / 1e8))
+    np.testing.assert_allclose(found, along(lambda nu: jnp.exp(-nu / 1e8)), rtol=1e-12)
