@@ -99,13 +99,10 @@ def blackbody(temperature: Array, beta: Array, lmax: int) -> Multipoles:
 
 
 def wien_share(x: Array, beta: Array) -> Array:
-    """`motion[0] / rest` of η = e⁻ˣ: √4π [exp((1 − γ)x) sinh(z)/z − 1], with z = γβx.
-
-    It is held at about 1e200, which the Sun's speed reaches only in the far ultraviolet.
-    """
+    """`motion[0] / rest` of η = e⁻ˣ: √4π [exp((1 − γ)x) sinh(z)/z − 1], with z = γβx."""
     gamma = lorentz_factor(beta)
     z = jnp.maximum(gamma * abs(beta) * x, 1e-100)
-    growth = jnp.exp(jnp.minimum(z - gamma * beta * unshifted_cosine(beta) * x, 470))
+    growth = jnp.exp(z - gamma * beta * unshifted_cosine(beta) * x)
     return ROOT_4PI * (growth * -jnp.expm1(-2 * z) / (2 * z) - 1)
 
 

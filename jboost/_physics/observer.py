@@ -60,8 +60,10 @@ class Observer(eqx.Module):
             return harmonics.blackbody(self.t0, self.beta, self.lmax)
         spectrum = self.base_temperature if self.thermodynamic else self.base_antenna
         found = projection.exact(spectrum, nu, self.beta, self.lmax, self.panels)
-        # Above 30 THz the blackbody's η underflows, but its ratio of monopoles goes on growing.
-        wien = harmonics.wien_share(KELVIN_PER_HZ * nu / self.t0, self.beta)
+        # Above 30 THz the blackbody's η is too small to divide by. Its ratio grows as exp(βx), which
+        # would swamp the spectrum's own and then overflow, so it is held where η ends, at 40 THz.
+        x = jnp.minimum(KELVIN_PER_HZ * nu / self.t0, quantities.LARGEST_EXPONENT)
+        wien = harmonics.wien_share(x, self.beta)
         share = jnp.where(abs(found.rest) < 1e-250, wien, _ratio(found.motion[0], found.rest))
         return found._replace(share=share)
 

@@ -187,22 +187,23 @@ def test_the_edges_dipole_changes_sign_near_73_5_mhz():
     assert dipole[0] * dipole[1] < 0
 
 
-def test_delta_r_goes_on_where_the_blackbody_underflows():
+def test_delta_r_is_exact_to_40_thz_and_the_blackbodys_ratio_is_then_held():
     def steep(nu):
         return 1e-15 * (nu / 4e13) ** -2
 
-    def monopole_ratio(spectrum, nu):
-        sky = mp.quad(lambda w: truth.sky(spectrum, nu, w, quantity="antenna"), [-1, 1])
-        return sky / 2 / spectrum(mp.mpf(nu))
+    def ratio(spectrum, nu):
+        def seen(w):
+            return truth.sky(spectrum, nu, w, quantity="antenna") / spectrum(mp.mpf(nu))
+
+        return mp.quad(seen, [-1, 1]) / 2
 
     def blackbody(nu):
-        return nu / mp.expm1(truth.KELVIN_PER_HZ * nu / T0) * mp.exp(truth.KELVIN_PER_HZ * at / T0)
+        return nu / mp.expm1(truth.KELVIN_PER_HZ * nu / T0)
 
-    nu, expected = [2e13, 3.2e13, 3.4e13, 3.9e13, 4.1e13, 8e13, 6e14], []
-    for at in nu:
-        expected.append(float(monopole_ratio(steep, at) - monopole_ratio(blackbody, at)))
-    out = jboost.boost(steep, [*nu, 1e18], lmax=2, quantity="intensity")
-    np.testing.assert_allclose(out.delta_r[:-1], expected, rtol=1e-9)
+    nu, last = [2e13, 3.2e13, 3.4e13, 3.9e13, 4.1e13, 1e18], 700 * T0 / truth.KELVIN_PER_HZ
+    expected = [float(ratio(steep, at) - ratio(blackbody, min(at, last))) for at in nu]
+    out = jboost.boost(steep, nu, lmax=2, quantity="intensity")
+    np.testing.assert_allclose(out.delta_r, expected, rtol=1e-9)
     assert out.valid.all()
 
 
