@@ -60,7 +60,7 @@ class Observer(eqx.Module):
             return harmonics.blackbody(self.t0, self.beta, self.lmax)
         spectrum = self.base_temperature if self.thermodynamic else self.base_antenna
         found = projection.exact(spectrum, nu, self.beta, self.lmax, self.panels)
-        # Above 30 THz the blackbody's η is too small to divide by. Its ratio grows as exp(βx), which
+        # Above 30 THz the blackbody's η is too small to divide by. Its ratio grows as exp(βx), and
         # would swamp the spectrum's own and then overflow, so it is held where η ends, at 40 THz.
         x = jnp.minimum(KELVIN_PER_HZ * nu / self.t0, quantities.LARGEST_EXPONENT)
         wien = harmonics.wien_share(x, self.beta)
