@@ -46,7 +46,7 @@ def batches():
         ("to ℓ = 6, thermodynamic", boosted()),
     ):
         label = f"`Exact` on 256 models, against evaluating them: {label}"
-        compare(label, work, values, calls=2, slower=True)
+        compare(label, work, values, rounds=4, calls=8, slower=True)
 
 
 def likelihood(method, free_speed=False):
@@ -90,8 +90,8 @@ def scipy_quad():
 def one_function():
     warnings.simplefilter("ignore", integrate.IntegrationWarning)
     edges, jitted = spectra.Edges(), jax.jit(lambda model: jboost.boost(model, NU))
-    compare("`Exact` to ℓ = 6, against `quad`", lambda: jboost.boost(edges, NU), scipy_quad, 3, 3)
-    compare("the same inside `jax.jit`", lambda: jitted(edges), scipy_quad, 3, 3)
+    compare("`Exact` to ℓ = 6, against `quad`", lambda: jboost.boost(edges, NU), scipy_quad, 2, 15)
+    compare("the same inside `jax.jit`", lambda: jitted(edges), scipy_quad, 2, 15)
 
 
 def peak_memory(frequencies):
@@ -113,7 +113,7 @@ def scaling():
         label = f"`Exact` on 256 models at 4510 frequencies, against 451: {name}"
         compare(label, boosted(redshifts(4510), **options), boosted(**options), 3, slower=True)
     if sys.platform == "linux":
-        program = "import speed_functions; speed_functions.peak_memory({})"
+        program = "import timing, speed_functions; speed_functions.peak_memory({})"
         many, few = (int(python("-c", program.format(count))) for count in (4510, 451))
         row("the same, to ℓ = 6", None, many / few, "peak memory")
 

@@ -1,6 +1,7 @@
 """A result never comes from an earlier state of a function, and an unchanged one compiles once."""
 
 import pickle
+import warnings
 
 import astropy.units as u
 import equinox as eqx
@@ -172,3 +173,13 @@ def test_a_parameter_with_a_unit_or_a_mask():
 
 def test_a_formula_may_branch_on_its_parameters():
     assert pointwise(Line(2.0), "spectrum")(np.float64(1e8)) == 2
+
+
+def test_tune_tabulates_the_present_state():
+    grid, model, errors = np.linspace(5e7, 1e8, 60), spectra.Edges(0.0) + line, []
+    for height in (1.0, 100.0):
+        set_height(height)
+        options = {"a_err": 1e-3, "lmax": 1, "quantity": "antenna", "starts": 1, "steps": 1}
+        with warnings.catch_warnings(action="ignore"):
+            errors.append(jboost.tune(methods.RealSpace(), model, grid, **options).error_before[1])
+    assert errors[1] < errors[0] / 3  # the same noise, on a stronger signal
