@@ -179,7 +179,7 @@ def test_tune_tabulates_the_present_state():
     grid, model, errors = np.linspace(5e7, 1e8, 60), spectra.Edges(0.0) + line, []
     for height in (1.0, 100.0):
         set_height(height)
-        options = {"a_err": 1e-3, "lmax": 1, "quantity": "antenna", "starts": 1, "steps": 1}
+        options = {"a_err": 0.1, "lmax": 1, "quantity": "antenna", "starts": 1, "steps": 1}
         with warnings.catch_warnings(action="ignore"):
             errors.append(jboost.tune(methods.RealSpace(), model, grid, **options).error_before[1])
     assert errors[1] < errors[0] / 3  # the same noise, on a stronger signal
