@@ -221,7 +221,29 @@ ERRORS = {
     "interpolated in one part": _in_one_part,
     "white noise": _white,
 }
-KINDS = [*ERRORS, *(f"real: {feature.__name__}" for feature in FEATURES)]
+
+
+def _scallops(rows, rng):
+    """The shape of linear interpolation's error, with an rms of 1."""
+    phase = (np.arange(rows) / rng.uniform(3, 12) + rng.uniform()) % 1
+    return (phase * (1 - phase) - 1 / 6) * np.sqrt(180)
+
+
+def _faint(rows, rng):
+    return 10 * rng.normal(size=rows)
+
+
+_UNDER_FEATURES = {
+    "real": lambda rows, rng: rng.normal(size=rows),
+    "real and faint": _faint,
+    "real, with scallops": _scallops,
+}
+_REAL = {
+    f"{name}: {feature.__name__}": (feature, errors)
+    for name, errors in _UNDER_FEATURES.items()
+    for feature in FEATURES
+}
+KINDS = [*ERRORS, *_REAL]
 
 
 def draw(kind, seed):
@@ -231,6 +253,7 @@ def draw(kind, seed):
         spectrum, nu, band, decades = SPECTRA[seed % len(SPECTRA)](rng)
         nu, t_ant = ERRORS[kind](lambda nu: np.asarray(spectrum(nu)), nu, rng)
     else:
-        spectrum, nu, band, decades, r_err = FEATURES[KINDS.index(kind) - len(ERRORS)](rng)
-        t_ant = np.asarray(spectrum(nu)) * (1 + r_err * rng.normal(size=len(nu)))
+        feature, errors = _REAL[kind]
+        spectrum, nu, band, decades, r_err = feature(rng)
+        t_ant = np.asarray(spectrum(nu)) * (1 + r_err * errors(len(nu), rng))
     return Case(spectrum, nu, band, lambda *_: t_ant, decades)

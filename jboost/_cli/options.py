@@ -16,6 +16,8 @@ METHOD_NAMES = {
 
 # The methods' fields, listed here because help must not import them. A test keeps the two in step.
 _PARAMETERS = {
+    "r_err": "auto: the table's relative accuracy, if you know it; 0 keeps every wiggle",
+    "a_err": "auto: its absolute accuracy, in K",
     "sigma_g": "real-space: the Gaussian's width, in 1+z on an even redshift grid, else log10(nu)",
     "window": "real-space: rows in the filter's window",
     "kernel": "real-space: gaussian or moving-average",

@@ -20,7 +20,7 @@ from jboost._numerics.batches import map_leading_axes
 from jboost._physics.constants import BETA, T0
 from jboost._physics.observer import Observer
 from jboost._support.compiling import VALUES_AT_ONCE, in_plain_modes, jit_by_size, tracing
-from jboost.methods._base import FastForm, Method, Plan, Planner, TableMethod
+from jboost.methods._base import FastForm, Method, Plan, TableMethod
 
 
 class PlainForm(NamedTuple):
@@ -151,13 +151,13 @@ def prepare(
     if chosen._needs_table():
         return Operator(nu, None, chosen, grid, observer, None, grid)
 
-    planner = chosen._for_grid(grid)
+    specific = chosen._for_grid(grid)
     small = max(len(grid), len(nu)) <= VALUES_AT_ONCE
-    if tracing((planner, grid, nu, observer)):
-        plain, lowest = plain_form(planner, grid, nu, observer, small=small)
+    if tracing((specific, grid, nu, observer)):
+        plain, lowest = plain_form(specific, grid, nu, observer, small=small)
         return Operator(nu, plain.plan.valid, chosen, grid, observer, plain, lowest)
     with jax.core.eval_context():
-        plain, lowest = plain_form(planner, grid, nu, observer, small=small)
+        plain, lowest = plain_form(specific, grid, nu, observer, small=small)
         lowest = np.asarray(lowest)
         if np.isnan(lowest).any():
             review.refuse_not_finite(np.zeros(len(grid)), grid, observer)
@@ -168,7 +168,7 @@ def prepare(
 
 @jit_by_size
 def plain_form(
-    planner: Planner, grid: Array, nu: Array, observer: Observer
+    method: TableMethod, grid: Array, nu: Array, observer: Observer
 ) -> tuple[PlainForm, Array]:
-    plan = planner._plan(ascending(grid, grid), nu, observer)
+    plan = method._plan(ascending(grid, grid), nu, observer)
     return PlainForm(plan, grid, observer.scale(nu)), observer.lowest_antenna(grid)

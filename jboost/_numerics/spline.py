@@ -5,6 +5,8 @@ each node. With impulses of one strength, g is a Matérn process. The posterior 
 square-root information smoother (Bierman 1977) over blocks of nodes: its cost is linear in the
 nodes, and as every step is orthogonal it stays accurate at a signal-to-noise ratio of 10¹³.
 
+docs/auto.md has the equations.
+
 x runs from 0 to 1. A block's unknowns are its impulses, in units of their standard deviation, then
 the state at its end: (d/dx + λ)ᵏ g for k < p, and the line's two coefficients.
 """
@@ -16,12 +18,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
+
+from jboost._numerics.blocks import qr, upper_inverse
 
 BLOCK = 8
 ORDER = 12
 _STATE = ORDER + 2
 UNKNOWNS = BLOCK + _STATE
+# The prior σ of the line's two coefficients, for values that are at most 1: wide enough to be free.
 _LINE_SCALE = 10.0
 _K = np.arange(ORDER)
 _LAG = _K[:, None] - _K
@@ -96,7 +100,7 @@ def factor(prior: Prior, weights: Array) -> Factors:
 
     def absorb(information: Array, block: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         rows = [block[0], information @ block[1], jnp.eye(BLOCK, UNKNOWNS)]
-        q, r = jnp.linalg.qr(jnp.concatenate(rows))
+        q, r = qr(jnp.concatenate(rows))
         return r[BLOCK:, BLOCK:], (q, r)
 
     first, log_first = _start_information(prior)
@@ -177,5 +181,4 @@ def derivatives(prior: Prior, r: Array, x: Array) -> tuple[Array, Array]:
     block = jnp.minimum(jnp.searchsorted(prior.x[BLOCK - 1 :: BLOCK], x), len(r) - 1)
     rows = _shifted(-prior.decay) @ prior.state_at(x, block)
     rows = rows.at[:, 0, -2].set(1).at[:, 0, -1].set(x - 0.5).at[:, 1, -1].set(1)
-    inverse = solve_triangular(r, jnp.broadcast_to(jnp.eye(r.shape[-1]), r.shape))
-    return block, rows @ inverse[block]
+    return block, rows @ upper_inverse(r)[block]

@@ -3,6 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+# The objective is convex, and the caller repeats the whole update, so a few bounded steps do.
+_NEWTON_STEPS, _LONGEST_STEP = 4, 3.0
+# Keeps the system regular where no row has any count.
+_RIDGE = 1e-13
+
 
 def log_step(log_variance: Array, squares: Array, counts: Array, stiffness: Array) -> Array:
     """The change δ that minimises Σ (squares e^(−δ) + counts δ) + Σ stiffness Δ(log_variance + δ)².
@@ -17,11 +22,11 @@ def log_step(log_variance: Array, squares: Array, counts: Array, stiffness: Arra
         pull = stiffness * jnp.diff(log_variance + change)
         slope = (scaled - counts) / 2 + jnp.append(pull, 0) - jnp.append(0, pull)
         # The mean of the observed and the expected curvature: either alone overshoots.
-        diagonal = (scaled + counts) / 4 + (below + above) * (1 + 1e-13)
+        diagonal = (scaled + counts) / 4 + (below + above) * (1 + _RIDGE)
         step = lax.linalg.tridiagonal_solve(-below, diagonal, -above, slope[:, None])[:, 0]
-        return change + jnp.clip(step, -3, 3), None
+        return change + jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP), None
 
-    return lax.scan(newton, jnp.zeros_like(log_variance), length=4)[0]
+    return lax.scan(newton, jnp.zeros_like(log_variance), length=_NEWTON_STEPS)[0]
 
 
 def roughness(log_variance: Array, stiffness: Array) -> Array:

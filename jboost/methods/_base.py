@@ -7,7 +7,7 @@ plan's *fast form* instead, if it offers one.
 
 import abc
 import dataclasses
-from typing import ClassVar, Protocol, TypeAlias, cast
+from typing import ClassVar, Protocol, TypeAlias
 
 import equinox as eqx
 import numpy as np
@@ -84,17 +84,20 @@ class Plan(eqx.Module):
     def total(self, t_ant: Array) -> Array:
         return self(t_ant).total()
 
+    def residual(self, t_ant: Array) -> Array | None:
+        """The table less the plan's fit to it, if the plan makes one."""
+        return None
+
     def fast_form(self, grid: np.ndarray, nu: np.ndarray) -> FastForm | None:
         """A quicker way to Δa_ℓ0 that `prepare` builds on the host, if this plan has one."""
         return None
 
 
-class Planner(Protocol):
-    def _plan(self, grid: Array, nu: Array, observer: Observer) -> Plan: ...
-
-
 class TableMethod(Method):
-    """A method that is its own `Planner`, unless `_for_grid` says otherwise."""
+    """A method for tables. It needs `_fewest_rows` and `_plan`; the other hooks serve `Auto`."""
+
+    def _plan(self, grid: Array, nu: Array, observer: Observer) -> Plan:
+        raise NotImplementedError(f"{type(self).__name__} must define _plan")
 
     @abc.abstractmethod
     def _fewest_rows(self) -> int: ...
@@ -114,9 +117,17 @@ class TableMethod(Method):
         """The leading axes of its leaves, if it was fitted to each table of a batch."""
         return ()
 
-    def _for_grid(self, grid: Array) -> "Planner":
-        """What makes the plan under `jit`, told whatever is known of the leaves out here."""
-        return cast(Planner, self)
+    def _for_grid(self, grid: Array) -> "TableMethod":
+        """The method as `jit` should see it, told whatever is known of its leaves out here."""
+        return self
+
+    def _padded_rows(self, rows: int) -> int:
+        """More than `rows` if its plan takes a grid that repeats its last row."""
+        return rows
+
+    def _with_residual(self, residual: Array) -> "TableMethod":
+        """The method with a note of what its plan left of the table."""
+        return self
 
 
 def leaf(value: Numbers | None) -> Smoothing | None:

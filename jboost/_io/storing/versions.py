@@ -5,7 +5,8 @@ from typing import Any
 from jboost._support.errors import JboostError
 from jboost._support.version import __version__
 
-_FORMAT_VERSIONS = {"result": 1, "method": 1, "monopole": 1}
+# Version 2 adds fields to `Auto`. They are optional, so version 1 is read as it stands.
+_FORMAT_VERSIONS = {"result": 2, "method": 2, "monopole": 1}
 
 
 def stamp(what: str) -> dict[str, Any]:

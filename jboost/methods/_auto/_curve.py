@@ -8,8 +8,12 @@ from jboost._inputs.table import Table, ascending
 from jboost._numerics import spline
 from jboost._physics.observer import Observer
 from jboost._support.compiling import VALUES_AT_ONCE, jit_by_size
-from jboost.methods._auto._fit import Fitted, fit
+from jboost.methods._auto._fit import fit
+from jboost.methods._auto._fitted import Fitted
 from jboost.methods._auto._nodes import Nodes, nodes_of
+
+# The polynomials are taken this far past each node, where its impulse has acted.
+_JUST_PAST = 1e-14
 
 
 class Curve(eqx.Module):
@@ -28,7 +32,7 @@ class Curve(eqx.Module):
 
 
 def curve_of(table: Table, antenna: Observer) -> Curve:
-    return _curve(fit(table, antenna), table, small=len(table.nu) <= VALUES_AT_ONCE)
+    return _curve(fit(table, antenna)[0], table, small=len(table.nu) <= VALUES_AT_ONCE)
 
 
 @jit_by_size
@@ -38,8 +42,7 @@ def _curve(fitted: Fitted, table: Table) -> Curve:
     y = jnp.where(chosen, jnp.log(jnp.where(chosen, t_ant, 1)), t_ant)
     prior, weights = fitted.prior(nodes), nodes.spread(1 / fitted.noise)
     factors = spline.factor(prior, fitted.scale * weights)
-    # Just past each node, where its impulse has acted.
-    about = nodes._replace(x=nodes.x + 1e-14)
+    about = nodes._replace(x=nodes.x + _JUST_PAST)
     block, rows = spline.derivatives(prior, factors.r, about.x)
     solved = spline.solve(factors.q, weights * nodes.spread(y))[block]
     coefficients = fitted.scale * jnp.einsum("nku,nu->nk", rows, solved) / spline.FACTORIALS

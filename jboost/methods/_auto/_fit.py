@@ -6,96 +6,184 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
-from jboost._inputs.table import Table, ascending
-from jboost._numerics.spline import Prior
+from jboost._inputs.table import Table
+from jboost._numerics import padding
+from jboost._numerics.each import each_table
 from jboost._physics.observer import Observer
 from jboost._physics.projection import Panels
 from jboost._support.compiling import jit_by_size
-from jboost.methods._auto import _noise, _spaces
+from jboost.methods._auto import _artefacts, _differences, _noise, _residuals, _spaces
+from jboost.methods._auto._artefacts import Artefacts
+from jboost.methods._auto._evidence import Fit
+from jboost.methods._auto._fitted import Fitted
 from jboost.methods._auto._nodes import Nodes, nodes_of
-from jboost.methods._auto._search import search
+from jboost.methods._auto._noise import Noise
+from jboost.methods._auto._search import Found, either, search, unsearched
+from jboost.methods._auto._versions import Versions, versions_of
 
 # The evidence's best power sits low in a posterior that is skewed upwards.
 _LOG_POWER_SHIFT = 1.5
+# σ allows for this much more ln(power): the first figure where a degree of freedom has the first
+# signal-to-noise ratio or more, and the second where it has the second or less.
+_MARGINS, _CLEAR_SIGNAL, _FAINT_SIGNAL = (3.0, 8.5), 300.0, 50.0
+# A table's own σ is plainly too small where its differences are this many times larger, or its
+# artefacts the second figure, on this share of the rows.
+_NOISE_EXCEEDS, _ARTEFACTS_EXCEED, _PLAIN_SHARE = 3.0, 10.0, 1 / 8
+# Up to this many rows, a fit takes less time than compiling it well would.
 _SMALL = 1024
 
 
-class Fitted(NamedTuple):
-    """The fields of `Auto`, which describes them."""
+class Stated(NamedTuple):
+    """What the user says of the errors. Each flag says whether what follows it was given."""
 
-    nu: Array
-    logarithmic: Array
-    scale: Array
-    noise: Array
-    log_power: Array
-    decay: Array
-    start: Array
-    margin: Array
-    rough: Array
-
-    def prior(self, nodes: Nodes, rise: Array | float = 0.0) -> Prior:
-        log_power = nodes.interpolate(self.log_power) + rise
-        return Prior(nodes.x, log_power, self.decay, self.start.at[0].add(rise))
+    has_accuracy: bool
+    r_err: float
+    a_err: float
+    has_sigma: bool
 
 
-def fit(table: Table, observer: Observer) -> Fitted:
-    """Fit each table of a batch by itself. Gradients treat the choices as fixed."""
+class _Outcome(NamedTuple):
+    """The artefacts' error is a share of the table's largest value, to serve both versions."""
+
+    searches: Array
+    found: Found
+    artefacts: Artefacts
+    wild: Array
+
+
+def fit(
+    table: Table, observer: Observer, r_err: float | None = None, a_err: float | None = None
+) -> tuple[Fitted, Array]:
+    """Fit each table of a batch by itself. Gradients treat the choices as fixed.
+
+    Also gives, for each, whether its `sigma` was set aside as too small.
+    """
     # Only the base matters here, so other values of lmax and beta need not compile again.
     quantity = _spaces.own_space(observer)
     base = dataclasses.replace(observer, lmax=0, panels=Panels(1), quantity=quantity)
-    return _fit_each(table, base, small=table.t_ant.size <= _SMALL)
+    has_accuracy = r_err is not None or a_err is not None
+    stated = Stated(has_accuracy, r_err or 0.0, a_err or 0.0, table.sigma is not None)
+    # The same program serves a table without σ, which then stands in for its own.
+    columns = (table.t_ant, table.t_ant if table.sigma is None else table.sigma)
+    found: tuple[Fitted, Array] = each_table(
+        _fit_padded, columns, (table.nu, base, stated), table.t_ant.ndim - 1
+    )
+    return found
+
+
+def _fit_padded(
+    columns: tuple[Array, Array], shared: tuple[Array, Observer, Stated]
+) -> tuple[Fitted, Array]:
+    grid, observer, stated = shared
+    size = padding.size_for(len(grid))
+    nu, t_ant, sigma = (padding.padded(column, size, grid) for column in (grid, *columns))
+    fitted, understated = _fit_compiled(nu, t_ant, sigma, observer, stated, small=size <= _SMALL)
+    return fitted.with_rows(len(grid)), understated
 
 
 @jit_by_size
-def _fit_each(table: Table, observer: Observer) -> Fitted:
-    table, observer = lax.stop_gradient((table, observer))
-    nu, batch = ascending(table.nu, table.nu), table.t_ant.shape[:-1]
-    values = jax.tree.map(lambda x: ascending(x, table.nu), (table.t_ant, table.sigma))
-    if not batch:
-        return _fit_one(nu, values[0], values[1], observer)
-    flat = jax.tree.map(lambda x: x.reshape(-1, len(nu)), values)
-    each = lax.map(lambda one: _fit_one(nu, one[0], one[1], observer), flat)
-    return jax.tree.map(lambda x: x.reshape(batch + x.shape[1:]), each)
+def _fit_compiled(*arguments: Array | Observer | Stated) -> tuple[Fitted, Array]:
+    # Under `vmap` each table still takes only the steps that it needs, and LAPACK gets no batch.
+    found: tuple[Fitted, Array] = sequential_vmap(_fit_one)(*lax.stop_gradient(arguments))
+    return found
 
 
-def _fit_one(nu: Array, t_ant: Array, sigma: Array | None, observer: Observer) -> Fitted:
-    def versions(t_ant: Array) -> Array:
-        linear = _spaces.into(_spaces.own_space(observer), t_ant, nu, observer)
-        return jnp.stack([linear, jnp.log(jnp.where(t_ant > 0, t_ant, 1))])
-
-    ys, gains = jax.jvp(versions, (t_ant,), (jnp.ones_like(t_ant),))
-    scales = abs(ys).max(1, keepdims=True)
-    scales = jnp.where(scales > 0, scales, 1)
-    # In the far Wien tail a zero's gain is e^700, whose square would overflow.
+def _fit_one(
+    nu: Array, t_ant: Array, sigma: Array, observer: Observer, stated: Stated
+) -> tuple[Fitted, Array]:
+    """The noise, then the search, then what is kept of it."""
     unit = jnp.where(jnp.any(t_ant != 0), abs(t_ant).max(), 1)
-    ys, gains = ys / scales, jnp.clip(gains / scales * unit, 1e-60, 1e60)
-    t_ant, sigma = t_ant / unit, None if sigma is None else sigma / unit
-    noises = jax.vmap(lambda y, gain: _noise.estimate(jnp.log(nu), t_ant, y, gain, sigma))(
-        ys, gains
-    )
+    log_nu, nodes = jnp.log(nu), nodes_of(nu)
+    versions = versions_of(nu, t_ant, unit, observer, nodes.real)
+    accuracy = versions.gains * (stated.r_err * abs(t_ant) + stated.a_err) / unit
+    claimed = versions.gains * sigma / unit
 
-    possible = jnp.stack([True, jnp.all(t_ant > 0)])
-    log_jacobians = jnp.where(possible, jnp.log(gains).sum(1), -jnp.inf)
-    nodes = nodes_of(nu)
-    best = search(nodes, ys, noises, log_jacobians, free_noise=sigma is None)
+    noises = lax.map(lambda one: _noise.estimate(log_nu, t_ant / unit, *one), versions[:2])
+    too_noisy = _plainly(noises.variance() > (_NOISE_EXCEEDS * claimed) ** 2, nodes.real).all()
+    noises = either(stated.has_sigma, _with_sigma(noises, claimed, too_noisy), noises)
+    outcome = _search_twice(nodes, versions, noises.plus(accuracy), claimed, stated, too_noisy)
+    overruled = too_noisy | (~stated.has_accuracy & outcome.artefacts.error.any())
+    return _kept(nu, nodes, versions, outcome, accuracy), stated.has_sigma & overruled
 
-    variance, scale = best.noise.variance(), scales[best.space, 0]
-    freedom = jnp.trapezoid(best.cutoff, nodes.x) / jnp.pi
+
+def _kept(
+    nu: Array, nodes: Nodes, versions: Versions, outcome: _Outcome, accuracy: Array
+) -> Fitted:
+    version, best, artefacts = outcome.found.version, outcome.found.best, outcome.artefacts
+    variance, scale = best.noise.variance(), versions.scales[version]
+    white = artefacts.white & ~artefacts.error.any()
+    # A stated accuracy is a bound, so it stands for 2σ.
+    bias = jnp.hypot(~white * _residuals.bias(best, nodes), accuracy[version] / 2)
+    rough = outcome.wild | _differences.corners(jnp.log(nu), best.y, variance)
     return Fitted(
         nu=nu,
-        logarithmic=best.space.astype(float),
+        logarithmic=version.astype(float),
         scale=scale,
         noise=scale * jnp.sqrt(variance),
         log_power=best.prior.log_power[nodes.rows] + _LOG_POWER_SHIFT,
         decay=best.prior.decay,
         start=best.prior.start,
-        margin=_margin(jnp.where(best.space == 1, 1 / scale, best.y), variance, freedom),
-        rough=best.noise.rough.astype(float),
+        margin=_margin(jnp.where(version == 1, 1 / scale, best.y), best, nodes),
+        rough=rough.astype(float),
+        artefacts=scale * artefacts.error * versions.gains[version],
+        bias=scale * bias,
+        doubt=artefacts.doubt,
+        white=white.astype(float),
     )
 
 
-def _margin(signal: Array, variance: Array, freedom: Array) -> Array:
-    """How much more power the errors allow for. A faint signal leaves more room for the unseen."""
-    signal_to_noise = jnp.sqrt((signal**2 / variance).sum() / freedom)
-    return 3 + 5.5 * jnp.clip(jnp.log(300 / signal_to_noise) / jnp.log(6), 0, 1)
+def _with_sigma(noises: Noise, claimed: Array, too_small: Array) -> Noise:
+    """The table's own σ in place of the estimate, or beside it if it is too small."""
+    alone = Noise(claimed**2, jnp.zeros_like(claimed), noises.floor)
+    return either(too_small, noises.plus(claimed), alone)
+
+
+def _plainly(exceeds: Array, real: Array) -> Array:
+    return exceeds.mean(-1, where=real) > _PLAIN_SHARE
+
+
+def _search_twice(
+    nodes: Nodes,
+    versions: Versions,
+    noises: Noise,
+    claimed: Array,
+    stated: Stated,
+    too_noisy: Array,
+) -> _Outcome:
+    """Fit with white noise, look for artefacts, and if there are any fit again with them."""
+    free_noise = ~stated.has_sigma | too_noisy
+    exact = stated.has_accuracy & (stated.r_err == 0) & (stated.a_err == 0)
+    nothing = jnp.zeros_like(versions.ys[0])
+
+    def artefacts_of(found: Found) -> Artefacts:
+        size, gain = versions.sizes[found.version], versions.gains[found.version]
+        seen = _artefacts.find(found.plain, nodes, size, stated.has_accuracy)
+        plain = _plainly(seen.error > _ARTEFACTS_EXCEED * claimed[found.version], nodes.real)
+        counts = ~exact & (free_noise | stated.has_accuracy | plain)
+        return Artefacts(counts * seen.error / gain, counts * seen.doubt, seen.white)
+
+    # A loop of one or two turns, so that `search` is compiled once.
+    def turn(before: _Outcome) -> _Outcome:
+        assumed, wild = jax.vmap(_noise.discounting_wild_rows, (0, None, 0))(
+            noises.plus(before.artefacts.error * versions.gains), nodes.x[nodes.rows], versions.ys
+        )
+        found = search(nodes, versions.ys, assumed, versions.bonuses, free_noise)
+        artefacts = lax.cond(before.searches == 0, artefacts_of, lambda _: before.artefacts, found)
+        return _Outcome(before.searches + 1, found, artefacts, wild[found.version])
+
+    none = Artefacts(nothing, nothing, jnp.zeros((), bool))
+    start = _Outcome(jnp.zeros((), int), unsearched(nodes, versions.ys, noises), none, nothing > 0)
+    return lax.while_loop(
+        lambda so_far: so_far.searches < 1 + so_far.artefacts.error.any(), turn, start
+    )
+
+
+def _margin(signal: Array, best: Fit, nodes: Nodes) -> Array:
+    """How much more power σ allows for. A faint signal leaves more room for the unseen."""
+    freedom = jnp.trapezoid(best.cutoff, nodes.x) / jnp.pi
+    signal_to_noise = jnp.sqrt((signal**2 / best.noise.variance()).sum(where=nodes.real) / freedom)
+    bounds = jnp.log(jnp.array([_FAINT_SIGNAL, _CLEAR_SIGNAL]))
+    clipped = jnp.log(jnp.clip(signal_to_noise, _FAINT_SIGNAL, _CLEAR_SIGNAL))
+    return jnp.interp(clipped, bounds, jnp.array(_MARGINS[::-1]))

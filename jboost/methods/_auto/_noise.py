@@ -1,178 +1,121 @@
-"""A first estimate of a table's noise, from differences of high order."""
+"""A first estimate of a table's white noise, from its differences."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jboost._numerics import variances
+from jboost._numerics import padding, variances
+from jboost.methods._auto import _differences, _floor
+from jboost.methods._auto._differences import Differences
 
-_PRECISION = 1e-13
-# Tails are not followed below this share of the errors near the peak, unless they fall no faster
-# than ν to this power.
-_TAIL_SHARE, _STEEPEST = 1e-3, 4.0
+# The level may drift by a factor of e over this many rows, or over the table if it is shorter.
+_DRIFT_ROWS = 400
 # A radiometer's noise falls as ν^−2.5, and one that is even in intensity as ν^−2.
 _FALLING_INDEX = 2.25
-_STANDS_OUT = 6.0
+# The mixes of relative and absolute noise that are tried: how many, the widest range of
+# ln(absolute / relative variance), and how far past each end of it, so that either can win alone.
+_MIXES, _MIX_RANGE, _MIX_BELOW, _MIX_ABOVE = 24, 40.0, 2.0, 6.0
+# Student's t, so that the few large differences at a corner do not set the level.
+_STUDENT_DEGREES = 6
+# Neighbouring differences share most of their rows, so each counts for this much.
+_INDEPENDENT_SHARE = 1 / 3
+# Both iterations have settled to a few per cent by then, and the search refines the level.
+_SCALE_STEPS, _LEVEL_STEPS = 12, 6
+# A wild row's σ over its error, which leaves it almost no weight.
+_WILD_DISCOUNT = 10.0
+# Counts get this much, so that rows which say nothing leave no zero to divide by.
+NO_COUNT = 1e-9
 
 
 class Noise(NamedTuple):
-    """The variance of a row is `shape` e^`level` + `floor`."""
+    """The variance of a row is `shape` e^`level` + `floor`. The search changes only `level`."""
 
     shape: Array
     level: Array
     floor: Array
-    rough: Array
 
     def variance(self) -> Array:
         return self.shape * jnp.exp(self.level) + self.floor
 
-
-def stiffness(rows: int) -> Array:
-    """Lets the level drift by a factor of e over 400 rows, or over the table if it is shorter."""
-    return jnp.full(rows - 1, float(min(rows, 400)))
+    def plus(self, error: Array) -> "Noise":
+        return self._replace(floor=self.floor + error**2)
 
 
-def estimate(log_nu: Array, t_ant: Array, y: Array, gain: Array, sigma: Array | None) -> Noise:
+def stiffness(real: Array) -> Array:
+    """That of the level's random walk, for each step between rows."""
+    return jnp.full(len(real) - 1, jnp.minimum(real.sum(), _DRIFT_ROWS), float)
+
+
+def estimate(log_nu: Array, t_ant: Array, y: Array, gain: Array) -> Noise:
     """The noise of `y`, a function of `t_ant` whose slope is `gain`."""
-    rows, weights = _differences(log_nu)
-    differences = (weights * y[rows]).sum(0)
-
-    def of_differences(variance: Array) -> Array:
-        return (weights**2 * variance[rows]).sum(0)
-
-    size = _despiked(abs(t_ant) * gain)
-    floor = _floor(
-        log_nu, _despiked(abs(y)), size, abs(differences), jnp.sqrt(of_differences(size**2))
-    )
-    floor = floor + _plateau_variance(t_ant) * gain**2
-    if sigma is None:
-        squares = differences**2 + of_differences(floor)
-        shape = _best_shape(log_nu, size, gain, squares, of_differences(floor), of_differences)
-        level = _local_level(squares, of_differences(shape), of_differences(floor), len(y))
-    else:
-        shape, level = (sigma * gain) ** 2, jnp.zeros_like(y)
-    noise = Noise(shape, level, floor, jnp.zeros(len(y), bool))
-
-    expected = jnp.sqrt(of_differences(noise.variance()))
-    scores = differences / expected
-    wild = _wild_rows(scores, weights / expected, len(y))
-    edge = len(rows) // 2
-    rough = jnp.pad(abs(scores) > _STANDS_OUT, edge) | (wild != 0)
-    return noise._replace(floor=floor + 100 * wild**2, rough=rough)
+    runs = _differences.differences(log_nu)
+    size = _floor.despiked(abs(t_ant) * gain, log_nu)
+    floor = _floor.tail_variance(log_nu, runs, y, size)
+    floor += _floor.plateau_variance(log_nu, t_ant) * gain**2
+    least = runs.variance(floor)
+    squares = runs.of(y) ** 2 + least
+    shape = _best_shape(_shapes(log_nu, size, gain), runs, squares, least)
+    drift = stiffness(padding.real_rows(log_nu))
+    return Noise(shape, _local_level(runs, squares, runs.variance(shape), least, drift), floor)
 
 
-def _differences(x: Array) -> tuple[np.ndarray, Array]:
-    """Rows and weights of divided differences that pass white noise at unit gain."""
-    size = 9 if len(x) >= 30 else 5
-    rows = np.arange(size)[:, None] + np.arange(len(x) - size + 1)
-    scaled = (x[rows] - x[rows[0]]) / (x[rows[-1]] - x[rows[0]])
-    weights = 1 / (scaled[:, None] - scaled + np.eye(size)[..., None]).prod(1)
-    return rows, weights / jnp.linalg.norm(weights, axis=0)
+def discounting_wild_rows(noise: Noise, log_nu: Array, y: Array) -> tuple[Noise, Array]:
+    """The noise with those rows given almost no weight, and which they are."""
+    errors = _differences.wild_errors(_differences.differences(log_nu), y, noise.variance())
+    return noise.plus(_WILD_DISCOUNT * errors), errors != 0
 
 
-def _despiked(sizes: Array) -> Array:
-    """At most thrice the median of five, so that a wild row does not set the errors' scale."""
-    padded = jnp.pad(sizes, 2, mode="reflect")
-    around = jnp.stack([padded[k : k + len(sizes)] for k in range(5)])
-    return jnp.minimum(sizes, 3 * jnp.sort(around, axis=0)[2])
+def _shapes(log_nu: Array, size: Array, gain: Array) -> Array:
+    """Variances that mix a relative error with an absolute one, which is level or falls."""
+    relative = size**2 + _floor.TINY**2
 
-
-def _floor(log_nu: Array, y: Array, size: Array, differences: Array, sizes: Array) -> Array:
-    log_size, slope = jnp.log(size + y * 1e-3 + 1e-60), _STEEPEST * log_nu
-    from_below = lax.cummax(log_size + slope) - slope
-    envelope = jnp.exp(jnp.maximum(from_below, lax.cummax(log_size - slope, reverse=True) + slope))
-    edge = (len(y) - len(sizes)) // 2
-    prominence = sizes / envelope[edge:-edge] + 1e-30
-    ratios = jnp.clip(differences / (sizes + 1e-60), 1e-16, 1)
-    relative = jnp.exp(jnp.log(ratios) @ prominence / prominence.sum())
-    return (envelope * (_TAIL_SHARE * relative + _PRECISION)) ** 2
-
-
-def _plateau_variance(t_ant: Array) -> Array:
-    """Rounding to few digits leaves runs of equal values, each worth only one measurement."""
-    row, steps = jnp.arange(len(t_ant)), abs(jnp.diff(t_ant))
-    before, after = jnp.append(jnp.inf, steps), jnp.append(steps, jnp.inf)
-    first = lax.cummax(jnp.where(before > 0, row, 0))
-    last = lax.cummin(jnp.where(after > 0, row, len(row)), reverse=True)
-    smallest = jnp.where(steps > 0, steps, jnp.inf).min()
-    largest = jnp.minimum(jnp.where(t_ant == 0, 1, 100) * smallest, jnp.ptp(t_ant) / 50)
-    quantum = jnp.minimum(jnp.minimum(before[first], after[last]), largest)
-    # A few steps between long plateaus are jumps in the signal.
-    return jnp.where((steps > 0).sum() > 8, quantum**2 / 12 * (last - first), 0)
-
-
-def _best_shape(
-    log_nu: Array,
-    size: Array,
-    gain: Array,
-    squares: Array,
-    floor: Array,
-    of_differences: Callable[[Array], Array],
-) -> Array:
-    """The mix of relative and absolute noise that best explains the differences."""
-    relative = size**2 + 1e-120
-    falling = gain**2 * jnp.exp(-2 * _FALLING_INDEX * (log_nu - log_nu[0]))
-
-    def shapes(absolute: Array) -> Array:
+    def mixed_with(absolute: Array) -> Array:
         crossings = jnp.log(relative / absolute)
-        lowest = jnp.maximum(crossings.min(), crossings.max() - 40)
-        return (
-            relative
-            + jnp.exp(jnp.linspace(lowest - 2, crossings.max() + 6, 24))[:, None] * absolute
-        )
+        lowest = jnp.maximum(crossings.min(), crossings.max() - _MIX_RANGE)
+        shares = jnp.linspace(lowest - _MIX_BELOW, crossings.max() + _MIX_ABOVE, _MIXES)
+        return relative + jnp.exp(shares)[:, None] * absolute
 
-    def fit(shape: Array) -> tuple[Array, Array]:
-        spread = of_differences(shape)
+    falling = jnp.exp(-2 * _FALLING_INDEX * (log_nu - log_nu[0]))
+    return jnp.concatenate([mixed_with(gain**2), mixed_with(gain**2 * falling)])
+
+
+def _best_shape(shapes: Array, runs: Differences, squares: Array, least: Array) -> Array:
+    """The shape that best explains the squared differences, at its best scale."""
+
+    def cost_and_scale(shape: Array) -> tuple[Array, Array]:
+        spread = runs.variance(shape)
 
         def refine(log_scale: Array, _: None) -> tuple[Array, None]:
             free = spread * jnp.exp(log_scale)
-            share, ratio = free / (free + floor), squares / (free + floor)
+            share, ratio = runs.real * free / (free + least), squares / (free + least)
             return log_scale + jnp.log(share @ _tempered(ratio) / share.sum()), None
 
-        log_scale = lax.scan(refine, jnp.log(squares / spread).mean() + 1, length=12)[0]
-        total = spread * jnp.exp(log_scale) + floor
-        return (jnp.log(total) + 7 * jnp.log1p(squares / total / 6)).sum(), log_scale
+        # The mean logarithm of a χ² is about 1 below the logarithm of its mean.
+        guess = runs.mean(jnp.log(squares / spread)) + 1
+        log_scale = lax.scan(refine, guess, length=_SCALE_STEPS)[0]
+        total = spread * jnp.exp(log_scale) + least
+        tails = (_STUDENT_DEGREES + 1) * jnp.log1p(squares / total / _STUDENT_DEGREES)
+        return runs.mean(jnp.log(total) + tails), log_scale
 
-    candidates = jnp.concatenate([shapes(gain**2), shapes(falling)])
-    costs, log_scales = jax.vmap(fit)(candidates)
+    costs, log_scales = jax.vmap(cost_and_scale)(shapes)
     best = jnp.nanargmin(costs)
-    return candidates[best] * jnp.exp(log_scales[best])
+    return shapes[best] * jnp.exp(log_scales[best])
+
+
+def _local_level(
+    runs: Differences, squares: Array, spread: Array, least: Array, drift: Array
+) -> Array:
+    def refine(level: Array, _: None) -> tuple[Array, None]:
+        free = spread * jnp.exp(level)
+        count = runs.real * _INDEPENDENT_SHARE * free / (free + least)
+        seen = count * _tempered(squares / (free + least))
+        return level + variances.log_step(level, seen, count + NO_COUNT, drift[runs.order :]), None
+
+    return runs.at_rows(lax.scan(refine, jnp.zeros_like(squares), length=_LEVEL_STEPS)[0])
 
 
 def _tempered(squares: Array) -> Array:
-    """What a square counts for under Student's t with six degrees of freedom."""
-    return 7 * squares / (6 + squares)
-
-
-def _local_level(squares: Array, spread: Array, floor: Array, rows: int) -> Array:
-    def refine(level: Array, _: None) -> tuple[Array, None]:
-        free = spread * jnp.exp(level)
-        # Neighbouring differences share most of their rows, so each counts for a third.
-        count = free / (free + floor) / 3
-        seen = count * _tempered(squares / (free + floor))
-        return level + variances.log_step(
-            level, seen, count + 1e-9, stiffness(rows)[: len(level) - 1]
-        ), None
-
-    level = lax.scan(refine, jnp.zeros_like(squares), length=6)[0]
-    return jnp.pad(level, (rows - len(level)) // 2, mode="edge")
-
-
-def _wild_rows(scores: Array, weights: Array, rows: int) -> Array:
-    """The error of each row that alone explains the large differences around it; else zero."""
-    size = len(weights)
-
-    def gathered(values: Array) -> Array:
-        """Sum over the differences that hold each row."""
-        values = jnp.broadcast_to(values, weights.shape)
-        return jnp.stack([jnp.pad(values[j], (j, size - 1 - j)) for j in range(size)]).sum(0)
-
-    match, norm = gathered(weights * scores), gathered(weights**2)
-    explained, energy = match**2 / norm, gathered(scores**2)
-    nearby = lax.reduce_window(explained, -jnp.inf, lax.max, (size,), (1,), "SAME")
-    wild = (explained == nearby) & (explained > 4 * _STANDS_OUT**2) & (explained > 0.9 * energy)
-    return jnp.where(wild, match / norm, 0)
+    """What a square counts for under Student's t."""
+    return (_STUDENT_DEGREES + 1) * squares / (_STUDENT_DEGREES + squares)

@@ -9,24 +9,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jboost._numerics import series, spline, taylor
+from jboost._numerics import blocks, series, spline, taylor
 from jboost._physics import harmonics
 from jboost._physics.doppler import lorentz_factor
 from jboost._physics.harmonics import Multipoles
 from jboost._physics.observer import Observer
-from jboost.methods._auto import _fast, _spaces
-from jboost.methods._auto._fit import Fitted
+from jboost.methods._auto import _fast, _sigma, _spaces
+from jboost.methods._auto._fitted import Fitted
 from jboost.methods._auto._nodes import Nodes, nodes_of
 from jboost.methods._auto._validity import validity
-from jboost.methods._base import FastForm, Plan
+from jboost.methods._base import FastForm, Plan, TableMethod
 
+# One eighth difference.
+FEWEST_ROWS = 9
 # With few degrees of freedom one unlucky draw moves a whole spectrum, so the fit's own variance
 # is counted again, this many times.
 _OWN_VARIANCE = 1.25
-_ENOUGH_ROWS = 30
+# Added to a covariance of order 1 that rounding may have left short of positive.
+_JITTER = 1e-14
+# A nonlinear series is slow to compile, so it stops this many terms past lmax, or at this many.
+_SPARE_TERMS, _FEWEST_TERMS = 3, 9
+# The step of a difference in the spline's value: shares of that value and of its error, and the
+# least step in a logarithm. All are far above rounding and far below any curvature.
+_VALUE_STEP, _ERROR_STEP, _LOG_STEP = 1e-7, 1e-3, 1e-9
 
 
-class Smoother(eqx.Module):
+class Factored(eqx.Module):
     """The spline, factored: from a table to Taylor coefficients in w at each observed frequency."""
 
     q: Array
@@ -34,10 +42,10 @@ class Smoother(eqx.Module):
     terms: Array
 
     @staticmethod
-    def of(prior: spline.Prior, weights: Array, x: Array, to_series: Array) -> "Smoother":
+    def of(prior: spline.Prior, weights: Array, x: Array, to_series: Array) -> "Factored":
         factors = spline.factor(prior, weights)
         block, derivatives = spline.derivatives(prior, factors.r, x)
-        return Smoother(factors.q, block, jnp.einsum("kj,nju->kun", to_series, derivatives))
+        return Factored(factors.q, block, jnp.einsum("kj,nju->kun", to_series, derivatives))
 
     def mean(self, weighted: Array) -> Array:
         return (self.terms * spline.solve(self.q, weighted)[self.block].T).sum(1)
@@ -45,43 +53,50 @@ class Smoother(eqx.Module):
     def spread(self) -> Array:
         """A root of the covariance of `mean`, with the independent parts on axis 1."""
         covariances = spline.covariances(self.q)
-        root = jnp.linalg.cholesky(covariances + 1e-14 * jnp.eye(covariances.shape[-1]))
+        root = blocks.cholesky(covariances + _JITTER * jnp.eye(covariances.shape[-1]))
         kicks, state = self.terms[:, : spline.BLOCK], self.terms[:, spline.BLOCK :]
         return jnp.concatenate([kicks, jnp.einsum("kun,nuv->kvn", state, root[self.block])], 1)
 
 
 class SplinePlan(Plan):
-    """`smoothers` stacks the fit and a rougher one, which shows what the fit may have missed."""
+    """`splines` stacks the fit and a rougher one, or the table's other reading if it has one."""
 
     grid: Array
     nu: Array
     observer: Observer
     nodes: Nodes
+    noise: Array
     weights: Array
-    smoothers: Smoother
-    ripple: Array
+    splines: Factored
+    unseen: Array
     logarithmic: Array
     spaces: tuple[str, ...] = eqx.field(static=True)
 
     def __call__(self, t_ant: Array) -> Multipoles:
-        fit, rougher = jax.vmap(Smoother.mean, (0, None))(self.smoothers, self.weighted(t_ant))
-        own, other = jax.vmap(Smoother.spread)(self.smoothers)
+        fit, second = jax.vmap(Factored.mean, (0, None))(self.splines, self.weighted(t_ant))
+        own, other = jax.vmap(Factored.spread)(self.splines)
         sky, response = self._sky_and_response(fit, abs(own[0]).max(0))
-        errors = [math.sqrt(_OWN_VARIANCE) * own, other, (rougher - fit)[:, None], self.ripple]
+        errors = [math.sqrt(_OWN_VARIANCE) * own, other, (second - fit)[:, None], self.unseen]
         carried = series.multiply(list(response[:, None]), list(jnp.concatenate(errors, 1)))
-        columns = jnp.concatenate([jnp.stack(carried), _truncation(sky)[:, None]], 1)
+        columns = jnp.concatenate([jnp.stack(carried), _sigma.truncation(sky)[:, None]], 1)
         moments = harmonics.legendre_moments(self.observer.lmax, len(sky) - 1)
-        return self.project(sky)._replace(sigma=_norm(jnp.einsum("lk,kcn->lcn", moments, columns)))
+        return self.project(sky)._replace(
+            sigma=_sigma.norm(jnp.einsum("lk,kcn->lcn", moments, columns))
+        )
 
     def total(self, t_ant: Array) -> Array:
         return self.project(self.sky(self.fit.mean(self.weighted(t_ant)))).total()
+
+    def residual(self, t_ant: Array) -> Array:
+        whitened = spline.residuals(self.fit.q, self.weighted(t_ant))[0].data
+        return whitened[self.nodes.rows] * self.noise
 
     def fast_form(self, grid: np.ndarray, nu: np.ndarray) -> FastForm | None:
         return _fast.build(self, grid, self.observer) if self.linear else None
 
     @property
-    def fit(self) -> Smoother:
-        return jax.tree.map(lambda x: x[0], self.smoothers)
+    def fit(self) -> Factored:
+        return jax.tree.map(lambda x: x[0], self.splines)
 
     @property
     def linear(self) -> bool:
@@ -115,7 +130,8 @@ class SplinePlan(Plan):
         if self.linear:
             return self.sky(fit), self.sky(jnp.zeros_like(fit).at[0].set(1))
         # A difference is good enough for an error bar, and compiles far faster than a JVP.
-        shift = lax.stop_gradient(1e-7 * abs(fit[0]) + 1e-3 * error + 1e-9 * self.logarithmic)
+        shift = _VALUE_STEP * abs(fit[0]) + _ERROR_STEP * error + _LOG_STEP * self.logarithmic
+        shift = lax.stop_gradient(shift)
         sky, shifted = self.sky(jnp.stack([fit, fit.at[0].add(shift)], 1)).swapaxes(0, 1)
         return sky, (shifted - sky) / shift
 
@@ -127,36 +143,43 @@ class SplinePlan(Plan):
         return jnp.where(chosen, function(logarithm, chosen), function(linear, ~chosen))
 
 
-class SplinePlanner(eqx.Module):
-    """`spaces` holds one, or the linear one and the logarithm where `jit` hides the choice."""
+class FittedSpline(TableMethod):
+    """A frozen `Auto` as `jit` sees it: padded, and with its space fixed.
+
+    `spaces` holds one, or the linear one and the logarithm where a caller's `jit` hides the choice.
+    """
 
     fitted: Fitted
     spaces: tuple[str, ...] = eqx.field(static=True)
 
+    def _fewest_rows(self) -> int:
+        return FEWEST_ROWS
+
     def _plan(self, grid: Array, nu: Array, observer: Observer) -> SplinePlan:
-        fitted, nodes = self.fitted, nodes_of(grid)
+        fitted, nodes = self.fitted.with_rows(len(grid)), nodes_of(grid)
         weights = nodes.spread(1 / fitted.noise)
         linear = self.spaces == (_spaces.own_space(observer),)
-        # Beyond the spline's own terms there is nothing, and a nonlinear series is slow to compile.
-        terms = spline.ORDER if linear else max(9, observer.lmax + 3)
+        terms = spline.ORDER if linear else max(_FEWEST_TERMS, observer.lmax + _SPARE_TERMS)
         to_series = _to_series(observer.beta, nodes.span, terms)
         x = nodes.position(lorentz_factor(observer.beta) * nu)
 
-        def smoother(rise: Array) -> Smoother:
+        def factored(rise: Array) -> Factored:
             prior = fitted.prior(nodes, rise)
-            return Smoother.of(prior, fitted.scale * weights, x, fitted.scale * to_series)
+            return Factored.of(prior, fitted.scale * weights, x, fitted.scale * to_series)
 
-        smoothers = jax.vmap(smoother)(jnp.stack([0, fitted.margin]))
-        ripple = (to_series @ _unseen_ripple(fitted.noise, nodes, x))[:, None]
+        rise = fitted.margin + fitted.doubt
+        splines = jax.vmap(factored)(jnp.stack([jnp.zeros_like(rise), rise]))
+        unseen = _sigma.unseen_ripple(fitted.noise, nodes, x), _sigma.smooth_bias(fitted, nodes, x)
         valid = validity(fitted, nodes, nu, observer.beta)
         return SplinePlan(
             grid,
             nu,
             observer,
             nodes,
+            fitted.noise,
             weights,
-            smoothers,
-            ripple,
+            splines,
+            jnp.stack([to_series @ derivatives for derivatives in unseen], 1),
             fitted.logarithmic,
             self.spaces,
             valid=valid,
@@ -172,28 +195,3 @@ def _to_series(beta: Array, span: Array, terms: int) -> Array:
         power = np.convolve(power, logarithm)[:terms] / (j + 1)
     speeds = jnp.stack([beta**k for k in range(terms)])
     return speeds[:, None] * np.transpose(columns) / span ** np.arange(spline.ORDER)
-
-
-def _unseen_ripple(noise: Array, nodes: Nodes, x: Array) -> Array:
-    """Derivatives of a ripple below the noise, which a handful of rows cannot rule out."""
-    rows = nodes.x[nodes.rows]
-    if len(rows) >= _ENOUGH_ROWS:
-        return jnp.zeros((spline.ORDER, len(x)))
-    share = 0.2 * min(1, 2 * (1 - len(rows) / _ENOUGH_ROWS))
-    frequency = jnp.pi / jnp.median(jnp.diff(rows))
-    return share * jnp.interp(x, rows, noise) * frequency ** np.arange(spline.ORDER)[:, None]
-
-
-def _truncation(sky: Array) -> Array:
-    """A series as large as the terms that `sky` leaves out, which matter only at a large β."""
-    last, before = lax.stop_gradient((abs(sky[-2:]).sum(0), abs(sky[-4:-2]).sum(0)))
-    ratio = jnp.where(last < before, last / before, 1)
-    return sky * (np.arange(len(sky)) >= len(sky) - 2)[:, None] * 3 * ratio
-
-
-def _norm(columns: Array) -> Array:
-    """Along axis 1, with no underflow and a gradient at zero."""
-    largest = lax.stop_gradient(abs(columns).max(1))
-    some = largest > 1e-290
-    squares = ((columns / jnp.where(some, largest, 1)[:, None]) ** 2).sum(1)
-    return largest * jnp.sqrt(jnp.where(some, squares, 1))
