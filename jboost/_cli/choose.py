@@ -43,4 +43,6 @@ def _named(name: str) -> Method:
 
 
 def _fields(method: Method) -> list[str]:
+    if isinstance(method, methods.Auto) and not method._needs_table():
+        return []  # frozen, so nothing can change it
     return [field.name for field in dataclasses.fields(method)]

@@ -187,7 +187,7 @@ class Destinations:
     def _draw(self, path: str, results: dict[str, Result], title: str | None) -> None:
         from jboost._io.plots.multipoles import plot
 
-        plot(results, path, title=title and os.path.basename(title))
+        plot(results, path, title=title and os.path.basename(title), amplitude=self._amplitude)
 
 
 def _make_folders(paths: list[str]) -> None:

@@ -16,8 +16,6 @@ METHOD_NAMES = {
 
 # The methods' fields, listed here because help must not import them. A test keeps the two in step.
 _PARAMETERS = {
-    "r_err": "auto: the table's relative accuracy, if you know it; 0 keeps every wiggle",
-    "a_err": "auto: its absolute accuracy, in K",
     "sigma_g": "real-space: the Gaussian's width, in 1+z on an even redshift grid, else log10(nu)",
     "window": "real-space: rows in the filter's window",
     "kernel": "real-space: gaussian or moving-average",
@@ -28,9 +26,13 @@ _PARAMETERS = {
     "stencil": "rows in a finite-difference stencil",
     "degree": "log-polynomial: its degree",
 }
+_ACCURACY = {
+    "r_err": "auto: the table's relative accuracy, if you know it; 0 keeps every wiggle",
+    "a_err": "auto: its absolute accuracy, in K or as in 0.1mK",
+}
 _SWITCHES = {"sequential": "fourier: filter each derivative before taking the next"}
 _PHYSICS = ("lmax", "quantity", "beta", "t0")
-KEYWORDS = (*_PHYSICS, *_PARAMETERS, *_SWITCHES)
+KEYWORDS = (*_PHYSICS, *_ACCURACY, *_PARAMETERS, *_SWITCHES)
 
 
 def flag(keyword: str) -> str:
@@ -58,8 +60,13 @@ def physics(args: argparse.Namespace) -> dict[str, Any]:
     return {key: getattr(args, key) for key in _PHYSICS}
 
 
-def add_method(parser: argparse.ArgumentParser, default: str = "auto", **how: Any) -> None:
-    """`--method` and every method's parameters. `default` is only what the help says."""
+def add_method(
+    parser: argparse.ArgumentParser, default: str = "auto", accuracy: bool = True, **how: Any
+) -> None:
+    """`--method` and every method's parameters. `default` is only what the help says.
+
+    A command that has an `--r-err` of its own turns `accuracy` off.
+    """
     group = parser.add_argument_group(
         "method", "--sigma-g and --f also take a value for each derivative order, as 0.1,0.2,..."
     )
@@ -70,6 +77,8 @@ def add_method(parser: argparse.ArgumentParser, default: str = "auto", **how: An
         **how,
     )
     unset = argparse.SUPPRESS  # None is a value that a parameter can have
+    for keyword, text in _ACCURACY.items() if accuracy else ():
+        group.add_argument(flag(keyword), metavar="V", dest=f"auto_{keyword}", help=text)
     for keyword, text in _PARAMETERS.items():
         group.add_argument(flag(keyword), metavar="V", type=_value, default=unset, help=text)
     for keyword, text in _SWITCHES.items():
@@ -80,7 +89,13 @@ def add_method(parser: argparse.ArgumentParser, default: str = "auto", **how: An
 
 def method_parameters(args: argparse.Namespace) -> dict[str, Any]:
     """The method's parameters that the user gave."""
-    return {key: getattr(args, key) for key in (*_PARAMETERS, *_SWITCHES) if key in args}
+    given = {key: getattr(args, key) for key in (*_PARAMETERS, *_SWITCHES) if key in args}
+    for key in _ACCURACY:
+        if (text := getattr(args, f"auto_{key}", None)) is not None:
+            from jboost._cli.values import number
+
+            given[key] = number(text, flag(key))
+    return given
 
 
 def _value(text: str) -> Any:

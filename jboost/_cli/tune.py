@@ -58,7 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         add(options.flag(keyword), metavar="N", type=int, help=text)
     reading.add_arguments(parser)
     options.add_physics(parser)
-    options.add_method(parser, _DEFAULT_METHOD)
+    options.add_method(parser, _DEFAULT_METHOD, accuracy=False)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -41,7 +41,9 @@ def each_table(function: Callable[[Any, Any], Any], batch: Any, shared: Any, axe
     def joined(*pieces: np.ndarray) -> Array:
         held = dict(zip(parts, pieces, strict=True))
         shape = places + pieces[0].shape[axes:]
-        return jax.make_array_from_callback(shape, sharding, lambda at: held[str(at[:axes])])
+        return jax.make_array_from_callback(
+            shape, sharding, lambda at: held[str((at or ())[:axes])]
+        )
 
     return jax.tree.map(joined, *parts.values())
 

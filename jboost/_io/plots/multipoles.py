@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -15,6 +17,7 @@ from jboost._core.result import Result
 from jboost._io.atomic import FilePath
 from jboost._io.plots.style import COLOURS, GREY, frequency_axis, new_figure, plain
 from jboost._support.errors import JboostError
+from jboost.methods import Auto
 
 MOST_CURVES = 50
 _QUANTITIES = {
@@ -27,36 +30,56 @@ _BAND_OPACITY = 0.22
 
 
 class _Curve(NamedTuple):
-    """One table's result by rising frequency. `values` holds each Δa_ℓ0, then ΔR."""
+    """One table's result by rising frequency. `values` holds each Δa_ℓ0, then ΔR.
+
+    `fit` is the `Auto` that was applied to this table alone, if there is one.
+    """
 
     label: str
-    nu: NDArray[Any]
-    values: NDArray[Any]
-    sigma: NDArray[Any] | None
-    valid: NDArray[Any]
+    nu: NDArray[np.float64]
+    values: NDArray[np.float64]
+    sigma: NDArray[np.float64] | None
+    valid: NDArray[np.bool_]
+    fit: Auto | None
 
 
 def plot(
-    result: Result | Mapping[str, Result], path: FilePath | None = None, *, title: str | None = None
+    result: Result | Mapping[str, Result],
+    path: FilePath | None = None,
+    *,
+    title: str | None = None,
+    amplitude: bool = False,
 ) -> Figure:
     """Draw |Δa_ℓ0| for each ℓ, and |ΔR|: solid where positive and dotted where negative.
 
-    Rows that are not valid are grey, and a band shows ±σ where the method gives it.
+    Rows that are not valid are grey, and a band shows ±σ where the method gives it. For
+    `Auto`, a last panel shows the table less the fit, and the error that the fit assumed.
 
     Args:
         result: a result, which may be a batch, or several by name to draw them together.
         path: where to save the figure, as .png, .pdf, .svg or .jpg.
         title: plain text to stand above it.
+        amplitude: draw √((2ℓ + 1)/4π) Δa_ℓ0, the coefficient of P_ℓ, instead.
 
     Returns:
         The matplotlib figure, to adjust or show.
+
+    Example:
+        >>> import jboost
+        >>> nu = np.linspace(5e7, 1.1e8, 200)
+        >>> figure = plot(jboost.boost(jboost.spectra.Edges(), nu, lmax=2), title="EDGES")
+        >>> len(figure.axes)
+        4
     """
     results = dict(result) if isinstance(result, Mapping) else {"": result}
     first = _first_of_alike(list(results.values()))
-    curves = [curve for name, each in results.items() for curve in _curves(str(name), each)]
+    curves = [
+        curve for name, each in results.items() for curve in _curves(str(name), each, amplitude)
+    ]
     quantity, unit = _QUANTITIES[first.quantity]
-    names = [rf"$|\Delta a_{{{ell},0}}|$ [{unit}]" for ell in range(first.lmax + 1)]
-    names.append(r"$|\Delta R|$")
+    symbol = r"|amplitude$_{{{}}}$|" if amplitude else r"$|\Delta a_{{{},0}}|$"
+    names = [f"{symbol.format(ell)} [{unit}]" for ell in range(first.lmax + 1)]
+    names += [r"$|\Delta R|$"] + ["|table − fit|"] * any(c.fit is not None for c in curves)
     columns = 2 if len(names) <= 12 else 4
     rows = math.ceil(len(names) / columns)
 
@@ -69,6 +92,9 @@ def plot(
             axes.set_ylabel(name)
             if len(names) % columns:  # a wide last panel's ticks do not serve those above it
                 axes.tick_params(labelbottom=True)
+            if at > first.lmax + 1:
+                _draw_residuals(axes, curves, hertz)
+                continue
             axes.set_title(
                 f"$\\ell = {at}$" if at <= first.lmax else "monopole ratio", loc="left", pad=3
             )
@@ -94,18 +120,44 @@ def _first_of_alike(results: list[Result]) -> Result:
     return results[0]
 
 
-def _curves(name: str, result: Result) -> Iterator[_Curve]:
+def _curves(name: str, result: Result, amplitude: bool) -> Iterator[_Curve]:
     nu = np.asarray(result.nu)
     rising = np.argsort(nu)
-    values = np.concatenate([result.delta_a, np.asarray(result.delta_r)[..., None, :]], axis=-2)
+    norms = np.sqrt((2 * np.arange(result.lmax + 1) + 1) / (4 * np.pi))[:, None] ** amplitude
+    values = np.concatenate(
+        [norms * np.asarray(result.delta_a), np.asarray(result.delta_r)[..., None, :]], axis=-2
+    )
     for number, table in enumerate(np.ndindex(values.shape[:-2]), 1):
         yield _Curve(
             f"{name} table {number}".strip() if table else name,
             nu[rising],
             values[table][:, rising],
-            None if result.sigma is None else np.asarray(result.sigma)[table][:, rising],
+            None if result.sigma is None else norms * np.asarray(result.sigma)[table][:, rising],
             np.asarray(result.valid)[table][rising],
+            _own_fit(result, table),
         )
+
+
+def _own_fit(result: Result, table: tuple[int, ...]) -> Auto | None:
+    fit = result.method
+    if not isinstance(fit, Auto) or fit.residual is None or len(fit._batch_shape()) != len(table):
+        return None
+    own: Auto = jax.tree.map(lambda leaf: np.asarray(leaf)[table], fit)
+    return own
+
+
+def _draw_residuals(axes: Axes, curves: list[_Curve], hertz: float) -> None:
+    """What was taken for noise, as dots, under a line at the error that was assumed."""
+    fits = [(number, curve.fit) for number, curve in enumerate(curves) if curve.fit is not None]
+    units = dict.fromkeys("relative" if fit.logarithmic else "K" for _, fit in fits)
+    axes.set(yscale="log", ylabel=f"{axes.get_ylabel()} [{' or '.join(units)}]")
+    axes.set_title("taken for noise (dots), and the error assumed (line)", loc="left", pad=3)
+    for number, fit in fits:
+        colour, x = COLOURS[number % len(COLOURS)], fit.nu / hertz
+        axes.plot(x, abs(fit.residual), ".", color=colour, markersize=2, alpha=0.6)
+        axes.plot(x, fit.noise, color="black" if len(fits) == 1 else colour, linewidth=0.9)
+    noises = np.concatenate([fit.noise for _, fit in fits])
+    axes.set_ylim(max(np.quantile(noises, 0.03) / 30, 1e-12 * noises.max()), 3 * noises.max())
 
 
 def _draw_panel(axes: Axes, curves: list[_Curve], at: int, hertz: float) -> None:
@@ -134,7 +186,7 @@ def _draw_panel(axes: Axes, curves: list[_Curve], at: int, hertz: float) -> None
                 axes.fill_between(x, low, high, rows, color=shade, alpha=_BAND_OPACITY, linewidth=0)
 
 
-def _widened(rows: NDArray[Any]) -> NDArray[Any]:
+def _widened(rows: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """The rows and their neighbours, so that one stretch of a line meets the next."""
     padded = np.pad(rows, 1)
     return rows | padded[2:] | padded[:-2]
@@ -155,7 +207,7 @@ def _limits(curves: list[_Curve], at: int) -> tuple[float, float] | None:
 
 
 def _add_legend(figure: Figure, curves: list[_Curve]) -> None:
-    keys: dict[str, Any] = {
+    keys: dict[str, Artist] = {
         "positive": Line2D([], [], color="black"),
         "negative": Line2D([], [], color="black", linestyle=":"),
     }

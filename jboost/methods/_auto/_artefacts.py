@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jboost.methods._auto import _residuals
 from jboost.methods._auto._cells import Cells
 from jboost.methods._auto._evidence import Fit
 from jboost.methods._auto._ladder import Climb, Rung, added_error, climb_from
@@ -36,13 +35,13 @@ class Artefacts(NamedTuple):
     white: Array
 
 
-def find(first: Fit, nodes: Nodes, size: Array, stated: Array) -> Artefacts:
+def find(first: Fit, nodes: Nodes, size: Array, stated: Array, white: Array) -> Artefacts:
     """`size` is the table's, in the fit's units. `stated` says that the noise holds `r_err`."""
-    cells, white = Cells.of(nodes), _residuals.look_white(first, nodes.real)
+    cells = Cells.of(nodes)
     # Relative noise vanishes where the spectrum changes sign, but artefacts do not.
     share = cells.filled(cells.mean(jnp.log(first.noise.variance() / size**2))) / 2
     unit = size * jnp.exp(cells.at_rows(share))
-    bottom, climb = climb_from(first, nodes, cells, unit, size, stated, white)
+    bottom, climb = climb_from(first, nodes, cells, unit, size, stated)
 
     heights = cells.trains(climb.best.height)
     gained = cells.used & (heights > 0) & (climb.best.height > 0)

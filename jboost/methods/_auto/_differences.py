@@ -56,7 +56,7 @@ class Differences(NamedTuple):
 def differences(x: Array, lowered: int = 0) -> Differences:
     order = (_ORDER if len(x) > _SHORT_ROWS else _SHORT_ORDER) - lowered
     first, last_first = jnp.arange(len(x) - order), padding.last_row(x) - order
-    rows = np.arange(order + 1)[:, None] + jnp.minimum(first, last_first)
+    rows = jnp.arange(order + 1)[:, None] + jnp.minimum(first, last_first)
     scaled = (x[rows] - x[rows[0]]) / (x[rows[-1]] - x[rows[0]])
     weights = 1 / (scaled[:, None] - scaled + np.eye(order + 1)[..., None]).prod(1)
     return Differences(rows, weights / jnp.linalg.norm(weights, axis=0), first <= last_first)

@@ -113,9 +113,8 @@ def _kept(
 ) -> Fitted:
     version, best, artefacts = outcome.found.version, outcome.found.best, outcome.artefacts
     variance, scale = best.noise.variance(), versions.scales[version]
-    white = artefacts.white & ~artefacts.error.any()
     # A stated accuracy is a bound, so it stands for 2σ.
-    bias = jnp.hypot(~white * _residuals.bias(best, nodes), accuracy[version] / 2)
+    bias = jnp.hypot(~artefacts.white * _residuals.bias(best, nodes), accuracy[version] / 2)
     rough = outcome.wild | _differences.corners(jnp.log(nu), best.y, variance)
     return Fitted(
         nu=nu,
@@ -130,7 +129,7 @@ def _kept(
         artefacts=scale * artefacts.error * versions.gains[version],
         bias=scale * bias,
         doubt=artefacts.doubt,
-        white=white.astype(float),
+        white=artefacts.white.astype(float),
     )
 
 
@@ -157,11 +156,11 @@ def _search_twice(
     exact = stated.has_accuracy & (stated.r_err == 0) & (stated.a_err == 0)
     nothing = jnp.zeros_like(versions.ys[0])
 
-    def artefacts_of(found: Found) -> Artefacts:
+    def artefacts_of(found: Found, white: Array) -> Artefacts:
         size, gain = versions.sizes[found.version], versions.gains[found.version]
-        seen = _artefacts.find(found.plain, nodes, size, stated.has_accuracy)
+        seen = _artefacts.find(found.plain, nodes, size, jnp.asarray(stated.has_accuracy), white)
         plain = _plainly(seen.error > _ARTEFACTS_EXCEED * claimed[found.version], nodes.real)
-        counts = ~exact & (free_noise | stated.has_accuracy | plain)
+        counts = free_noise | stated.has_accuracy | plain
         return Artefacts(counts * seen.error / gain, counts * seen.doubt, seen.white)
 
     # A loop of one or two turns, so that `search` is compiled once.
@@ -170,7 +169,10 @@ def _search_twice(
             noises.plus(before.artefacts.error * versions.gains), nodes.x[nodes.rows], versions.ys
         )
         found = search(nodes, versions.ys, assumed, versions.bonuses, free_noise)
-        artefacts = lax.cond(before.searches == 0, artefacts_of, lambda _: before.artefacts, found)
+        first = before.searches == 0
+        white = first & _residuals.look_white(found.plain, nodes.real)
+        unchanged = before.artefacts._replace(white=white)
+        artefacts = lax.cond(first & ~exact, artefacts_of, lambda *_: unchanged, found, white)
         return _Outcome(before.searches + 1, found, artefacts, wild[found.version])
 
     none = Artefacts(nothing, nothing, jnp.zeros((), bool))

@@ -31,8 +31,7 @@ _GAIN = 1.2
 # Of two rungs the higher is chosen if that σ falls faster than the error to this power rises.
 _PRICE = 0.5
 # Nothing is gained by leaving the whole table fewer degrees of freedom than a plain spectrum has.
-# Over white noise, or after this many idle rungs, what goes next may be a real feature, so the
-# second figure holds.
+# After this many idle rungs what goes next may be a real feature, so the second figure holds.
 _PLAIN_DEGREES, _FEATURE_DEGREES, _WAIT = 6.0, 16.0, 2
 # No code is wrong by more than this share of its spectrum, unless the user says so.
 _LARGEST_ERROR = 0.03
@@ -81,7 +80,7 @@ def added_error(unit: Array, height: Array) -> Array:
 
 
 def climb_from(
-    first: Fit, nodes: Nodes, cells: Cells, unit: Array, size: Array, stated: Array, white: Array
+    first: Fit, nodes: Nodes, cells: Cells, unit: Array, size: Array, stated: Array
 ) -> tuple[Rung, Climb]:
     """The first fit's rung, and the end of the climb from it.
 
@@ -90,7 +89,7 @@ def climb_from(
     largest = _SCATTER**2 * first.noise.variance() + (~stated * _LARGEST_ERROR * size) ** 2
 
     def rung(fit: Fit, height: Array, price: Array, idle: Array) -> Rung:
-        wary = ~stated & (white | (cells.at_rows(idle) >= _WAIT))
+        wary = ~stated & (cells.at_rows(idle) >= _WAIT)
         fewest = jnp.where(wary, _FEATURE_DEGREES, _PLAIN_DEGREES)
         log_sigma = jnp.log(cells.mean(_derivative_variance(fit, nodes, fewest) / size**2)) / 2
         detail = cells.mean(_detail(fit, nodes))

@@ -50,6 +50,7 @@ def _sigma_over_noise(frozen: Auto, table: Table, observer: Observer) -> Array:
     def linear(t_ant: Array) -> Array:
         return _spaces.into(str(frozen.space), t_ant, table.nu, observer)
 
+    assert table.sigma is not None
     error = jax.jvp(linear, (table.t_ant,), (table.sigma,))[1]
     relative = ascending(table.sigma / table.t_ant, table.nu)
     chosen = frozen.logarithmic[..., None] > 0

@@ -63,7 +63,7 @@ def unsearched(nodes: Nodes, ys: Array, noises: Noise) -> Found:
     return Found(first, cold, cold)
 
 
-def either(first: Array, one: Tree, other: Tree) -> Tree:
+def either(first: Array | bool, one: Tree, other: Tree) -> Tree:
     chosen: Tree = jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)
     return chosen
 
