@@ -12,6 +12,8 @@ from jboost.methods._auto._nodes import Nodes
 
 # The error that is assumed, over the chosen rung's. Too little costs far more than too much.
 _MARGIN = 1.2
+# How far, in rungs, the residuals may move it. Never as low as the rung that failed.
+_MOST_LOWERED, _MOST_RAISED = 0.7, 1.0
 # Rungs without a gain, from the first, after which wiggles stand clear of the noise like real ones:
 # over white noise, and over errors that are not white and so may be their own overtones.
 _CLEAR_OF_WHITE, _CLEAR_OF_OTHER = 1, 3
@@ -43,7 +45,7 @@ def find(first: Fit, nodes: Nodes, size: Array, stated: Array, white: Array) -> 
     unit = size * jnp.exp(cells.at_rows(share))
     bottom, climb = climb_from(first, nodes, cells, unit, size, stated)
 
-    heights = cells.trains(climb.best.height)
+    heights = cells.trains(_refined_heights(climb.best))
     gained = cells.used & (heights > 0) & (climb.best.height > 0)
     feature = white & ~stated & _too_few_degrees(bottom, climb.best, gained * cells.rows())
     ambiguous = ~stated & ~feature & _stand_clear(climb, gained, white)
@@ -53,6 +55,12 @@ def find(first: Fit, nodes: Nodes, size: Array, stated: Array, white: Array) -> 
     lost = gained * jnp.maximum(bottom.detail - climb.best.detail, 0)
     doubt = ambiguous * cells.at_rows(cells.widened(lost))
     return Artefacts(jnp.where(kept, 0, error), jnp.where(kept, -doubt, doubt), white)
+
+
+def _refined_heights(best: Rung) -> Array:
+    """The ladder is coarse, so the residuals of its best rung say where between rungs to stand."""
+    refined = jnp.clip(best.needed, best.height - _MOST_LOWERED, best.height + _MOST_RAISED)
+    return jnp.where(best.height > 0, refined, 0)
 
 
 def _too_few_degrees(bottom: Rung, best: Rung, rows: Array) -> Array:

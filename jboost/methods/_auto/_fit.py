@@ -168,8 +168,8 @@ def _search_twice(
         assumed, wild = jax.vmap(_noise.discounting_wild_rows, (0, None, 0))(
             noises.plus(before.artefacts.error * versions.gains), nodes.x[nodes.rows], versions.ys
         )
-        found = search(nodes, versions.ys, assumed, versions.bonuses, free_noise)
         first = before.searches == 0
+        found = search(nodes, versions.ys, assumed, versions.bonuses, free_noise, ~first)
         white = first & _residuals.look_white(found.plain, nodes.real)
         unchanged = before.artefacts._replace(white=white)
         artefacts = lax.cond(first & ~exact, artefacts_of, lambda *_: unchanged, found, white)

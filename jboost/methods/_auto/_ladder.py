@@ -15,7 +15,7 @@ from jboost._numerics import spline
 from jboost.methods._auto._cells import Cells
 from jboost.methods._auto._evidence import Fit, improve
 from jboost.methods._auto._nodes import Nodes
-from jboost.methods._auto._residuals import INTERPOLATING
+from jboost.methods._auto._residuals import INTERPOLATING, white_equivalent
 from jboost.methods._auto._search import either
 
 # The derivative that is watched. It is the highest that the paper uses.
@@ -48,6 +48,7 @@ class Rung(NamedTuple):
         price: what the rungs so far add to that, when they are compared.
         leverage: degrees of freedom a row.
         detail: see `_detail`.
+        needed: the height of the white noise that has as much power as the residuals.
     """
 
     height: Array
@@ -55,6 +56,7 @@ class Rung(NamedTuple):
     price: Array
     leverage: Array
     detail: Array
+    needed: Array
 
 
 class Climb(NamedTuple):
@@ -93,7 +95,8 @@ def climb_from(
         fewest = jnp.where(wary, _FEATURE_DEGREES, _PLAIN_DEGREES)
         log_sigma = jnp.log(cells.mean(_derivative_variance(fit, nodes, fewest) / size**2)) / 2
         detail = cells.mean(_detail(fit, nodes))
-        return Rung(height, log_sigma, price, cells.mean(fit.leverage), detail)
+        needed = jnp.log(white_equivalent(fit.residual / unit, cells)) / _RUNG
+        return Rung(height, log_sigma, price, cells.mean(fit.leverage), detail, needed)
 
     def step_up(climb: Climb) -> Climb:
         below = climb.latest

@@ -36,6 +36,17 @@ def look_white(fit: Fit, real: Array) -> Array:
     return resolved & (abs(jnp.stack([significance(lag) for lag in _LAGS])).max() < _WHITE_LIMIT)
 
 
+def white_equivalent(residual: Array, cells: Cells) -> Array:
+    """In each cell, the white noise with the same power at the residuals' own frequency.
+
+    That is their rms times the root of the rows in half a period, which their steps give.
+    """
+    power, steps = (
+        cells.mean(r**2) + TINY for r in (residual, jnp.diff(residual, prepend=residual[0]))
+    )
+    return jnp.sqrt(power * jnp.pi * jnp.sqrt(power / steps))
+
+
 def bias(fit: Fit, nodes: Nodes) -> Array:
     """The size of the smooth error that goes with residuals which are not white."""
     cells, variance = Cells.of(nodes), fit.noise.variance()

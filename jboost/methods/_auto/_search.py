@@ -20,6 +20,8 @@ _COLD_STEPS, _COLD_ROWS, _STEPS_PER_DOUBLING, _WARM_STEPS = 36, 256, 4, 14
 # λ over the typical cut-off frequency. Some decay keeps the ends from swinging. The evidence would
 # take more, which costs accuracy in the high derivatives, so it only has a veto, at this loss.
 _DECAY, _VETO = 0.3, 15.0
+# Where artefacts swell the noise in some parts only, one λ suits the whole table less well.
+_DECAY_WITH_ARTEFACTS = 0.2
 # A block is extrapolated backwards from its end, which loses e^(λ × its length) in precision.
 _MOST_DECAY_IN_A_BLOCK = 12.0
 
@@ -34,7 +36,9 @@ class Found(NamedTuple):
     best: Fit
 
 
-def search(nodes: Nodes, ys: Array, noises: Noise, bonuses: Array, free_noise: Array) -> Found:
+def search(
+    nodes: Nodes, ys: Array, noises: Noise, bonuses: Array, free_noise: Array, artefacts: Array
+) -> Found:
     """Fit each row of `ys`, a version of one table, and then the best of them with more decay.
 
     `bonuses` are the logarithms of their Jacobians, which make the evidences comparable. A version
@@ -47,7 +51,7 @@ def search(nodes: Nodes, ys: Array, noises: Noise, bonuses: Array, free_noise: A
     def attempt(found: Found, job: Array) -> tuple[Found, None]:
         last = job == len(ys)
         version = jnp.where(last, found.version, job)
-        start = either(last, _decaying(found.plain), _cold(nodes, ys, noises, version))
+        start = either(last, _decaying(found.plain, artefacts), _cold(nodes, ys, noises, version))
         steps = jnp.where(last, _WARM_STEPS, cold_steps) * jnp.isfinite(bonuses[version])
         fit = improve(start, nodes, steps, free_noise)
         fit = fit._replace(evidence=fit.evidence + bonuses[version])
@@ -77,11 +81,12 @@ def _cold(nodes: Nodes, ys: Array, noises: Noise, version: Array) -> Fit:
     return Fit.untried(ys[version], noise, prior)
 
 
-def _decaying(fit: Fit) -> Fit:
+def _decaying(fit: Fit, artefacts: Array) -> Fit:
     """A prior with more decay and the same cut-off frequencies."""
     old, squares = fit.prior, fit.cutoff**2
     typical = jnp.exp(jnp.trapezoid(jnp.log(fit.cutoff), old.x))
     longest_block = jnp.diff(old.x[spline.BLOCK - 1 :: spline.BLOCK], prepend=0.0).max()
-    decay = jnp.minimum(_DECAY * typical, _MOST_DECAY_IN_A_BLOCK / longest_block)
+    share = jnp.where(artefacts, _DECAY_WITH_ARTEFACTS, _DECAY)
+    decay = jnp.minimum(share * typical, _MOST_DECAY_IN_A_BLOCK / longest_block)
     change = spline.ORDER * jnp.log((decay**2 + squares) / (old.decay**2 + squares))
     return fit._replace(prior=old._replace(log_power=old.log_power + change, decay=decay))
