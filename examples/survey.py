@@ -1,4 +1,4 @@
-"""A mock measurement of the dipole's spectrum, which nuts.py and fisher.py share."""
+"""A mock measurement of the dipole's spectrum, which nuts.py fits."""
 
 import jax
 import numpy as np

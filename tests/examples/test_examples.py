@@ -3,6 +3,7 @@
 import importlib
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -17,7 +18,13 @@ def example(monkeypatch):
 
 def test_nuts_covers_the_truth_as_widely_as_fisher_forecasts(example):
     samples, divergences = example("nuts").sample(300)
-    forecast = example("fisher").forecast()
+    survey = example("survey")
+    slopes = jax.jit(jax.jacfwd(lambda parameters: survey.dipole(**parameters)))(survey.TRUTH)
+    design = np.array([slopes[name] * value / survey.NOISE for name, value in survey.TRUTH.items()])
+    relative = np.sqrt(np.diag(np.linalg.inv(design @ design.T)))
+    forecast = {
+        name: survey.TRUTH[name] * r for name, r in zip(survey.TRUTH, relative, strict=True)
+    }
     assert divergences == 0
     for name, truth in example("survey").TRUTH.items():
         low, high = np.quantile(samples[name], [0.001, 0.999])
