@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jboost._numerics import loops
 from jboost._numerics.blocks import qr, upper_inverse
 
 BLOCK = 8
@@ -104,9 +105,7 @@ def factor(prior: Prior, weights: Array) -> Factors:
         return r[BLOCK:, BLOCK:], (q, r)
 
     first, log_first = _start_information(prior)
-    each: tuple[Array, Array]
-    _, each = lax.scan(absorb, first, (seen * weights.reshape(-1, BLOCK, 1), carry))
-    q, r = each
+    _, (q, r) = loops.scan(absorb, first, (seen * weights.reshape(-1, BLOCK, 1), carry))
     pivots = jnp.log(abs(jnp.diagonal(r, axis1=1, axis2=2)))
     gained = pivots[:, :BLOCK].sum() + pivots[-1, BLOCK:].sum() - log_first
     return Factors(q, r, gained - ORDER * prior.decay)
@@ -149,8 +148,8 @@ def solve(q: Array, weighted: Array) -> Array:
         whole = jnp.concatenate([block[1], state])
         return block[0][BLOCK:UNKNOWNS] @ whole, whole
 
-    last, impulses = lax.scan(forward, jnp.zeros(_STATE), (q, weighted.reshape(-1, BLOCK)))
-    return lax.scan(backward, last, (q, impulses), reverse=True)[1]
+    last, impulses = loops.scan(forward, jnp.zeros(_STATE), (q, weighted.reshape(-1, BLOCK)))
+    return loops.scan(backward, last, (q, impulses), reverse=True)[1]
 
 
 def covariances(q: Array) -> Array:
@@ -160,7 +159,7 @@ def covariances(q: Array) -> Array:
         kicks, state = rows[:, :BLOCK], rows[:, BLOCK:]
         return kicks @ kicks.T + state @ covariance @ state.T, covariance
 
-    return lax.scan(backward, jnp.eye(_STATE), q[:, BLOCK:UNKNOWNS], reverse=True)[1]
+    return loops.scan(backward, jnp.eye(_STATE), q[:, BLOCK:UNKNOWNS], reverse=True)[1]
 
 
 def residuals(q: Array, weighted: Array) -> tuple[Whitened, Whitened]:

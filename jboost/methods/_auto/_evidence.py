@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jboost._numerics import padding, spline, variances
+from jboost._numerics import loops, padding, spline, variances
 from jboost._numerics.spline import Prior, Whitened
 from jboost.methods._auto import _noise
 from jboost.methods._auto._nodes import Nodes
@@ -70,7 +70,7 @@ def improve(fit: Fit, nodes: Nodes, most_steps: Array | int, free_noise: Array |
     start = _Progress(
         fit, jnp.zeros((), int), jnp.zeros_like(fit.cutoff), jnp.full((), np.inf, float)
     )
-    return lax.while_loop(
+    return loops.while_loop(
         lambda progress: (progress.steps < most_steps) & (progress.motion > _SETTLED),
         lambda progress: _step(progress, nodes, free_noise),
         start,

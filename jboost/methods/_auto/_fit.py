@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
 from jboost._inputs.table import Table
-from jboost._numerics import padding
+from jboost._numerics import loops, padding
 from jboost._numerics.each import each_table
 from jboost._physics.observer import Observer
 from jboost._physics.projection import Panels
@@ -94,6 +94,7 @@ def _fit_one(
     nu: Array, t_ant: Array, sigma: Array, observer: Observer, stated: Stated
 ) -> tuple[Fitted, Array]:
     """The noise, then the search, then what is kept of it."""
+    nu, t_ant, sigma = loops.varying((nu, t_ant, sigma), (nu, t_ant, sigma, observer))
     unit = jnp.where(jnp.any(t_ant != 0), abs(t_ant).max(), 1)
     log_nu, nodes = jnp.log(nu), nodes_of(nu)
     versions = versions_of(nu, t_ant, unit, observer, nodes.real)
@@ -171,13 +172,13 @@ def _search_twice(
         first = before.searches == 0
         found = search(nodes, versions.ys, assumed, versions.bonuses, free_noise, ~first)
         white = first & _residuals.look_white(found.plain, nodes.real)
-        unchanged = before.artefacts._replace(white=white)
+        unchanged = loops.varying(before.artefacts._replace(white=white), found)
         artefacts = lax.cond(first & ~exact, artefacts_of, lambda *_: unchanged, found, white)
         return _Outcome(before.searches + 1, found, artefacts, wild[found.version])
 
     none = Artefacts(nothing, nothing, jnp.zeros((), bool))
     start = _Outcome(jnp.zeros((), int), unsearched(nodes, versions.ys, noises), none, nothing > 0)
-    return lax.while_loop(
+    return loops.while_loop(
         lambda so_far: so_far.searches < 1 + so_far.artefacts.error.any(), turn, start
     )
 

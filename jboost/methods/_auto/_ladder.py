@@ -9,9 +9,9 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jboost._numerics import spline
+from jboost._numerics import loops, spline
 from jboost.methods._auto._cells import Cells
 from jboost.methods._auto._evidence import Fit, improve
 from jboost.methods._auto._nodes import Nodes
@@ -115,7 +115,7 @@ def climb_from(
     zeros = jnp.zeros_like(cells.used, float)
     bottom = rung(first, zeros, zeros, zeros)
     start = Climb(first, bottom, bottom, bottom.log_sigma, zeros, zeros - 1)
-    return bottom, lax.while_loop(unfinished, step_up, start)
+    return bottom, loops.while_loop(unfinished, step_up, start)
 
 
 def _judged(climb: Climb, cells: Cells) -> Climb:

@@ -4,9 +4,9 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jboost._numerics import spline
+from jboost._numerics import loops, spline
 from jboost.methods._auto._evidence import Fit, improve
 from jboost.methods._auto._nodes import Nodes
 from jboost.methods._auto._noise import Noise
@@ -58,7 +58,7 @@ def search(
         better = (job == 0) | (fit.evidence + _VETO * last > found.best.evidence)
         return either(better, Found(version, either(last, found.plain, fit), fit), found), None
 
-    return lax.scan(attempt, unsearched(nodes, ys, noises), jnp.arange(len(ys) + 1))[0]
+    return loops.scan(attempt, unsearched(nodes, ys, noises), jnp.arange(len(ys) + 1))[0]
 
 
 def unsearched(nodes: Nodes, ys: Array, noises: Noise) -> Found:
