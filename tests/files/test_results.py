@@ -220,10 +220,10 @@ def test_a_newer_format_is_refused(saved):
         (load_method, "method.json"),
     ):
         text = (FIXTURES / name).read_text()
-        newer = text.replace("format_version: 1", "format_version: 2").replace(
-            'version": 1,', 'version": 2,'
+        newer = text.replace("format_version: 1", "format_version: 99").replace(
+            'version": 1,', 'version": 99,'
         )
-        with pytest.raises(JboostError, match=r"format version 2.*upgrade jboost"):
+        with pytest.raises(JboostError, match=r"format version 99.*upgrade jboost"):
             load(saved(newer))
 
 
