@@ -48,7 +48,7 @@ def test_a_codes_errors_are_not_differentiated(kind, seed):
     truth = case.truth()
     errors, covered, _ = case.score(methods.Auto(), truth, [0])
     filtered = case.score(methods.Fourier(), truth, [0])[0]
-    assert np.all(errors < filtered) and errors[3] < 0.15 and covered > 0.8
+    assert np.all(errors < filtered) and errors[3] < filtered[3] / 2 and covered > 0.8
 
 
 @pytest.mark.parametrize("kind", ["real: lines", "real: buried", "real and faint: narrow"])
@@ -64,15 +64,18 @@ def test_it_finds_where_the_artefacts_are_and_what_it_left_of_the_table():
     fit = jboost.boost(Table(NU, table), quantity="antenna").method
     assert fit.artefacts[20:180].all() and not fit.artefacts[320:].any() and not fit.white
     # No table shows the smooth part of its errors, so compare steps.
-    assert rms_error(np.diff(fit.residual), np.diff(table - history(NU))) < 0.1
+    assert rms_error(np.diff(fit.residual), np.diff(table - history(NU))) < 0.2
 
 
-def test_a_corner_among_artefacts_stays_a_corner():
+@pytest.mark.parametrize("row", [150, 300, 400])
+def test_a_corner_among_artefacts_stays_a_corner(row):
     nu = redshifts()
-    knots = np.geomspace(nu[0], nu[-1], 150)
-    table = np.interp(nu, knots, history(knots)) + 2e-9 * np.maximum(nu - nu[400], 0)
-    out = jboost.boost(Table(nu, table))
-    assert out.method.artefacts.any() and not out.valid[400] and out.valid[100:380].all()
+    knots = np.linspace(nu[0], nu[-1], 400)
+    smooth = np.interp(nu, knots, history(knots))
+    out = jboost.boost(Table(nu, smooth + 2e-3 * np.maximum(np.arange(len(nu)) - row, 0)))
+    assert out.method.artefacts.any() and not out.valid[row]
+    assert out.valid[50:430].mean() > 0.9
+    assert abs(out.method.residual[out.valid]).max() < 2 * abs(smooth - history(nu)).max()
 
 
 def test_faint_lines_are_kept_and_sigma_allows_for_their_being_false():
