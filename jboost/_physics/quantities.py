@@ -3,10 +3,8 @@
 Each `where` guards its unused branch's input too, or that branch's NaN would reach a gradient.
 """
 
-import math
-
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jboost._physics.constants import JANSKY, KELVIN_PER_HZ, C, K
@@ -49,12 +47,6 @@ def from_antenna(t_ant: Array, quantity: str, nu: Array, t0: ArrayLike) -> Array
     return t_ant * per_antenna(quantity, nu, t0)
 
 
-def _log(x: Array) -> Array:
-    """With no 1/x² in its second derivative, which would overflow in the Wien tail."""
-    tiny = x < 1e-100
-    return jnp.log(x * jnp.where(tiny, 2.0**600, 1)) - jnp.where(tiny, 600 * math.log(2), 0)
-
-
 def thermodynamic_excess(t_ant: Array, nu: Array, temperature: ArrayLike) -> Array:
     """How far T_th rises when `t_ant` is added to a blackbody at `temperature`.
 
@@ -89,10 +81,15 @@ def excess_over(
     dominant = extra > planck
     # Far in the Wien tail the slope at zero is eˣ, which would overflow a gradient.
     relative = jnp.where(dominant | (extra == 0) & (x > 300), 0, extra) * inverse_planck
-    # ln(1 + 1/η) as ln(1 + η) − ln η where η is small: the series of 1/η would lose digits.
+    # ln(1 + 1/η) as −ln(η/(1 + η)) where η is small: the series of 1/η would lose digits.
     sparse = dominant & (total < 1)
-    quotient = jnp.where(dominant, 1, relative) / (total + jnp.where(dominant & ~sparse, 0, 1))
-    part = jnp.log1p(jnp.where(sparse, total, quotient)) - _log(jnp.where(sparse, total, 1))
+    top = jnp.where(dominant, jnp.where(sparse, total, 1), relative)
+    quotient = top / (total + jnp.where(dominant & ~sparse, 0, 1))
+    # ln q = ln q0 + ln(1 + (q − q0)/q0) with q0 held fixed. So one logarithm carries the
+    # derivatives of every case, and none has a 1/q², which would overflow in the Wien tail.
+    held = lax.stop_gradient(jnp.where(sparse, quotient, 1))
+    change = jnp.log1p((quotient - jnp.where(sparse, held, 0)) * (1 / held))
+    part = jnp.where(sparse, -jnp.log(held) - change, change)
     drop, remainder = jnp.where(dominant, x - part, part), jnp.where(dominant, part, x - part)
     return jnp.where((extra < 0) & (total <= 0), jnp.nan, temperature * drop / remainder)
 
