@@ -45,9 +45,9 @@ class RunningMean(NamedTuple):
     stencil: Stencil
 
     @staticmethod
-    def of(u: Array, window: int, sigma: Array | None) -> "RunningMean":
+    def of(grid: Array, u: Array, window: int, sigma: Array | None) -> "RunningMean":
         """Over `window` rows, with Gaussian weights in `u`, or equal ones if `sigma` is None."""
-        rows = rows_around(jnp.arange(len(u)), window, len(u))
+        rows = rows_around(jnp.arange(len(u)), window, grid)
         weights = (
             jnp.ones(rows.shape) if sigma is None else jnp.exp(-(((u[rows] - u) / sigma) ** 2) / 2)
         )

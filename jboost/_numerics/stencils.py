@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jboost._numerics.padding import last_row
+
 
 class Stencil(NamedTuple):
     """Output i is the sum over j of `weights[..., j, i] * values[rows[j, i]]`."""
@@ -23,9 +25,12 @@ def nearest_row(grid: Array, points: Array) -> Array:
     return jnp.searchsorted((grid[1:] + grid[:-1]) / 2, points)
 
 
-def rows_around(centres: Array, size: int, rows: int) -> Array:
-    """`(size, n)` rows, centred except where an end of the grid pushes them inwards."""
-    return jnp.clip(centres - size // 2, 0, rows - size) + jnp.arange(size)[:, None]
+def rows_around(centres: Array, size: int, grid: Array) -> Array:
+    """`(size, n)` rows, centred except where an end of the grid pushes them inwards.
+
+    None of them is padding, so a stencil gives the same on a padded grid.
+    """
+    return jnp.clip(centres - size // 2, 0, last_row(grid) + 1 - size) + jnp.arange(size)[:, None]
 
 
 def fornberg(offsets: Array, order: int) -> Array:
@@ -52,5 +57,5 @@ def expansion(grid: Array, points: Array, rows: Array, order: int) -> Stencil:
 
 
 def interpolation(grid: Array, points: Array, size: int) -> Stencil:
-    rows = rows_around(nearest_row(grid, points), size, len(grid))
+    rows = rows_around(nearest_row(grid, points), size, grid)
     return Stencil(rows, expansion(grid, points, rows, 0).weights[0])

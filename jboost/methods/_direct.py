@@ -82,7 +82,7 @@ class Direct(_PolynomialMethod):
     def _formula(self, grid: Array, nu: Array, observer: Observer) -> Formula:
         beta = observer.beta
         centres = stencils.nearest_row(grid, lorentz_factor(beta) * nu)
-        rows = stencils.rows_around(centres, self.stencil, len(grid))
+        rows = stencils.rows_around(centres, self.stencil, grid)
         terms = self._series(grid, nu, rows, beta)
         return OneStencil.of(rows, *self._project(terms, beta, observer.lmax))
 
@@ -118,7 +118,7 @@ class Amplified(_PolynomialMethod):
     stencil: int = eqx.field(static=True, default=9, kw_only=True)
 
     def _formula(self, grid: Array, nu: Array, observer: Observer) -> Formula:
-        rows = stencils.rows_around(stencils.nearest_row(grid, nu), self.stencil, len(grid))
+        rows = stencils.rows_around(stencils.nearest_row(grid, nu), self.stencil, grid)
         # At the table's upper end ν_R is ν itself, and a step of the grid keeps β_a above zero.
         ratio = jnp.maximum(grid[rows[-1]] / nu, grid[rows[-1]] / grid[rows[-2]])
         fast = (ratio**2 - 1) / (ratio**2 + 1)

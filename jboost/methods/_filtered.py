@@ -85,7 +85,7 @@ class _FilteringMethod(LinearMethod):
         """One for each derivative order, stacked."""
 
     def _formula(self, grid: Array, nu: Array, observer: Observer) -> Formula:
-        rows = stencils.rows_around(jnp.arange(len(grid)), self.stencil, len(grid))
+        rows = stencils.rows_around(jnp.arange(len(grid)), self.stencil, grid)
         if self._in_sequence():
             weights = stencils.expansion(grid, grid, rows, 1).weights[1]
         else:
@@ -144,12 +144,13 @@ class RealSpace(_FilteringMethod):
     def _fewest_rows(self) -> int:
         return max(self.stencil, self.window)
 
-    def _running_mean(self, u: Array, sigma: Array) -> RunningMean:
-        return RunningMean.of(u, self.window, sigma if self.kernel == "gaussian" else None)
+    def _running_mean(self, grid: Array, sigma: Array) -> RunningMean:
+        width = sigma if self.kernel == "gaussian" else None
+        return RunningMean.of(grid, smoothing_axis(grid), self.window, width)
 
     def _filters(self, grid: Array) -> Filter:
-        u, sigmas = smoothing_axis(grid), jnp.broadcast_to(self.sigma_g, PAPER_ORDER)
-        return jax.vmap(lambda sigma: self._running_mean(u, sigma))(sigmas)
+        sigmas = jnp.broadcast_to(self.sigma_g, PAPER_ORDER)
+        return jax.vmap(lambda sigma: self._running_mean(grid, sigma))(sigmas)
 
 
 class Fourier(_FilteringMethod):
@@ -190,6 +191,9 @@ class Fourier(_FilteringMethod):
 
     def _in_sequence(self) -> bool:
         return self.sequential
+
+    def _padded_rows(self, rows: int) -> int:
+        return rows
 
     def _filters(self, grid: Array) -> Filter:
         return FourierFilter(jnp.broadcast_to(self.f, PAPER_ORDER))

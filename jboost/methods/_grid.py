@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jboost._numerics import stencils
+from jboost._numerics import padding, stencils
 from jboost._numerics.stencils import Stencil
 from jboost._physics.constants import NU21
 from jboost._physics.doppler import rest_frequency
@@ -17,7 +17,6 @@ _GAP_STEPS = 8
 
 class EvenGrid(NamedTuple):
     nu: Array
-    u: Array
     resample: Stencil
     in_gap: Array
 
@@ -25,7 +24,8 @@ class EvenGrid(NamedTuple):
 def _axes(nu: Array) -> tuple[Array, Array]:
     """Redshift, ln ν and ν as straight lines along the rows, and which is nearest the table's."""
     axes = jnp.stack([1 / nu, jnp.log(nu), nu])
-    lines = jnp.linspace(axes[:, 0], axes[:, -1], len(nu), axis=1)
+    along = jnp.minimum(jnp.arange(len(nu), dtype=float) / padding.last_row(nu), 1)
+    lines = axes[:, :1] * (1 - along) + axes[:, -1:] * along
     misfit = abs(axes - lines).mean(1) / abs(axes[:, -1] - axes[:, 0])
     return lines, jnp.argmin(misfit)
 
@@ -42,14 +42,14 @@ def even_grid(grid: Array, stencil: int) -> EvenGrid:
     # Rounding must not move the rows of a grid that is even already.
     nu = jnp.where(abs(nu / grid - 1) < 1e-13, grid, nu)
     resample = stencils.interpolation(grid, nu, stencil)
-    return EvenGrid(nu, smoothing_axis(nu), resample, abs(resample.weights).sum(0) > _LARGEST_GAIN)
+    return EvenGrid(nu, resample, abs(resample.weights).sum(0) > _LARGEST_GAIN)
 
 
 def beside_gaps(x: Array) -> Array:
     """Rows next to a step much wider than those around it."""
     steps, reach = jnp.diff(x), 10
     row = jnp.arange(len(steps))
-    low, high = jnp.maximum(row - reach, 0), jnp.minimum(row + 1 + reach, len(steps))
+    low, high = jnp.maximum(row - reach, 0), jnp.minimum(row + 1 + reach, padding.last_row(x))
     wide = steps > _GAP_STEPS * (x[high] - x[low] - steps) / (high - low - 1)
     return jnp.pad(wide, (0, 1)) | jnp.pad(wide, (1, 0))
 
@@ -63,7 +63,7 @@ def stretches(spoiled: Array) -> tuple[Array, Array]:
 
 def trusted(grid: Array, spoiled: Array, reach: Array, nu: Array, beta: Array) -> Array:
     """Whether each of `nu` is `reach` rows clear of the ends and of every `spoiled` row."""
-    row, (before, after) = jnp.arange(len(grid)), stretches(spoiled)
+    row, (before, after) = jnp.arange(len(grid)), stretches(spoiled | (grid == grid[-1]))
     clear = jnp.minimum(row - before, after - row) >= reach
     return clear[stencils.nearest_row(grid, nu)] & covered(grid, nu, beta)
 

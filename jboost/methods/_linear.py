@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jboost._inputs import checks
-from jboost._numerics import stencils
+from jboost._numerics import padding, stencils
 from jboost._numerics.filters import Filter, FourierFilter, RunningMean
 from jboost._numerics.stencils import Stencil
 from jboost._physics.harmonics import Multipoles
@@ -121,23 +121,28 @@ class LinearMethod(TableMethod):
     def _fewest_rows(self) -> int:
         return self.stencil
 
-    def _prefilter(self, u: Array) -> Filter | None:
+    def _padded_rows(self, rows: int) -> int:
+        # A Fourier transform must have the table's own length.
+        transforms = self.prefilter is not None and self.prefilter_kind == "fourier"
+        return rows if transforms else padding.size_for(rows)
+
+    def _prefilter(self, grid: Array) -> Filter | None:
         if self.prefilter is None:
             return None
         if self.prefilter_kind == "fourier":
             return FourierFilter(jnp.asarray(self.prefilter))
-        return self._running_mean(u, jnp.asarray(self.prefilter))
+        return self._running_mean(grid, jnp.asarray(self.prefilter))
 
-    def _running_mean(self, u: Array, sigma: Array) -> RunningMean:
-        return RunningMean.of(u, self.stencil, sigma)
+    def _running_mean(self, grid: Array, sigma: Array) -> RunningMean:
+        return RunningMean.of(grid, _grid.smoothing_axis(grid), self.stencil, sigma)
 
     def _plan(self, grid: Array, nu: Array, observer: Observer) -> LinearPlan:
         if self.prefilter is None and not self._filters_derivatives:
             rows, resample, prefilter = grid, None, None
             spoiled = _grid.beside_gaps(jnp.log(grid))
         else:
-            rows, u, resample, spoiled = _grid.even_grid(grid, self.stencil)
-            prefilter = self._prefilter(u)
+            rows, resample, spoiled = _grid.even_grid(grid, self.stencil)
+            prefilter = self._prefilter(rows)
         formula, beta = self._formula(rows, nu, observer), observer.beta
         variance = jnp.asarray(formula.variance() + (prefilter.variance() if prefilter else 0))
         reach = self.stencil // 2 + _REACH * jnp.sqrt(variance)

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array, lax
 
 from jboost._inputs import checks
+from jboost._numerics import padding
 from jboost._physics import projection
 from jboost._physics.harmonics import Multipoles
 from jboost._physics.observer import Observer
@@ -63,6 +64,9 @@ class LogPolynomial(TableMethod):
     def _fewest_rows(self) -> int:
         return max(self.degree + 1, 2)
 
+    def _padded_rows(self, rows: int) -> int:
+        return padding.size_for(rows)
+
     def _check_values(self, t_ant: Array | np.ndarray) -> None:
         host = known(t_ant)
         if host is not None and np.any(np.sign(host) * np.sign(host[..., :1]) <= 0):
@@ -75,7 +79,8 @@ class LogPolynomial(TableMethod):
 
     def _plan(self, grid: Array, nu: Array, observer: Observer) -> Plan:
         ends = jnp.stack([grid[0], grid[-1]])
-        solve = _least_squares(_chebyshev(_scaled(grid, ends), self.degree))
+        basis = _chebyshev(_scaled(grid, ends), self.degree)
+        solve = _least_squares(basis * padding.real_rows(grid))
         valid = covered(grid, nu, observer.beta)
         return _PolynomialPlan(ends, solve, nu, observer, valid=valid)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jboost._numerics import stencils
+from jboost._numerics import padding, stencils
 
 # Rows on either side that six derivatives describe, if the table resolves its features.
 _ROWS_KNOWN = 4
@@ -33,7 +33,8 @@ class Shift(NamedTuple):
         grid: Array, gaps: Array, seen: tuple[Array, Array], beta: Array, variance: Array
     ) -> "Shift":
         """`variance` is how far the filters spread each row, in rows²."""
-        low, high = jnp.interp(jnp.stack(seen), grid, jnp.arange(len(grid), dtype=float))
+        places = jnp.minimum(jnp.arange(len(grid), dtype=float), padding.last_row(grid))
+        low, high = jnp.interp(jnp.stack(seen), grid, places)
         first, last = jnp.floor(low).astype(int), jnp.ceil(high).astype(int)
         spread = jnp.broadcast_to(variance, grid.shape)[(first + last) // 2]
         short = (high - low) / 2 <= jnp.sqrt(_ROWS_KNOWN**2 + spread)
@@ -49,7 +50,7 @@ class Shift(NamedTuple):
         nowhere = jnp.zeros_like(excess, bool, shape=self.short.shape)
 
         def converges() -> Array:
-            rows = stencils.rows_around(jnp.arange(len(grid)), stencil, len(grid))
+            rows = stencils.rows_around(jnp.arange(len(grid)), stencil, grid)
             terms = abs(stencils.expansion(grid, grid, rows, order).apply(excess / grid)) * grid
             terms *= abs(beta) ** jnp.arange(order + 1)[:, None]
             leading, tail = terms[1] + terms[2], terms[_FIRST_OF_TAIL:].sum(0)

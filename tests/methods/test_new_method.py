@@ -58,7 +58,7 @@ class LinearSlope(LinearMethod):
     stencil: int = eqx.field(static=True, default=7)
 
     def _formula(self, grid, nu, observer):
-        rows = stencils.rows_around(stencils.nearest_row(grid, nu), self.stencil, len(grid))
+        rows = stencils.rows_around(stencils.nearest_row(grid, nu), self.stencil, grid)
         value, slope = field_expansion(grid, nu, rows, 1).weights
         motion = jnp.stack([0 * value, -DIPOLE * observer.beta * slope])
         return OneStencil.of(rows, value, motion[: observer.lmax + 1])
