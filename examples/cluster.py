@@ -49,7 +49,7 @@ def main():
 
     # Each device fits its own tables. Inside jit a bad value raises no error, so keep `valid`.
     @jax.jit
-    @jax.shard_map(mesh=mesh, in_specs=by_table, out_specs=by_table, check_vma=False)
+    @jax.shard_map(mesh=mesh, in_specs=by_table, out_specs=by_table)
     def fit(t_ant):
         result = jboost.boost(jboost.Table(nu, t_ant), lmax=LMAX)
         return {"delta_a": result.delta_a, "sigma": result.sigma, "valid": result.valid}

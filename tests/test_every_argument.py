@@ -167,6 +167,11 @@ CALLS = [
     ("methods.Exact", methods.Exact, {"refine": 2}),
     (
         "methods.Auto",
+        lambda **given: [getattr(methods.Auto(**given), name) for name in given],
+        {"r_err": 1e-3 * one, "a_err": 1e-3 * K},
+    ),
+    (
+        "methods.Auto",
         functools.partial(dataclasses.replace, FROZEN),
         {name: np.asarray(x) * one for name, x in vars(FROZEN).items() if hasattr(x, "shape")},
     ),
@@ -249,6 +254,11 @@ WORDS = "quantity frame target title x unit sigma_unit layout decimal fixed spac
 SWITCHES = "blackbody motion_only nest progress sequential compensated leading_only"
 NOT_NUMBERS = {"prefilter_kind", *f"{OBJECTS} {WORDS} {SWITCHES}".split()}
 MADE_BY_JBOOST = {"Monopole", "Operator", "Result", "Tuned", "sky.Channels", "sky.Sky"}
+EXEMPT = {
+    ("plot", "amplitude"),  # a switch
+    # Only a fit sets these, through the same converter as the fields that FROZEN has.
+    *(("methods.Auto", name) for name in ("artefacts", "bias", "doubt", "residual", "white")),
+}
 OPERATORS = ("__call__", "__add__", "__sub__", "__mul__", "__rmul__", "__truediv__")
 
 
@@ -279,7 +289,7 @@ def test_no_argument_is_left_out():
         if name not in MADE_BY_JBOOST and not name.endswith(".t_ant")
         for argument in inspect.signature(function).parameters.keys() - NOT_NUMBERS
     }
-    missing = sorted(wanted - covered)
+    missing = sorted(wanted - covered - EXEMPT)
     assert not missing, f"add each to CALLS, or else to NOT_NUMBERS: {missing}"
     assert {name for name, _ in covered} <= dict(public_callables()).keys()
 
