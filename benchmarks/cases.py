@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 import jboost
 from jboost import spectra
@@ -74,6 +75,17 @@ def radiometer(t_ant, nu, rng):
     return t_ant + 2e-4 * (nu / 8e7) ** -2.5 * rng.normal(size=len(nu))
 
 
+def interpolated(rows):
+    """As a code that works at so many frequencies, even in ln ν, and interpolates linearly."""
+
+    def errors(t_ant, nu, rng):
+        x = np.log(nu)
+        knots = np.linspace(x[0] - 0.02 * rng.uniform(), x[-1] + 0.02 * rng.uniform(), rows)
+        return np.interp(x, knots, make_interp_spline(x, t_ant, k=7)(knots))
+
+    return errors
+
+
 def one_wild_row(t_ant, nu, rng):
     return white(1e-3)(t_ant, nu, rng) + 0.05 * (np.arange(len(nu)) == rng.integers(300, 350))
 
@@ -124,6 +136,7 @@ DAWN, TROUGH, LOW = (45e6, 150e6), (60e6, 96e6), even(50e6, 150e6)
 GAPPED = np.r_[np.linspace(45e6, 88e6, 200), np.linspace(100e6, 150e6, ROWS - 200)]
 CASES = {
     "EDGES, z, r=1e-3": Case(spectra.Edges(), redshifts(), TROUGH, white(1e-3)),
+    "EDGES, z, interpolated": Case(spectra.Edges(), redshifts(), TROUGH, interpolated(100)),
     "EDGES, ragged, a=0.1 mK": Case(spectra.Edges(), ragged(4e7, 14e7), TROUGH, white(0, 1e-4)),
     "history, z, r=1e-3": Case(history, redshifts(), DAWN, white(1e-3)),
     "history, z, r=1e-2": Case(history, redshifts(), DAWN, white(1e-2)),

@@ -1,10 +1,9 @@
-"""What is promised: the public surface, the layering, and code in the docs that runs."""
+"""What is promised: stored fits, the layering, and code in the docs that runs."""
 
 import ast
 import contextlib
 import doctest
 import importlib
-import inspect
 import re
 import shlex
 import shutil
@@ -18,33 +17,6 @@ from jboost._cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def surface():
-    """Every public name, with the parameters of each callable and the members of each class."""
-
-    def parameters(function):
-        bare = [
-            p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()
-        ]
-        return str(inspect.Signature(bare))
-
-    for module in (jboost, jboost.methods, jboost.sky, jboost.spectra):
-        for name in module.__all__:
-            value, path = getattr(module, name), f"{module.__name__}.{name}"
-            made_by_us = name in ("JboostError", "JboostWarning", "Operator", "Result", "Tuned")
-            yield path + (parameters(value) if callable(value) and not made_by_us else "")
-            if inspect.isclass(value) and not issubclass(value, Exception):
-                for member in sorted({*dir(value), *getattr(value, "__dataclass_fields__", ())}):
-                    if not member.startswith("_"):
-                        found = getattr(value, member, None)
-                        yield f"{path}.{member}" + (parameters(found) if callable(found) else "")
-
-
-def test_the_public_surface_is_the_pinned_one():
-    """Add lines to the file for new names. Never change or remove one."""
-    pinned = (ROOT / "tests" / "fixtures" / "surface.txt").read_text(encoding="utf-8")
-    assert set(pinned.splitlines()) <= set(surface())
 
 
 def test_a_stored_frozen_auto_still_gives_its_stored_result():

@@ -1,6 +1,5 @@
 """What the command line says. All of it goes to standard error, one line at a time."""
 
-import re
 import shlex
 import sys
 import warnings
@@ -17,15 +16,6 @@ from jboost._support.errors import Argument, JboostWarning, MethodName, Option, 
 
 KEYWORDS = (*_READING, *_OTHERS)
 _FLAG_OF_METHOD = {name: choice for choice, name in METHOD_NAMES.items()}
-# The library's messages speak Python. What stands in single quotes is the user's own text.
-_PYTHON = re.compile(
-    r"(?<!\w)'[^']*'"
-    rf"|(?:methods\.|(?<=use )|(?<= or )|(?<=try ))(?P<method>{'|'.join(_FLAG_OF_METHOD)})\b"
-    r"(?:\((?P<arguments>[^()]*)\))?"
-    rf"|\b(?P<keyword>{'|'.join(KEYWORDS)})"
-    r"""=(?:"(?P<text>[^"]*)"|(?P<value>[\w.+-]*\w|\.\.\.))"""
-    rf"|^(?P<subject>{'|'.join(KEYWORDS)})(?= is )"
-)
 
 
 def say(line: str) -> None:
@@ -86,22 +76,4 @@ def _part_in_flags(part: Part) -> str:
             return flag(f"no_{name}")
         case Option(name, value):
             return f"{flag(name)} {shlex.quote('none' if value is None else str(value))}"
-    return _with_flags(str(part))
-
-
-def _with_flags(message: str) -> str:
-    return _PYTHON.sub(_as_flag, message)
-
-
-def _as_flag(python: re.Match[str]) -> str:
-    if python["method"]:
-        arguments = _with_flags(python["arguments"] or "").replace(", ", " ")
-        return f"--method {_FLAG_OF_METHOD[python['method']]} {arguments}".rstrip()
-    if not python["keyword"]:
-        return flag(python["subject"]) if python["subject"] else python[0]
-    keyword, value = python["keyword"], python["text"] or python["value"] or ""
-    if value in ("True", "False"):
-        return flag(keyword if value == "True" else f"no_{keyword}")
-    if re.search(r"[ ()*]", value):
-        value = f'"{value}"'
-    return f"{flag(keyword)} {'none' if value == 'None' else value}"
+    return str(part)

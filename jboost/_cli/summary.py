@@ -82,9 +82,9 @@ def describe(result: Result, notes: list[str]) -> list[str]:
     """What a run says of one table. It warns if the strongest signal is not valid."""
     table = _Table.of(result)
     if table.loses_its_peak():
-        peak = table.nu[np.argmax(table.strength())]
+        peak = " ".join(_with_unit(table.nu[np.argmax(table.strength())]))
         warn(
-            f"the strongest signal, around {' '.join(_with_unit(peak))}, is on rows that are not valid: "
+            f"the strongest signal, around {peak}, is on rows that are not valid: "
             "give a table that is finer or wider there"
         )
     rows = [f"{len(table.nu)} rows from {table.nu[0]:.4g} to {table.nu[-1]:.4g} Hz", *notes]

@@ -17,7 +17,7 @@ from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
 from jboost._inputs.function import UserFunction, pointwise
 from jboost._inputs.table import Table
-from jboost._numerics.programs import Untraceable
+from jboost._numerics.programs import Elementwise, Untraceable
 from jboost._physics.constants import T0
 from jboost._physics.doppler import SpectralFunction
 from jboost._physics.observer import Observer
@@ -219,7 +219,7 @@ def _refuse(
 ) -> None:
     sample = np.argmin(np.isfinite(signal).all(axis=0))
     seen = jnp.concatenate([nu * shifts[sample], nu])
-    t_ant = jax.vmap(function)(seen)
+    t_ant = Elementwise(function)(seen)
     first = np.argmin(np.isfinite(t_ant))
     if not np.isfinite(t_ant[first]):
         raise JboostError(

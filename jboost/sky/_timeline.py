@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jboost._numerics.programs import Elementwise
 from jboost._physics.doppler import SpectralFunction, lorentz_factor
 from jboost._physics.observer import Observer
 from jboost._physics.quantities import thermodynamic_excess
@@ -82,7 +83,7 @@ def pencil(
     base = observer.base_temperature if observer.thermodynamic else observer.base_antenna
 
     def at_rest(frequencies: Array) -> Array:
-        t_ant = jax.vmap(jax.vmap(spectrum))(frequencies)
+        t_ant = Elementwise(spectrum)(frequencies)
         plain = observer.reference is None and observer.thermodynamic
         excess = (
             _thermodynamic_excess(t_ant, frequencies, observer.t0)

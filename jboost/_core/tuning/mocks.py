@@ -18,6 +18,7 @@ from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
 from jboost._inputs.function import pointwise
 from jboost._inputs.table import Table
+from jboost._numerics.programs import Elementwise
 from jboost._physics.constants import BETA, T0
 from jboost._physics.observer import Observer
 from jboost._support.errors import Argument, JboostError
@@ -96,7 +97,7 @@ class Bench:
 
 @jax.jit
 def _tabulate(spectrum: Callable[[Array], Array], grid: Array) -> Array:
-    return jax.vmap(spectrum)(grid)
+    return Elementwise(spectrum)(grid)
 
 
 @eqx.filter_jit

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +51,7 @@ class Blocked(NamedTuple):
         return jnp.einsum("bu,buo->bo", solved, self.matrices).ravel()[self.places]
 
 
-def build(plan: SplinePlan, grid: Any, observer: Observer) -> LowRank | Blocked | None:
+def build(plan: SplinePlan, grid: np.ndarray, observer: Observer) -> LowRank | Blocked | None:
     blocked = _blocked(plan, grid, observer)
     return blocked and (_low_rank(blocked, len(grid)) or blocked)
 
@@ -95,7 +95,7 @@ def _folded(plan: SplinePlan) -> tuple[Array, Array, Array]:
     return fit.q, fit.block, plan.observer.scale(plan.nu) * totals
 
 
-def _blocked(plan: SplinePlan, grid: Any, observer: Observer) -> Blocked | None:
+def _blocked(plan: SplinePlan, grid: np.ndarray, observer: Observer) -> Blocked | None:
     q, block, weights = map(np.asarray, _folded(plan, small=len(plan.nu) <= VALUES_AT_ONCE))
     unknowns, ells, outputs = weights.shape
     order = np.argsort(block, kind="stable")
