@@ -347,8 +347,4 @@ def test_units_are_converted_or_refused_and_masks_are_refused(name, call, argume
                 continue
             if not (acceptable and same(found, expected)):
                 faults.append(f"{key}, {what}, is {'misread' if acceptable else 'accepted'}")
-    if faults and name == "read_table":
-        known = ("rest_frequency, masked", "skip_lines, masked", "models, masked")
-        if all(fault.startswith(known) for fault in faults):
-            pytest.xfail("read_table drops the mask of rest_frequency, skip_lines and models")
     assert not faults, "\n".join(faults)

@@ -30,8 +30,9 @@ def models(chosen: object, count: int) -> Sequence[int]:
 
 
 def _parts(numbers: object) -> list[str]:
-    """A number, a list, or text with commas, as a list of texts."""
-    return [part for each in np.asarray(numbers).ravel() for part in str(each).split(",")]
+    """A number, a list, or text with commas, as texts. A masked entry reads "--"."""
+    entries: np.ndarray = np.ma.array(numbers).ravel()
+    return [part for each in entries for part in str(each).split(",")]
 
 
 def decimal_mark(name: str | None) -> str | None:
@@ -69,7 +70,9 @@ def kelvin(value: checks.Number, name: str) -> float:
 
 def hertz(value: checks.Number | str) -> float:
     """A frequency given as a number of Hz, a Quantity, or text such as "1420.4 MHz"."""
-    plain = value if isinstance(value, str) else checks.in_unit(value, "Hz", "rest_frequency")
+    plain: object = value
+    if not isinstance(value, str):
+        plain = checks.real_numbers(checks.in_unit(value, "Hz", "rest_frequency"), "rest_frequency")
     try:
         number = float(np.asarray(plain))
     except (TypeError, ValueError):
