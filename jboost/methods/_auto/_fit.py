@@ -166,11 +166,13 @@ def _search_twice(
 
     # A loop of one or two turns, so that `search` is compiled once.
     def turn(before: _Outcome) -> _Outcome:
-        assumed, wild = jax.vmap(_noise.discounting_wild_rows, (0, None, 0))(
-            noises.plus(before.artefacts.error * versions.gains), nodes.x[nodes.rows], versions.ys
-        )
         first = before.searches == 0
-        found = search(nodes, versions.ys, assumed, versions.bonuses, free_noise, ~first)
+        assumed, wild = jax.vmap(_noise.discounting_wild_rows, (0, None, 0))(
+            either(first, noises, _with_artefacts(noises, versions, before)),
+            nodes.x[nodes.rows],
+            versions.ys,
+        )
+        found = search(nodes, versions.ys, assumed, versions.bonuses, first & free_noise, ~first)
         white = first & _residuals.look_white(found.plain, nodes.real)
         unchanged = loops.varying(before.artefacts._replace(white=white), found)
         artefacts = lax.cond(first & ~exact, artefacts_of, lambda *_: unchanged, found, white)
@@ -181,6 +183,15 @@ def _search_twice(
     return loops.while_loop(
         lambda so_far: so_far.searches < 1 + so_far.artefacts.error.any(), turn, start
     )
+
+
+def _with_artefacts(noises: Noise, versions: Versions, first: _Outcome) -> Noise:
+    """The first fit's noise, held fixed. Were it free, it would sink beside the artefacts."""
+    version = first.found.version
+    own = jax.tree.map(lambda x: x[version], noises)._replace(level=first.found.plain.noise.level)
+    shape = own.shape * jnp.exp(own.level) * (versions.gains / versions.gains[version]) ** 2
+    held = Noise(shape, jnp.zeros_like(shape), noises.floor)
+    return held.plus(first.artefacts.error * versions.gains)
 
 
 def _margin(signal: Array, best: Fit, nodes: Nodes) -> Array:
