@@ -12,6 +12,8 @@ from jboost.methods._auto._nodes import Nodes
 
 # The error that is assumed, over the chosen rung's. Too little costs far more than too much.
 _MARGIN = 1.2
+# Unless the user says so, it stays under this share of the spectrum, past which it wipes that out.
+_LARGEST_ASSUMED = 0.02
 # How far, in rungs, the residuals may move it. Never as low as the rung that failed.
 _MOST_LOWERED, _MOST_RAISED = 0.7, 1.0
 # Rungs without a gain, from the first, after which wiggles stand clear of the noise like real ones:
@@ -52,6 +54,7 @@ def find(first: Fit, nodes: Nodes, size: Array, stated: Array, white: Array) -> 
     # Over white noise such wiggles are more likely real, and over a code's errors they are not.
     kept = feature | (ambiguous & white)
     error = _MARGIN * added_error(unit, cells.at_rows(cells.sloped(heights)))
+    error /= jnp.hypot(1, ~stated * error / (_LARGEST_ASSUMED * size))
     lost = gained * jnp.maximum(bottom.detail - climb.best.detail, 0)
     doubt = ambiguous * cells.at_rows(cells.widened(lost))
     return Artefacts(jnp.where(kept, 0, error), jnp.where(kept, -doubt, doubt), white)
