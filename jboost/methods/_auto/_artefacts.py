@@ -9,6 +9,7 @@ from jboost.methods._auto._cells import Cells
 from jboost.methods._auto._evidence import Fit
 from jboost.methods._auto._ladder import Climb, Rung, added_error, climb_from
 from jboost.methods._auto._nodes import Nodes
+from jboost.methods._auto._residuals import INTERPOLATING
 
 # The error that is assumed, over the chosen rung's. Too little costs far more than too much.
 _MARGIN = 1.2
@@ -16,6 +17,8 @@ _MARGIN = 1.2
 _LARGEST_ASSUMED = 0.02
 # How far, in rungs, the residuals may move it. Never as low as the rung that failed.
 _MOST_LOWERED, _MOST_RAISED = 0.7, 1.0
+# Where the errors are known not to be white, a run too short for a train may rise this many rungs.
+_SHORT_RUN = 1.5
 # Rungs without a gain, from the first, after which wiggles stand clear of the noise like real ones:
 # over white noise, and over errors that are not white and so may be their own overtones.
 _CLEAR_OF_WHITE, _CLEAR_OF_OTHER = 1, 3
@@ -47,7 +50,7 @@ def find(first: Fit, nodes: Nodes, size: Array, stated: Array, white: Array) -> 
     unit = size * jnp.exp(cells.at_rows(share))
     bottom, climb = climb_from(first, nodes, cells, unit, size, stated)
 
-    heights = cells.trains(_refined_heights(climb.best))
+    heights = _heights(bottom, climb.best, cells, white)
     gained = cells.used & (heights > 0) & (climb.best.height > 0)
     feature = white & ~stated & _too_few_degrees(bottom, climb.best, gained * cells.rows())
     ambiguous = ~stated & ~feature & _stand_clear(climb, gained, white)
@@ -60,10 +63,13 @@ def find(first: Fit, nodes: Nodes, size: Array, stated: Array, white: Array) -> 
     return Artefacts(jnp.where(kept, 0, error), jnp.where(kept, -doubt, doubt), white)
 
 
-def _refined_heights(best: Rung) -> Array:
-    """The ladder is coarse, so the residuals of its best rung say where between rungs to stand."""
+def _heights(bottom: Rung, best: Rung, cells: Cells, white: Array) -> Array:
+    """How many rungs above the first fit each cell's errors lie."""
+    # The ladder is coarse, so the best rung's residuals say where between rungs to stand.
     refined = jnp.clip(best.needed, best.height - _MOST_LOWERED, best.height + _MOST_RAISED)
-    return jnp.where(best.height > 0, refined, 0)
+    own = jnp.where(cells.used & (best.height > 0), refined, 0)
+    short = ~white * (bottom.leverage < INTERPOLATING) * jnp.minimum(own, _SHORT_RUN)
+    return jnp.maximum(cells.trains(own), short)
 
 
 def _too_few_degrees(bottom: Rung, best: Rung, rows: Array) -> Array:
