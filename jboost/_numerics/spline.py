@@ -31,6 +31,7 @@ _LINE_SCALE = 10.0
 _K = np.arange(ORDER)
 _LAG = _K[:, None] - _K
 FACTORIALS = np.cumprod(np.maximum(_K, 1), dtype=float)
+_REORDER = np.eye(BLOCK + UNKNOWNS)[:, np.r_[UNKNOWNS : UNKNOWNS + BLOCK, BLOCK:UNKNOWNS]]
 _BINOMIALS = np.array([[math.comb(i, j) for j in _K] for i in _K], float)
 
 
@@ -54,13 +55,15 @@ class Prior(NamedTuple):
         share = jnp.sqrt(lax.stop_gradient(ends[2:] - ends[:-2]) / 2)
         return (jnp.exp(self.log_power / 2) * share).reshape(-1, BLOCK)
 
+    def scales(self) -> Array:
+        """`(blocks, unknowns)`: the σ of each impulse, and 1 for the state."""
+        return jnp.pad(self.impulses(), ((0, 0), (0, _STATE)), constant_values=1)
+
     def state_at(self, x: Array, block: Array) -> Array:
-        """`(n, ORDER, unknowns)`: g's state at each x, from the unknowns of its block."""
+        """`(n, ORDER, unknowns)`: g's state at each x, from its block's unknowns times `scales`."""
         nodes = self.x.reshape(-1, BLOCK)[block]
         before = jnp.minimum(x[:, None] - nodes, 0)
-        kicks = (
-            self._response(before)[..., ::-1] * (self.impulses()[block] * (before < 0))[..., None]
-        )
+        kicks = self._response(before)[..., ::-1] * (before < 0)[..., None]
         carried = self._response(x - nodes[:, -1])[:, np.maximum(-_LAG, 0)] * (_LAG <= 0)
         return jnp.concatenate([-kicks.swapaxes(1, 2), carried, jnp.zeros((len(x), ORDER, 2))], 2)
 
@@ -85,8 +88,21 @@ class Whitened(NamedTuple):
     start: Array
 
 
-def factor(prior: Prior, weights: Array) -> Factors:
-    """`weights` is 1/σ at each node, and zero where there is no datum."""
+class Design(NamedTuple):
+    """What each block's unknowns do, which depends on the nodes and λ but not on the power.
+
+    Attributes:
+        seen: `(blocks, BLOCK, unknowns)`: to f at its nodes.
+        carry: `(blocks, state, unknowns)`: to the state at the end of the block before.
+        empty: which blocks are only padding.
+    """
+
+    seen: Array
+    carry: Array
+    empty: Array
+
+
+def design_of(prior: Prior) -> Design:
     nodes = prior.x.reshape(-1, BLOCK)
     blocks = jnp.arange(len(nodes))
     carry = prior.state_at(jnp.append(nodes[0, 0], nodes[:-1, -1]), blocks)
@@ -97,18 +113,33 @@ def factor(prior: Prior, weights: Array) -> Factors:
     kicks = before ** (ORDER - 1) / FACTORIALS[-1] * jnp.exp(-prior.decay * before)
     carried = prior._response(nodes - nodes[:, -1:])
     line = jnp.stack([jnp.ones_like(nodes), nodes - 0.5], -1)
-    seen = jnp.concatenate([-kicks * prior.impulses()[:, None], carried, line], -1)
+    empty = jnp.append(False, nodes[:-1, -1] == prior.x[-1])
+    return Design(jnp.concatenate([-kicks, carried, line], -1), carry, empty)
 
-    def absorb(information: Array, block: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        rows = [block[0], information @ block[1], jnp.eye(BLOCK, UNKNOWNS)]
-        q, r = qr(jnp.concatenate(rows))
-        return r[BLOCK:, BLOCK:], (q, r)
 
+def factor(prior: Prior, weights: Array, design: Design | None = None) -> Factors:
+    """`weights` is 1/σ at each node, and zero where there is no datum."""
+    seen, carry, empty = design_of(prior) if design is None else design
+    scales = prior.scales()[:, None]
+    blocks = Design(seen * scales * weights.reshape(-1, BLOCK, 1), carry * scales, empty)
     first, log_first = _start_information(prior)
-    _, (q, r) = loops.scan(absorb, first, (seen * weights.reshape(-1, BLOCK, 1), carry))
+    _, (q, r) = loops.scan(_absorb, first, blocks)
     pivots = jnp.log(abs(jnp.diagonal(r, axis1=1, axis2=2)))
     gained = pivots[:, :BLOCK].sum() + pivots[-1, BLOCK:].sum() - log_first
     return Factors(q, r, gained - ORDER * prior.decay)
+
+
+def _absorb(information: Array, block: Design) -> tuple[Array, tuple[Array, Array]]:
+    """From the root of the information on the state before a block, to that on the one after."""
+    rows = jnp.concatenate([block.seen, information @ block.carry, jnp.eye(BLOCK, UNKNOWNS)])
+
+    def reordered(rows: Array) -> tuple[Array, Array]:
+        """A block of padding is triangular already."""
+        q = loops.varying(jnp.asarray(_REORDER), rows)
+        return q, q.T @ rows
+
+    q, r = lax.cond(block.empty, reordered, qr, rows)
+    return r[BLOCK:, BLOCK:], (q, r)
 
 
 def _power(x: Array, exponent: np.ndarray) -> Array:
@@ -178,6 +209,6 @@ def residuals(q: Array, weighted: Array) -> tuple[Whitened, Whitened]:
 def derivatives(prior: Prior, r: Array, x: Array) -> tuple[Array, Array]:
     """The block of each x, and the matrix from that block's `solve` to f, f′, f″ … at x."""
     block = jnp.minimum(jnp.searchsorted(prior.x[BLOCK - 1 :: BLOCK], x), len(r) - 1)
-    rows = _shifted(-prior.decay) @ prior.state_at(x, block)
+    rows = _shifted(-prior.decay) @ prior.state_at(x, block) * prior.scales()[block, None]
     rows = rows.at[:, 0, -2].set(1).at[:, 0, -1].set(x - 0.5).at[:, 1, -1].set(1)
     return block, rows @ upper_inverse(r)[block]

@@ -151,7 +151,7 @@ def _draw_residuals(axes: Axes, curves: list[_Curve], hertz: float) -> None:
     fits = [(number, curve.fit) for number, curve in enumerate(curves) if curve.fit is not None]
     units = dict.fromkeys("relative" if fit.logarithmic else "K" for _, fit in fits)
     axes.set(yscale="log", ylabel=f"{axes.get_ylabel()} [{' or '.join(units)}]")
-    axes.set_title("taken for noise (dots), and the error assumed (line)", loc="left", pad=3)
+    axes.set_title("taken for noise; line: the error assumed", loc="left", pad=3)
     for number, fit in fits:
         colour, x = COLOURS[number % len(COLOURS)], fit.nu / hertz
         axes.plot(x, abs(fit.residual), ".", color=colour, markersize=2, alpha=0.6)

@@ -70,18 +70,21 @@ def improve(fit: Fit, nodes: Nodes, most_steps: Array | int, free_noise: Array |
     start = _Progress(
         fit, jnp.zeros((), int), jnp.zeros_like(fit.cutoff), jnp.full((), np.inf, float)
     )
+    design = spline.design_of(fit.prior)
     return loops.while_loop(
         lambda progress: (progress.steps < most_steps) & (progress.motion > _SETTLED),
-        lambda progress: _step(progress, nodes, free_noise),
+        lambda progress: _step(progress, nodes, design, free_noise),
         start,
     ).fit
 
 
-def _step(progress: _Progress, nodes: Nodes, free_noise: Array | bool) -> _Progress:
+def _step(
+    progress: _Progress, nodes: Nodes, design: spline.Design, free_noise: Array | bool
+) -> _Progress:
     fit = progress.fit
     error = jnp.sqrt(fit.noise.variance())
     weights = nodes.spread(1 / error)
-    factors = spline.factor(fit.prior, weights)
+    factors = spline.factor(fit.prior, weights, design)
     residual, spread = spline.residuals(factors.q, weights * nodes.spread(fit.y))
     leverage, learned = jnp.clip(spread.data, 0, 1), jnp.clip(1 - spread.impulses, 0, 1)
     scores, row_leverage = residual.data[nodes.rows], leverage[nodes.rows]

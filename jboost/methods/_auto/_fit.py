@@ -20,7 +20,7 @@ from jboost.methods._auto._evidence import Fit
 from jboost.methods._auto._fitted import Fitted
 from jboost.methods._auto._nodes import Nodes, nodes_of
 from jboost.methods._auto._noise import Noise
-from jboost.methods._auto._search import Found, either, search, unsearched
+from jboost.methods._auto._search import Found, Stage, either, search, unsearched
 from jboost.methods._auto._versions import Versions, versions_of
 
 # The evidence's best power sits low in a posterior that is skewed upwards.
@@ -47,7 +47,6 @@ class Stated(NamedTuple):
 class _Outcome(NamedTuple):
     """The artefacts' error is a share of the table's largest value, to serve both versions."""
 
-    searches: Array
     found: Found
     artefacts: Artefacts
     wild: Array
@@ -112,7 +111,7 @@ def _fit_one(
 def _kept(
     nu: Array, nodes: Nodes, versions: Versions, outcome: _Outcome, accuracy: Array
 ) -> Fitted:
-    version, best, artefacts = outcome.found.version, outcome.found.best, outcome.artefacts
+    version, best, artefacts = outcome.found.version, outcome.found.fit, outcome.artefacts
     variance, scale = best.noise.variance(), versions.scales[version]
     # A stated accuracy is a bound, so it stands for 2σ.
     bias = jnp.hypot(~artefacts.white * _residuals.bias(best, nodes), accuracy[version] / 2)
@@ -159,36 +158,36 @@ def _search_twice(
 
     def artefacts_of(found: Found, white: Array) -> Artefacts:
         size, gain = versions.sizes[found.version], versions.gains[found.version]
-        seen = _artefacts.find(found.plain, nodes, size, jnp.asarray(stated.has_accuracy), white)
+        seen = _artefacts.find(found.fit, nodes, size, jnp.asarray(stated.has_accuracy), white)
         plain = _plainly(seen.error > _ARTEFACTS_EXCEED * claimed[found.version], nodes.real)
         counts = free_noise | stated.has_accuracy | plain
         return Artefacts(counts * seen.error / gain, counts * seen.doubt, seen.white)
 
-    # A loop of one or two turns, so that `search` is compiled once.
-    def turn(before: _Outcome) -> _Outcome:
-        first = before.searches == 0
+    # A loop, so that `search` is compiled once.
+    def turn(before: _Outcome, last: Array) -> tuple[_Outcome, None]:
+        again = before.artefacts.error.any()
         assumed, wild = jax.vmap(_noise.discounting_wild_rows, (0, None, 0))(
-            either(first, noises, _with_artefacts(noises, versions, before)),
+            either(again, _with_artefacts(noises, versions, before), noises),
             nodes.x[nodes.rows],
             versions.ys,
         )
-        found = search(nodes, versions.ys, assumed, versions.bonuses, first & free_noise, ~first)
-        white = first & _residuals.look_white(found.plain, nodes.real)
+        stage = Stage(afresh=again | ~last, last=last, free_noise=free_noise & ~again)
+        found = search(nodes, versions.ys, assumed, versions.bonuses, before.found, stage)
+        white = _residuals.look_white(found.fit, nodes.real)
+        white = jnp.where(last, before.artefacts.white & ~again, white)
         unchanged = loops.varying(before.artefacts._replace(white=white), found)
-        artefacts = lax.cond(first & ~exact, artefacts_of, lambda *_: unchanged, found, white)
-        return _Outcome(before.searches + 1, found, artefacts, wild[found.version])
+        artefacts = lax.cond(last | exact, lambda *_: unchanged, artefacts_of, found, white)
+        return _Outcome(found, artefacts, wild[found.version]), None
 
     none = Artefacts(nothing, nothing, jnp.zeros((), bool))
-    start = _Outcome(jnp.zeros((), int), unsearched(nodes, versions.ys, noises), none, nothing > 0)
-    return loops.while_loop(
-        lambda so_far: so_far.searches < 1 + so_far.artefacts.error.any(), turn, start
-    )
+    start = _Outcome(unsearched(nodes, versions.ys, noises), none, nothing > 0)
+    return loops.scan(turn, start, jnp.array([False, True]))[0]
 
 
 def _with_artefacts(noises: Noise, versions: Versions, first: _Outcome) -> Noise:
     """The first fit's noise, held fixed. Were it free, it would sink beside the artefacts."""
     version = first.found.version
-    own = jax.tree.map(lambda x: x[version], noises)._replace(level=first.found.plain.noise.level)
+    own = jax.tree.map(lambda x: x[version], noises)._replace(level=first.found.fit.noise.level)
     shape = own.shape * jnp.exp(own.level) * (versions.gains / versions.gains[version]) ** 2
     held = Noise(shape, jnp.zeros_like(shape), noises.floor)
     return held.plus(first.artefacts.error * versions.gains)

@@ -29,42 +29,56 @@ Tree = TypeVar("Tree")
 
 
 class Found(NamedTuple):
-    """The best version's index, its fit with hardly any decay, and the fit to use."""
+    """The index of a version of the table, and its fit."""
 
     version: Array
-    plain: Fit
-    best: Fit
+    fit: Fit
+
+
+class Stage(NamedTuple):
+    """Which parts of the search to run, and how.
+
+    Attributes:
+        afresh: whether to fit each version from a cold start, and keep the best.
+        last: whether then to try that one with more decay.
+        free_noise: whether the noise's level may change.
+    """
+
+    afresh: Array
+    last: Array
+    free_noise: Array
 
 
 def search(
-    nodes: Nodes, ys: Array, noises: Noise, bonuses: Array, free_noise: Array, artefacts: Array
+    nodes: Nodes, ys: Array, noises: Noise, bonuses: Array, before: Found, stage: Stage
 ) -> Found:
-    """Fit each row of `ys`, a version of one table, and then the best of them with more decay.
+    """Each row of `ys` is a version of one table. `before` is kept unless the stage is afresh.
 
-    `bonuses` are the logarithms of their Jacobians, which make the evidences comparable. A version
-    whose bonus is −∞ is left out.
+    `bonuses` are the logarithms of the versions' Jacobians, which make their evidences comparable.
+    A version whose bonus is −∞ is left out.
     """
     doublings = jnp.log2(jnp.maximum(nodes.real.sum() / _COLD_ROWS, 1)).astype(int)
     cold_steps = _COLD_STEPS + _STEPS_PER_DOUBLING * doublings
 
     # One loop for all the attempts, so that `improve` is compiled once.
-    def attempt(found: Found, job: Array) -> tuple[Found, None]:
-        last = job == len(ys)
-        version = jnp.where(last, found.version, job)
-        start = either(last, _decaying(found.plain, artefacts), _cold(nodes, ys, noises, version))
-        steps = jnp.where(last, _WARM_STEPS, cold_steps) * jnp.isfinite(bonuses[version])
-        fit = improve(start, nodes, steps, free_noise)
+    def attempt(best: Found, job: Array) -> tuple[Found, None]:
+        decays = job == len(ys)
+        version = jnp.where(decays, best.version, job)
+        wanted = jnp.where(decays, stage.last, stage.afresh) & jnp.isfinite(bonuses[version])
+        warm = _decaying(best.fit, stage.afresh)
+        start = either(decays, warm, _cold(nodes, ys, noises, version))
+        steps = wanted * jnp.where(decays, _WARM_STEPS, cold_steps)
+        fit = improve(start, nodes, steps, stage.free_noise)
         fit = fit._replace(evidence=fit.evidence + bonuses[version])
-        better = (job == 0) | (fit.evidence + _VETO * last > found.best.evidence)
-        return either(better, Found(version, either(last, found.plain, fit), fit), found), None
+        better = (job == 0) | (fit.evidence + _VETO * decays > best.fit.evidence)
+        return either(wanted & better, Found(version, fit), best), None
 
-    return loops.scan(attempt, unsearched(nodes, ys, noises), jnp.arange(len(ys) + 1))[0]
+    return loops.scan(attempt, before, jnp.arange(len(ys) + 1), (ys, noises))[0]
 
 
 def unsearched(nodes: Nodes, ys: Array, noises: Noise) -> Found:
     first = jnp.zeros((), int)
-    cold = _cold(nodes, ys, noises, first)
-    return Found(first, cold, cold)
+    return Found(first, _cold(nodes, ys, noises, first))
 
 
 def either(first: Array | bool, one: Tree, other: Tree) -> Tree:
