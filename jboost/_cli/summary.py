@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
-from scipy.ndimage import find_objects, label, median_filter
 
 from jboost._core.result import Result
 from jboost._support.errors import warn
@@ -45,7 +45,8 @@ class _Table(NamedTuple):
 
     def strength(self) -> Floats:
         """The monopole's size at each row, without its wild values."""
-        strength: Floats = median_filter(abs(self.delta_a[0]), 5, mode="nearest")
+        around = sliding_window_view(np.pad(abs(self.delta_a[0]), 2, mode="edge"), 5)
+        strength: Floats = np.median(around, axis=1)
         return strength
 
     def loses_its_peak(self) -> bool:
@@ -132,10 +133,10 @@ def _trust(table: _Table) -> list[str]:
 
 def _ranges(nu: Floats, flags: Flags) -> str:
     """The longest runs of flagged rows, in order."""
-    runs = [run for (run,) in find_objects(label(flags)[0])]
-    longest = sorted(sorted(runs, key=lambda run: run.start - run.stop)[:_MOST_RANGES])
+    runs = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2).tolist()
+    longest = sorted(sorted(runs, key=lambda run: run[0] - run[1])[:_MOST_RANGES])
     more = len(runs) - len(longest)
-    named = ", ".join(_span(nu[run.start], nu[run.stop - 1]) for run in longest)
+    named = ", ".join(_span(nu[start], nu[stop - 1]) for start, stop in longest)
     return named + f" and {more} shorter range(s)" * (more > 0)
 
 

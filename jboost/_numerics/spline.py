@@ -168,6 +168,7 @@ def _shifted(change: Array) -> Array:
     return _BINOMIALS * _power(change, np.maximum(_LAG, 0))
 
 
+@jax.jit
 def solve(q: Array, weighted: Array) -> Array:
     """R times the posterior mean of each block's unknowns, given the data times their weights."""
 
@@ -183,6 +184,7 @@ def solve(q: Array, weighted: Array) -> Array:
     return loops.scan(backward, last, (q, impulses), reverse=True)[1]
 
 
+@jax.jit
 def covariances(q: Array) -> Array:
     """The posterior covariance of the state's part of `solve`. That of the impulses' is 1."""
 

@@ -1,5 +1,6 @@
 """Estimate a variance that changes smoothly along an axis."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -9,6 +10,7 @@ _NEWTON_STEPS, _LONGEST_STEP = 4, 3.0
 _RIDGE = 1e-13
 
 
+@jax.jit
 def log_step(log_variance: Array, squares: Array, counts: Array, stiffness: Array) -> Array:
     """The change δ that minimises Σ (squares e^(−δ) + counts δ) + Σ stiffness Δ(log_variance + δ)².
 

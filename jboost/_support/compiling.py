@@ -17,6 +17,7 @@ VALUES_AT_ONCE = 2**14
 
 # For a CPU. A small job compiles about five times faster and runs about half as fast.
 _SMALL_JOB = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
+_SMALL_LOOP = (("xla_backend_optimization_level", 1), ("xla_cpu_use_fusion_emitters", False))
 _LARGE_JOB = (("xla_cpu_prefer_vector_width", 512),)
 
 
@@ -73,14 +74,19 @@ def _like(batch: ShapedArray, shape: tuple[int, ...]) -> jax.NamedSharding:
     return jax.NamedSharding(batch.sharding.mesh, jax.P(*(axis[0] for axis in shared)))
 
 
-def jit_by_size(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """The jitted function, with a keyword `small` for jobs that run faster than they compile."""
+def jit_by_size(
+    function: Callable[..., Any], loops: bool = False, **options: Any
+) -> Callable[..., Any]:
+    """The jitted function, with a keyword `small` for jobs that run faster than they compile.
+
+    Even a small job is worth a little optimising if it `loops` many times.
+    """
     function = in_plain_modes(function)
     nested = jax.jit(function, **options)
 
     @functools.cache
     def outermost(small: bool) -> Callable[..., Any]:
-        wanted = _SMALL_JOB if small else _LARGE_JOB
+        wanted = (_SMALL_LOOP if loops else _SMALL_JOB) if small else _LARGE_JOB
         return jax.jit(function, compiler_options=dict(filter(_accepted, wanted)), **options)
 
     def call(*arguments: object, small: bool) -> Any:

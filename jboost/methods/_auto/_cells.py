@@ -34,6 +34,7 @@ class Cells(NamedTuple):
         place = (jnp.cumsum(widths) - widths / 2) / widths.sum() * count
         return Cells(place, nodes.real, count > _INDEX)
 
+    @jax.jit
     def mean(self, values: Array) -> Array:
         """Over the rows of each cell, and at half weight those of its neighbours."""
         both = jnp.where(self.real, jnp.stack([values, jnp.ones_like(values)]), 0)
@@ -45,6 +46,7 @@ class Cells(NamedTuple):
         """How many each cell has."""
         return jax.ops.segment_sum(self.real.astype(int), self.place.astype(int), CELLS)
 
+    @jax.jit
     def at_rows(self, values: Array) -> Array:
         return jnp.interp(self.place, _INDEX + 0.5, self._extended(values))
 

@@ -1,7 +1,9 @@
 """Divided differences of high order, in which a smooth spectrum vanishes and its errors stay."""
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -53,6 +55,7 @@ class Differences(NamedTuple):
         return jnp.pad(values, self.order // 2, mode="edge")
 
 
+@functools.partial(jax.jit, static_argnames="lowered")
 def differences(x: Array, lowered: int = 0) -> Differences:
     order = (_ORDER if len(x) > _SHORT_ROWS else _SHORT_ORDER) - lowered
     first, last_first = jnp.arange(len(x) - order), padding.last_row(x) - order

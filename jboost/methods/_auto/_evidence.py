@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -65,7 +66,8 @@ class _Progress(NamedTuple):
     motion: Array
 
 
-def improve(fit: Fit, nodes: Nodes, most_steps: Array | int, free_noise: Array | bool) -> Fit:
+@jax.jit  # traced once for its two callers
+def improve(fit: Fit, nodes: Nodes, most_steps: Array, free_noise: Array) -> Fit:
     """Update the power, and the noise's level if it is free, until they settle."""
     start = _Progress(
         fit, jnp.zeros((), int), jnp.zeros_like(fit.cutoff), jnp.full((), np.inf, float)
@@ -78,9 +80,7 @@ def improve(fit: Fit, nodes: Nodes, most_steps: Array | int, free_noise: Array |
     ).fit
 
 
-def _step(
-    progress: _Progress, nodes: Nodes, design: spline.Design, free_noise: Array | bool
-) -> _Progress:
+def _step(progress: _Progress, nodes: Nodes, design: spline.Design, free_noise: Array) -> _Progress:
     fit = progress.fit
     error = jnp.sqrt(fit.noise.variance())
     weights = nodes.spread(1 / error)

@@ -1,6 +1,7 @@
 """From a table to the numbers that a fitted `Auto` holds."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -82,7 +83,7 @@ def _fit_padded(
     return fitted.with_rows(len(grid)), understated
 
 
-@jit_by_size
+@functools.partial(jit_by_size, loops=True)
 def _fit_compiled(*arguments: Array | Observer | Stated) -> tuple[Fitted, Array]:
     # Under `vmap` each table still takes only the steps that it needs, and LAPACK gets no batch.
     found: tuple[Fitted, Array] = sequential_vmap(_fit_one)(*lax.stop_gradient(arguments))

@@ -90,6 +90,8 @@ def climb_from(
     """
     largest = _SCATTER**2 * first.noise.variance() + (~stated * _LARGEST_ERROR * size) ** 2
 
+    steps, free_noise = jnp.asarray(_STEPS_A_RUNG, int), jnp.asarray(False)
+
     def rung(fit: Fit, height: Array, price: Array, idle: Array) -> Rung:
         wary = ~stated & (cells.at_rows(idle) >= _WAIT)
         fewest = jnp.where(wary, _FEATURE_DEGREES, _PLAIN_DEGREES)
@@ -102,7 +104,7 @@ def climb_from(
         below = climb.latest
         height = below.height + (climb.idle < _PATIENCE)
         noise = first.noise.plus(added_error(unit, cells.at_rows(height)))
-        fit = improve(climb.fit._replace(noise=noise), nodes, _STEPS_A_RUNG, False)
+        fit = improve(climb.fit._replace(noise=noise), nodes, steps, free_noise)
         price = below.price + _PRICE * _RUNG * (below.leverage < INTERPOLATING)
         idle = jnp.where(cells.mean(fit.residual**2 / largest) < 1, climb.idle, _PATIENCE)
         return _judged(

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -41,6 +42,7 @@ class Nodes(NamedTuple):
     def interpolate(self, values: Array) -> Array:
         return jnp.interp(self.x, self.x[self.rows], values)
 
+    @jax.jit
     def step(self) -> Array:
         """The mean step in x around each row."""
         x, last = self.x[self.rows], self.real.sum() - 1

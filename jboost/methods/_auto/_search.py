@@ -67,7 +67,7 @@ def search(
         wanted = jnp.where(decays, stage.last, stage.afresh) & jnp.isfinite(bonuses[version])
         warm = _decaying(best.fit, stage.afresh)
         start = either(decays, warm, _cold(nodes, ys, noises, version))
-        steps = wanted * jnp.where(decays, _WARM_STEPS, cold_steps)
+        steps = wanted.astype(int) * jnp.where(decays, _WARM_STEPS, cold_steps)
         fit = improve(start, nodes, steps, stage.free_noise)
         fit = fit._replace(evidence=fit.evidence + bonuses[version])
         better = (job == 0) | (fit.evidence + _VETO * decays > best.fit.evidence)
