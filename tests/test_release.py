@@ -9,6 +9,7 @@ import shlex
 import shutil
 from pathlib import Path
 
+import equinox as eqx
 import pytest
 from truth import peak_error
 
@@ -16,15 +17,23 @@ import jboost
 from jboost._cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+FIXTURES = ROOT / "tests" / "fixtures"
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def test_a_stored_frozen_auto_still_gives_its_stored_result():
-    stored = jboost.load_result(ROOT / "tests" / "fixtures" / "auto.npz")
-    table = jboost.read_table(ROOT / "tests" / "fixtures" / "auto.txt")
+@pytest.mark.parametrize("name", ["auto", "auto_2"], ids=["version 1", "version 2"])
+def test_a_stored_frozen_auto_still_gives_its_stored_result(name):
+    stored = jboost.load_result(FIXTURES / f"{name}.npz")
+    table = jboost.read_table(FIXTURES / f"{name}.txt")
     out = jboost.boost(table, method=stored.method, lmax=stored.lmax)
     assert peak_error(out.delta_a, stored.delta_a).max() < 1e-9
     assert peak_error(out.sigma, stored.sigma).max() < 1e-6
+
+
+def test_a_method_of_version_2_keeps_what_auto_was_told_and_found():
+    method = jboost.load_method(FIXTURES / "auto_2.json")
+    assert method.a_err == 1e-3 and method.r_err is None and method.bias.min() >= 5e-4
+    assert eqx.tree_equal(method, jboost.load_result(FIXTURES / "auto_2.npz").method)
 
 
 LAYERS = [

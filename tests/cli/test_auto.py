@@ -16,6 +16,24 @@ def test_the_default_reports_its_errors_and_saves_what_it_fitted(command):
     jax.tree.map(np.testing.assert_array_equal, jboost.load_method("fitted.json"), expected.method)
 
 
+def test_a_run_says_what_it_took_for_noise_and_takes_a_stated_accuracy(command):
+    z, knots = np.linspace(5, 50, 451), np.linspace(5, 50, 70)
+    np.savetxt("code.txt", np.c_[z, np.interp(z, knots, -100 * np.exp(-((knots - 18) ** 2) / 18))])
+    run = "run code.txt --x z --unit mK -o out.npz"
+    assert "errors: not white; artefacts of " in command(run).err
+    assert "errors: as stated" in command(f"{run} --a-err 1mK --save-method frozen.json").err
+    assert jboost.load_result("out.npz").method.a_err == 1e-3
+    assert "--r-err" in command(f"{run} --r-err -1").err
+    assert "--r-err is not a parameter" in command(f"{run} --r-err 0 --method frozen.json").err
+
+
+def test_a_run_names_the_flag_that_settles_an_ambiguous_table(command):
+    nu, noise = np.linspace(45, 150, 451), np.random.default_rng(0).normal(size=451)
+    np.savetxt("lines.txt", np.c_[nu, nu**-2.5 * (1 + 1e-3 * np.sin(nu / 0.6) + 6e-5 * noise)])
+    said = command("run lines.txt --x MHz --unit K -o out.npz").err
+    assert "errors: white" in said and "kept as real" in said and "--r-err" in said
+
+
 def test_a_batch_keeps_each_tables_own_fit(command):
     z, t = np.loadtxt("signal.txt").T
     np.savetxt(
