@@ -47,19 +47,16 @@ def main():
     mesh, by_table = jax.sharding.Mesh(jax.devices(), ["tables"]), jax.P("tables")
     t_ant = spread(tables, jax.NamedSharding(mesh, by_table))
 
-    # Each device fits its own tables. Inside jit a bad value raises no error, so keep `valid`.
-    @jax.jit
-    @jax.shard_map(mesh=mesh, in_specs=by_table, out_specs=by_table)
-    def fit(t_ant):
-        result = jboost.boost(jboost.Table(nu, t_ant), lmax=LMAX)
-        return {"delta_a": result.delta_a, "sigma": result.sigma, "valid": result.valid}
+    # Each process fits the tables that it holds, on all its cores.
+    result = jboost.boost(jboost.Table(nu, t_ant), lmax=LMAX)
+    fitted = {"delta_a": result.delta_a, "sigma": result.sigma, "valid": result.valid}
 
     # Far quicker, if the tables are alike: every process prepares the smoothing of the first one.
     frozen = jboost.boost(jboost.Table(nu, tables[0]), lmax=LMAX).method
     operator = jboost.prepare(nu, method=frozen, lmax=LMAX)
 
     saved = {}
-    for name, array in (fit(t_ant) | {"frozen_delta_a": operator(t_ant)}).items():
+    for name, array in (fitted | {"frozen_delta_a": operator(t_ant)}).items():
         saved["table"], saved[name] = own_part(array, len(tables))
     args.output.mkdir(parents=True, exist_ok=True)
     np.savez(args.output / f"{jax.process_index()}.npz", **saved)

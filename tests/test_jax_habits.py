@@ -53,7 +53,7 @@ def test_no_lapack_call_even_when_mapped_over_grids(method):
 
 
 SHARDED = """
-import jax, numpy as np
+import sys, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
 import jboost
 from jboost import methods
@@ -79,7 +79,7 @@ def check_without_communication(call, expected, mesh):
         assert word not in program, word
 
 banded = jboost.prepare(nu, method=methods.RealSpace(), lmax=1)
-frozen = jboost.prepare(nu, method=jboost.boost(jboost.Table(nu, tables[0])).method, lmax=1)
+frozen = jboost.prepare(nu, method=jboost.load_method(sys.argv[1]), lmax=1)
 windowed = jboost.prepare(nu, nu[70:73], method=methods.Direct(), lmax=1)
 plain = jboost.prepare(nu, method=methods.LogPolynomial(), lmax=1)
 for operator in (banded, frozen, windowed, plain):
@@ -104,9 +104,14 @@ with jax.set_mesh(explicit):
 """
 
 
-def test_a_batch_shards_over_four_devices_in_each_of_jaxs_ways():
+def test_a_batch_shards_over_four_devices_in_each_of_jaxs_ways(tmp_path):
+    noisy = 2 + np.sin(NU / 2e7) + 1e-3 * np.random.default_rng(0).normal(size=len(NU))
+    jboost.save_method(jboost.boost(Table(NU, noisy), lmax=1).method, tmp_path / "frozen.json")
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
     done = subprocess.run(
-        [sys.executable, "-c", SHARDED], env=environment, capture_output=True, text=True
+        [sys.executable, "-c", SHARDED, tmp_path / "frozen.json"],
+        env=environment,
+        capture_output=True,
+        text=True,
     )
     assert done.returncode == 0, done.stderr

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -104,8 +105,8 @@ def _probe() -> int:
 
 @functools.cache
 def _accepted(option: tuple[str, Any]) -> bool:
-    """Options come and go with XLA's versions, and an unknown one is an error."""
-    if jax.default_backend() != "cpu":
+    """Options come and go with XLA's versions, and an unknown one is an error. The user's win."""
+    if jax.default_backend() != "cpu" or option[0] in os.environ.get("XLA_FLAGS", ""):
         return False
     try:
         jax.jit(lambda: 0).lower().compile(dict([option]))

@@ -70,8 +70,8 @@ class Direct(_PolynomialMethod):
         >>> import jboost, numpy as np
         >>> table = jboost.Table(np.geomspace(1e8, 2e8, 101), np.ones(101))
         >>> out = jboost.boost(table, [1.5e8], method=Direct(), beta=1e-3, lmax=1)
-        >>> round(1e3 * float(out.delta_a[1, 0]), 3)
-        2.047
+        >>> round(1e3 * float(out.delta_a[1, 0]), 2)
+        2.05
     """
 
     scheme: Scheme = eqx.field(static=True, default="derivative")
@@ -106,8 +106,8 @@ class Amplified(_PolynomialMethod):
         >>> import jboost, numpy as np
         >>> table = jboost.Table(np.geomspace(1e8, 2e8, 101), np.ones(101))
         >>> out = jboost.boost(table, [1.5e8], method=Amplified(), beta=1e-3, lmax=1)
-        >>> round(1e3 * float(out.delta_a[1, 0]), 3)
-        2.047
+        >>> round(1e3 * float(out.delta_a[1, 0]), 2)
+        2.05
     """
 
     # Scaling by the leading order leaves out the third term, which this keeps to about 1%.

@@ -79,25 +79,25 @@ def _fit_padded(
     grid, observer, stated = shared
     size = padding.size_for(len(grid))
     nu, t_ant, sigma = (padding.padded(column, size, grid) for column in (grid, *columns))
-    fitted, understated = _fit_compiled(nu, t_ant, sigma, observer, stated, small=size <= _SMALL)
+    # Apart, so that the fit itself is compiled once for every quantity and reference.
+    versions = versions_of(nu, t_ant, observer, small=True)
+    fitted, understated = _fit_compiled(nu, t_ant, sigma, versions, stated, small=size <= _SMALL)
     return fitted.with_rows(len(grid)), understated
 
 
 @functools.partial(jit_by_size, loops=True)
-def _fit_compiled(*arguments: Array | Observer | Stated) -> tuple[Fitted, Array]:
+def _fit_compiled(*arguments: Array | Versions | Stated) -> tuple[Fitted, Array]:
     # Under `vmap` each table still takes only the steps that it needs, and LAPACK gets no batch.
     found: tuple[Fitted, Array] = sequential_vmap(_fit_one)(*lax.stop_gradient(arguments))
     return found
 
 
 def _fit_one(
-    nu: Array, t_ant: Array, sigma: Array, observer: Observer, stated: Stated
+    nu: Array, t_ant: Array, sigma: Array, versions: Versions, stated: Stated
 ) -> tuple[Fitted, Array]:
     """The noise, then the search, then what is kept of it."""
-    nu, t_ant, sigma = loops.varying((nu, t_ant, sigma), (nu, t_ant, sigma, observer))
-    unit = jnp.where(jnp.any(t_ant != 0), abs(t_ant).max(), 1)
-    log_nu, nodes = jnp.log(nu), nodes_of(nu)
-    versions = versions_of(nu, t_ant, unit, observer, nodes.real)
+    nu, t_ant, sigma = loops.varying((nu, t_ant, sigma), (nu, t_ant, sigma, versions))
+    log_nu, nodes, unit = jnp.log(nu), nodes_of(nu), versions.unit
     accuracy = versions.gains * (stated.r_err * abs(t_ant) + stated.a_err) / unit
     claimed = versions.gains * sigma / unit
 
