@@ -51,11 +51,14 @@ def test_a_y_distortion_comes_back_from_each_quantity(quantity):
     assert off_peak(found.t_ant, y(nu)) < 2e-5
 
 
-def test_the_ares_table_comes_back_away_from_its_corner(real_data):
+@pytest.mark.parametrize("r_err", [0, None], ids=["with its kinks", "without them"])
+def test_the_ares_table_comes_back_away_from_its_corner(real_data, r_err):
+    """Its kinks reach 2.4e-4 of the peak, so where Auto takes them out they stay out."""
     table = jboost.read_table(real_data / "ares_fiducial_model.txt", x="z", unit="mK")
-    result = jboost.boost(table, lmax=1)
+    result = jboost.boost(table, lmax=1, method=jboost.methods.Auto(r_err=r_err))
+    removed = np.interp(table.nu, result.method.nu, result.method.residual) * (r_err is None)
     kept = np.array(result.valid & (table.nu < 160e6))
-    nu, truth = table.nu[kept], table.t_ant[kept]
+    nu, truth = table.nu[kept], (table.t_ant - removed)[kept]
     found = invert(nu, result.delta_a[1, kept], anchor=(nu[100], truth[100]))
     assert off_peak(found.t_ant, truth) < 2e-4
 
