@@ -24,8 +24,8 @@ PAPER = [
     methods.Amplified(),
 ]
 SHOWN = [0, 1, 3, 5]
-# The first hundred seeds were looked at while `Auto` was designed, and these were not.
-SEEDS = range(100, 112)
+# Lower seeds were looked at while `Auto` was designed, and these were not.
+SEEDS = range(200, 212)
 
 
 def row(*cells):
@@ -52,7 +52,7 @@ def papers_best(case, truth, seeds=range(3)):
 
 def headline():
     header("The table's errors", "Method", "ℓ = 1", "2", "4", "6")
-    for name in ("EDGES, z, r=1e-3", "EDGES, z, interpolated"):
+    for name in ("EDGES, z, r=1e-3", "history, z, interpolated"):
         for method in (methods.Direct(), methods.RealSpace(), methods.Auto()):
             errors = CASES[name].score(method, CASES[name].truth())[0]
             row(name, type(method).__name__, *errors[SHOWN])

@@ -139,6 +139,7 @@ CASES = {
     "EDGES, z, interpolated": Case(spectra.Edges(), redshifts(), TROUGH, interpolated(100)),
     "EDGES, ragged, a=0.1 mK": Case(spectra.Edges(), ragged(4e7, 14e7), TROUGH, white(0, 1e-4)),
     "history, z, r=1e-3": Case(history, redshifts(), DAWN, white(1e-3)),
+    "history, z, interpolated": Case(history, redshifts(), DAWN, interpolated(110)),
     "history, z, r=1e-2": Case(history, redshifts(), DAWN, white(1e-2)),
     "history, ragged, r=1e-3": Case(history, ragged(3e7, 22e7), DAWN, white(1e-3)),
     "history, gap, a=0.1 mK": Case(history, GAPPED, (50e6, 140e6), white(0, 1e-4)),

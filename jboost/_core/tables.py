@@ -26,10 +26,12 @@ def boost_table(table: Table, nu: Array, given: Method, observer: Observer) -> R
     arguments.require_room(math.prod(batch), observer.lmax, len(nu))
     arguments.require_batch(method, batch)
     method._check_values(table.t_ant)
-    method = method._fitted(table, observer)
+    chosen, method = method, method._fitted(table, observer)
     values, finite, residual = each_table(
         _by_one_plan, (table.t_ant, method), (table.nu, nu, observer), len(method._batch_shape())
     )
+    if (widening := chosen._widening(table, nu, observer)) is not None:
+        values["sigma"] *= widening
     flags = known(finite)
     if flags is not None:
         if not flags.all():

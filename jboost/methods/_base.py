@@ -125,6 +125,10 @@ class TableMethod(Method):
         """More than `rows` if its plan takes a grid that repeats its last row."""
         return rows
 
+    def _widening(self, table: Table, nu: Array, observer: Observer) -> Array | None:
+        """A factor on its plan's σ, if the plan cannot know of this table's own errors."""
+        return None
+
     def _with_residual(self, residual: Array) -> "TableMethod":
         """The method with a note of what its plan left of the table."""
         return self

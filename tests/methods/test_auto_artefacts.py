@@ -124,12 +124,13 @@ def test_a_sigma_that_is_far_too_small_is_set_aside(table, expected):
     assert errors_of(out, expected)[4] < 0.05
 
 
-def test_frozen_it_says_when_a_tables_sigma_is_another():
+def test_frozen_it_allows_for_a_tables_sigma_and_says_that_it_is_another(expected):
     table = Table(NU, history(NU) + 1e-5 * normal(), 1e-5)
     frozen = jboost.boost(table).method
     jboost.boost(table, method=frozen)
     with pytest.warns(JboostWarning, match="50 times the noise"):
-        jboost.boost(Table(NU, table.t_ant, 5e-4), method=frozen)
+        out = jboost.boost(Table(NU, history(NU) + 5e-4 * normal(1), 5e-4), method=frozen)
+    assert (abs(out.delta_a[:, INSIDE] - expected) < 2 * out.sigma[:, INSIDE]).mean() > 0.95
 
 
 def test_an_exact_table_with_few_rows_to_a_feature_is_valid():

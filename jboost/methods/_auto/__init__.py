@@ -140,11 +140,15 @@ class Auto(TableMethod):
 
     def _fitted(self, table: Table, observer: Observer) -> "Auto":
         if not self._needs_table():
-            _review.review_frozen(self, table, observer)
             return self
         fitted, understated = fit(table, observer, self.r_err, self.a_err)
         _review.review_sigma(understated)
         return dataclasses.replace(self, space=_spaces.own_space(observer), **fitted._asdict())
+
+    def _widening(self, table: Table, nu: Array, observer: Observer) -> Array | None:
+        if self._needs_table() or table.sigma is None:
+            return None
+        return _review.frozen_widening(self, table, nu, observer)
 
     def _with_residual(self, residual: Array) -> "Auto":
         return dataclasses.replace(self, residual=residual)
