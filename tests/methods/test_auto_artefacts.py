@@ -78,6 +78,12 @@ def test_a_corner_among_artefacts_stays_a_corner(row):
     assert abs(out.method.residual[out.valid]).max() < 2 * abs(smooth - history(nu)).max()
 
 
+def test_a_narrow_bump_among_artefacts_stays():
+    case = draw("real, with scallops: narrow", 103)
+    errors, covered, _ = case.score(methods.Auto(), case.truth(), [0])
+    assert errors[3] < 0.2 and covered > 0.9
+
+
 def test_faint_lines_are_kept_and_sigma_allows_for_their_being_false():
     law = np.asarray(spectra.PowerLaw()(NU))
     table = Table(NU, law * (1 + 1e-3 * np.sin(NU / 6e5) + 6e-5 * normal()))

@@ -16,6 +16,9 @@ CELLS = 2 * _PARTS
 # Artefacts come in trains. A train has no gap of this many cells to each side of one, an eighth of
 # a long table in all, and is at least as long. What is shorter is a feature: a corner, or a line.
 _TRAIN_REACH = 4
+# A strong line disturbs more cells than a weak one. So a train that stands more than this many
+# rungs above its surroundings must reach this far.
+_TALLEST_SHORT, _LONG_REACH = 1.0, 7
 _INDEX = np.arange(CELLS)
 
 
@@ -52,10 +55,11 @@ class Cells(NamedTuple):
 
     def trains(self, heights: Array) -> Array:
         """`heights`, which are zero where nothing was found, without short gaps and short runs."""
-        margin = 2 * _TRAIN_REACH
+        margin = 2 * _LONG_REACH
         joined = _least(_most(jnp.pad(heights * self.used, margin)))
+        long, short = (_most(_least(joined, reach), reach) for reach in (_LONG_REACH, _TRAIN_REACH))
         # Filled again, so that a train which comes near an end runs on to it.
-        return self.filled(_most(_least(joined))[margin:-margin])
+        return self.filled(jnp.minimum(short, long + _TALLEST_SHORT)[margin:-margin])
 
     def filled(self, values: Array) -> Array:
         """Without the dips that are shorter than a train."""
@@ -84,5 +88,5 @@ def _most(values: Array, reach: int = _TRAIN_REACH) -> Array:
     return jnp.where(abs(index[:, None] - index) <= reach, values, -jnp.inf).max(1)
 
 
-def _least(values: Array) -> Array:
-    return -_most(-values)
+def _least(values: Array, reach: int = _TRAIN_REACH) -> Array:
+    return -_most(-values, reach)
