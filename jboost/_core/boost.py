@@ -55,7 +55,7 @@ def boost(
             not finite then has a false `valid`, but a value that is only unphysical, such as a
             negative width, goes into the formula as it is.
 
-    Example:
+    Examples:
         The dipole of T ∝ ν^α is √(4π/3) β (1 − α) T.
 
         >>> import math

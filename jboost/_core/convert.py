@@ -34,7 +34,7 @@ def convert(values: Numbers, nu: Numbers, source: str, target: str, *, t0: Numbe
         target: the quantity wanted.
         t0: the blackbody's temperature in K.
 
-    Example:
+    Examples:
         >>> print(convert(1e-6, 100e9, "linearised", "intensity").round(1))  # 1 µK_CMB in Jy/sr
         238.8
     """

@@ -43,7 +43,7 @@ class Monopole(eqx.Module):
         anchored: whether an anchor fixed the null mode. If not, the true spectrum is `t_ant` plus
             an unknown multiple of `null_mode`, which is projected out of `t_ant` and `covariance`.
 
-    Example:
+    Examples:
         >>> found = invert([60e6, 80e6], [0.0, 0.0], quantity="antenna")
         >>> print(found.anchored, found.null_mode.round(3))
         False [0.6 0.8]
@@ -101,7 +101,7 @@ def invert(
             "intensity" (Jy/sr).
         t0: the blackbody's temperature in K.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> import jboost
         >>> nu, trough = np.linspace(50e6, 110e6, 61), jboost.spectra.Edges()

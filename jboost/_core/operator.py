@@ -57,7 +57,7 @@ class Operator(eqx.Module):
             `Auto` that is fitted to each table.
         method: the method.
 
-    Example:
+    Examples:
         >>> operator = prepare(np.geomspace(1e8, 2e8, 101), method=methods.Direct(), lmax=1)
         >>> operator(np.ones(101)).shape, int(operator.valid.sum())
         ((2, 101), 93)
@@ -133,7 +133,7 @@ def prepare(
         t0: the blackbody's temperature in K.
         reference: a spectrum that is added to the blackbody on both sides of the difference.
 
-    Example:
+    Examples:
         >>> grid = np.geomspace(1e8, 1e9, 200)
         >>> operator = prepare(grid, [3e8], method=methods.Direct(), lmax=2)
         >>> operator(np.ones((5, 200))).shape

@@ -32,7 +32,7 @@ class Result(eqx.Module):
         t0: the blackbody's temperature in K.
         quantity: "thermodynamic", "antenna", "linearised" or "intensity".
 
-    Example:
+    Examples:
         >>> import jboost
         >>> out = jboost.boost(jboost.spectra.Edges(), [70e6, 80e6], lmax=1)
         >>> out.delta_a.shape, out.unit, out.valid.tolist()
@@ -56,7 +56,7 @@ class Result(eqx.Module):
 
         This is what papers quote: the sky's mean at ℓ = 0, and the dipole's peak at ℓ = 1.
 
-        Example:
+        Examples:
             >>> import jboost
             >>> out = jboost.boost(lambda nu: 1.0, [1e9], beta=1e-3, lmax=1, quantity="antenna")
             >>> print(out.amplitude[:, 0].round(6))

@@ -27,7 +27,7 @@ class Table(eqx.Module):
     Each may be a list, an array of any real type, or an astropy Quantity: a frequency, wavelength,
     wavenumber or energy for `nu`, and a temperature or specific intensity for the others.
 
-    Example:
+    Examples:
         >>> import astropy.units as u
         >>> table = Table([60, 70, 80] * u.MHz, [-20, -150, -90] * u.mK)
         >>> float(table.nu[1]), float(table.t_ant[1])

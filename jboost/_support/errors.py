@@ -58,7 +58,7 @@ class _Message(Exception):
 class JboostError(_Message, ValueError):
     """Input that jboost cannot use. The message is one line: the cause, then the cure.
 
-    Example:
+    Examples:
         >>> import jboost
         >>> try:
         ...     jboost.Table([1e8, 2e8], [1.0, float("nan")])
@@ -71,7 +71,7 @@ class JboostError(_Message, ValueError):
 class JboostWarning(_Message, UserWarning):
     """The call went through, but something in it needs the user's attention.
 
-    Example:
+    Examples:
         A pipeline can make every such warning an error.
 
         >>> import warnings, jboost

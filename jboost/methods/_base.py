@@ -41,7 +41,7 @@ class Method(eqx.Module):
     A method is an immutable pytree whose smoothing parameters are leaves, so JAX can differentiate
     by them, and a new value compiles nothing.
 
-    Example:
+    Examples:
         >>> import jax
         >>> from jboost import methods
         >>> jax.tree.map(lambda f: 2 * f, methods.Direct(prefilter=0.1)).prefilter.item()

@@ -64,7 +64,7 @@ class Direct(_PolynomialMethod):
             it is the σ_G of `RealSpace`.
         stencil: how many rows the polynomial passes through: the paper's n_ds, odd, from 7 to 25.
 
-    Example:
+    Examples:
         A flat spectrum of 1 K has a dipole of √(4π/3) β K.
 
         >>> import jboost, numpy as np
@@ -100,7 +100,7 @@ class Amplified(_PolynomialMethod):
         prefilter_kind: "fourier" or "real-space", as in `Direct`.
         stencil: how many rows each finite difference uses.
 
-    Example:
+    Examples:
         A flat spectrum of 1 K has a dipole of √(4π/3) β K.
 
         >>> import jboost, numpy as np

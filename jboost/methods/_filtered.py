@@ -116,7 +116,7 @@ class RealSpace(_FilteringMethod):
         window: how many rows the filter averages. It truncates a Gaussian that is wider.
         kernel: "gaussian", or "moving-average" for equal weights, which ignores `sigma_g`.
 
-    Example:
+    Examples:
         A flat spectrum of 1 K has a dipole of √(4π/3) β K.
 
         >>> import jboost, numpy as np
@@ -168,7 +168,7 @@ class Fourier(_FilteringMethod):
         prefilter_kind: "fourier" or "real-space", as in `Direct`.
         stencil: how many rows each finite difference uses.
 
-    Example:
+    Examples:
         A flat spectrum of 1 K has a dipole of √(4π/3) β K.
 
         >>> import jboost, numpy as np

@@ -31,7 +31,7 @@ class Exact(FunctionMethod):
     Args:
         refine: multiplies the number of quadrature nodes.
 
-    Example:
+    Examples:
         A line 20 kHz wide needs more nodes.
 
         >>> from jboost import boost, spectra
@@ -63,7 +63,7 @@ class SevenDirections(FunctionMethod):
         compensated: carry the differences between directions as integrals of derivatives, which
             gives what the paper gets from quadruple precision. If false, sum seven float64 values.
 
-    Example:
+    Examples:
         >>> from jboost import boost, spectra
         >>> out = boost(spectra.Edges(), [70e6], lmax=1, method=SevenDirections(compensated=False))
         >>> round(1e3 * float(out.delta_a[1, 0]), 3)  # mK
@@ -94,7 +94,7 @@ class Taylor(FunctionMethod):
     Args:
         leading_only: keep only the ℓ-th derivative in a_ℓ0, as in the paper's Appendix E.
 
-    Example:
+    Examples:
         >>> from jboost import boost, spectra
         >>> out = boost(spectra.Edges(), [70e6], lmax=1, method=Taylor())
         >>> round(1e3 * float(out.delta_a[1, 0]), 3)  # mK

@@ -46,7 +46,7 @@ class LogPolynomial(TableMethod):
     Args:
         degree: the polynomial's degree.
 
-    Example:
+    Examples:
         A flat spectrum of 1 K has a dipole of √(4π/3) β K.
 
         >>> import jboost, numpy as np

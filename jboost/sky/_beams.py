@@ -27,7 +27,7 @@ def gaussian_beam(fwhm: Numbers, lmax: int = 6) -> Array:
         fwhm: the full width at half maximum in degrees: one, or one for each frequency.
         lmax: the highest multipole.
 
-    Example:
+    Examples:
         >>> print(gaussian_beam(60.0, lmax=2).round(3))
         [1.    0.821 0.553]
     """
@@ -47,7 +47,7 @@ def tabulated_beam(theta: Numbers, response: Numbers, lmax: int = 6) -> Array:
             in decibels. It is linear between rows and zero outside them.
         lmax: the highest multipole.
 
-    Example:
+    Examples:
         >>> print(tabulated_beam([0, 90], [1, 1], lmax=1))  # half of the sky
         [1.  0.5]
     """

@@ -27,7 +27,7 @@ MOST_NEGATIVE_SHARE = 0.1  # more than this is no noise, but decibels or the wro
 class Channels(eqx.Module):
     """Bandpasses as a quadrature: boost at `nu`, then `average`. See `top_hat` and `bandpass`.
 
-    Example:
+    Examples:
         >>> channels = top_hat([70e6, 80e6], width=2e6)
         >>> channels.nu.shape, channels.centre.round().tolist(), channels.left_out.tolist()
         ((32,), [70000000.0, 80000000.0], [0.0, 0.0])
@@ -61,7 +61,7 @@ class Channels(eqx.Module):
         Args:
             nu: the table's frequencies in Hz, or only its two ends.
 
-        Example:
+        Examples:
             >>> band = bandpass([60e6, 70e6, 80e6, 90e6, 99e6], [0, 1, 1e-5, 1e-5, 0])
             >>> print(f"{band.within([50e6, 90e6]).left_out[0]:.1e}")
             4.5e-06
@@ -100,7 +100,7 @@ class Channels(eqx.Module):
             weight lies where the signal is not; that part is left out, and a warning states its
             share. `sigma` takes the errors in a channel as fully correlated, an upper limit.
 
-        Example:
+        Examples:
             >>> channel = top_hat(2e9, 2e9)
             >>> round(float(channel.average((channel.nu / 1e9) ** 2)[0]), 6)  # 26/6
             4.333333
@@ -175,7 +175,7 @@ def top_hat(centre: Numbers, width: Numbers, *, nodes: int = 16) -> Channels:
         width: the full width in Hz: one for all, or one for each. Zero gives the centre's value.
         nodes: Gauss–Legendre nodes in a channel. Raise it if a channel spans many features.
 
-    Example:
+    Examples:
         >>> top_hat(70e6, 2e6, nodes=2).nu.round(-3).tolist()
         [69423000.0, 70577000.0]
     """
@@ -206,7 +206,7 @@ def bandpass(nu: Numbers, transmission: Numbers, *, nodes: int = 16) -> Channels
             zero is kept as measured.
         nodes: about the fewest frequencies to use. Raise it if a channel spans many features.
 
-    Example:
+    Examples:
         >>> bandpass([60e6, 70e6, 110e6], [0, 1, 0]).centre.round().tolist()
         [80000000.0]
     """

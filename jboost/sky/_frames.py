@@ -50,7 +50,7 @@ def direction(lon: Numbers, lat: Numbers) -> Array:
 
     The vector is (cos lat cos lon, cos lat sin lon, sin lat).
 
-    Example:
+    Examples:
         >>> print(direction(90, 30).round(3))
         [0.    0.866 0.5  ]
     """
@@ -74,7 +74,7 @@ def change_frame(vector: Directions, source: str, target: str) -> Array:
     A frame is "galactic", "equatorial" (ICRS) or "ecliptic" (mean ecliptic of J2000). A SkyCoord
     knows its own frame, and gives unit vectors.
 
-    Example:
+    Examples:
         >>> print(change_frame([0, 0, 1], "ecliptic", "equatorial")[1:].round(3))
         [-0.398  0.917]
     """

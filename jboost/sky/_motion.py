@@ -36,7 +36,7 @@ def solar_velocity(frame: str = "galactic") -> Array:
     Args:
         frame: "galactic", "equatorial" or "ecliptic".
 
-    Example:
+    Examples:
         >>> (solar_velocity() * 299792.458).round().tolist()  # km/s
         [-26.0, -245.0, 276.0]
     """
@@ -53,7 +53,7 @@ def earth_velocity(time: Times, frame: str = "galactic") -> Array:
         time: an astropy Time, or ISO dates, datetimes or modified Julian dates, read as TDB.
         frame: "galactic", "equatorial" or "ecliptic".
 
-    Example:
+    Examples:
         >>> (earth_velocity("2030-03-20", "ecliptic") * 299792.458).round().tolist()[1]  # km/s
         -30.0
     """
@@ -81,7 +81,7 @@ def zenith(time: Times, lon: Numbers, lat: Numbers, frame: str = "galactic") -> 
         lat: its geodetic latitude in degrees.
         frame: "galactic", "equatorial" or "ecliptic".
 
-    Example:
+    Examples:
         >>> zenith(["2035-01-01T00:00"], 0, 90, "equatorial").round(2)[:, 2].tolist()
         [1.0]
     """

@@ -47,7 +47,7 @@ def observe(
         blackbody: give the whole signal, `Result.a`, instead of what the spectrum adds.
         **options: `method`, `lmax`, `quantity`, `t0` and `reference`, as for `boost`.
 
-    Example:
+    Examples:
         >>> cmb = observe(jnp.zeros_like, [100e9], blackbody=True, lmax=1)
         >>> round(float(cmb.only(1).at(solar_velocity())[0]), 6)  # K
         0.003362
@@ -91,7 +91,7 @@ def orient(
         frame: "galactic", "equatorial" or "ecliptic".
         blackbody: use the whole signal, `result.a`, instead of `result.delta_a`.
 
-    Example:
+    Examples:
         >>> result = boost(lambda nu: 1.0, [1e9], beta=1e-3, lmax=1, quantity="antenna")
         >>> print(orient(result, [1, 0, 0]).at([[1, 0, 0], [-1, 0, 0]]).round(5))
         [[1.001 0.999]]

@@ -76,7 +76,7 @@ def scan(
     Returns:
         The signal in the quantity's unit, `(..., n, samples)`, after any axes of a batch of tables.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> ahead_and_behind = [[0, 0, 1], [0, 0, -1]]
         >>> cmb = scan(jnp.zeros_like, [100e9], ahead_and_behind, velocity=[0, 0, 1e-3],

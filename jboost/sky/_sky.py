@@ -46,7 +46,7 @@ class Sky(eqx.Module):
         frame: "galactic", "equatorial" or "ecliptic".
         blackbody: whether the signal includes the CMB's blackbody.
 
-    Example:
+    Examples:
         >>> from jboost import sky
         >>> seen = sky.observe(lambda nu: 1.0, [1e9], velocity=[0, 0, 1e-3], quantity="antenna")
         >>> print((2 * seen - seen.only(0)).at([0, 0, 1]).round(5))
@@ -81,7 +81,7 @@ class Sky(eqx.Module):
         Args:
             directions: vectors `(*shape, 3)` of any length in the sky's frame, or a SkyCoord.
 
-        Example:
+        Examples:
             >>> from jboost import sky, spectra
             >>> seen = sky.observe(spectra.Edges(), [70e6], quantity="antenna")
             >>> seen.at(sky.direction([0, 90], 0)).shape
@@ -95,7 +95,7 @@ class Sky(eqx.Module):
     def healpix(self, nside: int, *, nest: bool = False) -> Array:
         """The signal at the centres of HEALPix pixels, `(..., n, 12 nside²)`. Needs healpy.
 
-        Example:
+        Examples:
             >>> from jboost import sky, spectra
             >>> seen = sky.observe(spectra.Edges(), [70e6], quantity="antenna")
             >>> seen.healpix(2).shape
@@ -113,7 +113,7 @@ class Sky(eqx.Module):
             layout: "healpy" gives m ≥ 0 in healpy's order, `(..., n, coefficients)`. "s2fft" gives
                 `(..., n, lmax + 1, 2 lmax + 1)`, with a_ℓm at `[ℓ, lmax + m]`, as croissant takes.
 
-        Example:
+        Examples:
             >>> from jboost import sky, spectra
             >>> seen = sky.observe(spectra.Edges(), [70e6], quantity="antenna")
             >>> seen.alm().shape, seen.alm("s2fft").shape
@@ -126,7 +126,7 @@ class Sky(eqx.Module):
     def cl(self) -> Array:
         """C_ℓ = Σ_m |a_ℓm|²/(2ℓ + 1), `(..., n, lmax + 1)`, in the square of `unit`.
 
-        Example:
+        Examples:
             >>> from jboost import sky, spectra
             >>> seen = sky.observe(spectra.Edges(), [70e6], quantity="antenna")
             >>> seen.cl().shape
@@ -141,7 +141,7 @@ class Sky(eqx.Module):
     def only(self, *ells: int) -> "Sky":
         """The same sky with every other multipole set to zero.
 
-        Example:
+        Examples:
             >>> from jboost import sky, spectra
             >>> seen = sky.observe(spectra.Edges(), [70e6], quantity="antenna")
             >>> (seen.only(1, 2).cl()[0, :4] > 0).tolist()
@@ -154,7 +154,7 @@ class Sky(eqx.Module):
     def without(self, *ells: int) -> "Sky":
         """The same sky with these multipoles set to zero: `without(0)` drops the monopole.
 
-        Example:
+        Examples:
             >>> from jboost import sky, spectra
             >>> seen = sky.observe(spectra.Edges(), [70e6], quantity="antenna")
             >>> (seen.without(0).cl()[0, :2] > 0).tolist()

@@ -22,7 +22,7 @@ class Spectrum(eqx.Module):
     It maps frequency in Hz to antenna temperature above the CMB in K. To write your own, subclass
     it, declare the parameters as fields and define `t_ant`.
 
-    Example:
+    Examples:
         >>> class Line(Spectrum):
         ...     height: float
         ...     def t_ant(self, nu):

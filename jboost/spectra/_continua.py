@@ -21,7 +21,7 @@ class PowerLaw(Spectrum):
         index: α, of the antenna temperature. That of the intensity is α + 2.
         pivot: ν0 in Hz.
 
-    Example:
+    Examples:
         >>> round(float(PowerLaw(amplitude=1.0, index=-2, pivot=1e9)(2e9)), 6)
         0.25
     """
@@ -50,7 +50,7 @@ class LogPolynomial(Spectrum):
         coefficients: c_0, c_1, ..., lowest order first.
         pivot: ν0 in Hz.
 
-    Example:
+    Examples:
         A flat 1 MJy/sr is 32.5 K at 1 GHz.
 
         >>> round(float(LogPolynomial([6.0])(1e9)), 1)
@@ -88,7 +88,7 @@ class ModifiedBlackbody(Spectrum):
         temperature: T in K.
         pivot: ν0 in Hz. The default is 100 cm⁻¹.
 
-    Example:
+    Examples:
         >>> round(1e6 * float(ModifiedBlackbody()(857e9)))  # µK
         29
     """

@@ -38,7 +38,7 @@ def from_counts(
         s_min: the faintest source in Jy: one value, or one for each frequency. Default: `flux[0]`.
         s_max: the detection threshold in Jy, likewise. Default: `flux[-1]`.
 
-    Example:
+    Examples:
         Counts of 1000/S from 0.1 to 1.1 Jy add up to 1000 Jy/sr, or 32.5 mK at 1 GHz.
 
         >>> flux = np.array([0.1, 0.5, 1.1])

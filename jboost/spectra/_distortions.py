@@ -23,7 +23,7 @@ class TemperatureShift(Spectrum):
         delta: δ = ΔT/T0.
         t0: T0 in K. Give `boost` the same.
 
-    Example:
+    Examples:
         At low frequency G is 1.
 
         >>> round(1e6 * float(TemperatureShift(1e-5)(1e9)), 1)  # µK
@@ -48,7 +48,7 @@ class YDistortion(Spectrum):
         y: the Compton parameter.
         t0: T0 in K. Give `boost` the same.
 
-    Example:
+    Examples:
         It changes sign near 217.5 GHz.
 
         >>> (YDistortion(1e-6)([217e9, 218e9]) > 0).tolist()
@@ -77,7 +77,7 @@ class MuDistortion(Spectrum):
         mu: the dimensionless chemical potential μ.
         t0: T0 in K. Give `boost` the same.
 
-    Example:
+    Examples:
         It changes sign near 124.5 GHz.
 
         >>> (MuDistortion(2e-8)([124e9, 125e9]) > 0).tolist()
@@ -104,7 +104,7 @@ class FreeFree(Spectrum):
         slope: ζ, which stands for the Gaunt factor's slow rise with wavelength.
         t0: T0 in K. Give `boost` the same.
 
-    Example:
+    Examples:
         >>> round(1e3 * float(FreeFree(1e-6)(1e9)), 2)  # mK
         8.79
     """

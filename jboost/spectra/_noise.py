@@ -18,7 +18,7 @@ def add_noise(key: Array, t_ant: Numbers, *, r_err: Number = 0.0, a_err: Number 
         r_err: the relative error.
         a_err: the absolute error, in K.
 
-    Example:
+    Examples:
         >>> import numpy as np
         >>> noisy = add_noise(jax.random.key(0), np.ones(10_000), r_err=0.01)
         >>> round(float(noisy.std()), 3)

@@ -22,7 +22,7 @@ class Edges(Spectrum):
         width: w, the full width at half depth, in Hz.
         tau: τ, the flattening. The profile tends to `Gaussian` as it tends to zero.
 
-    Example:
+    Examples:
         >>> Edges()([78.3e6, 78.3e6 + 20.7e6 / 2]).round(3).tolist()
         [-0.53, -0.265]
     """
@@ -61,7 +61,7 @@ class Gaussian(Spectrum):
         centre: ν0 in Hz.
         width: w, the full width at half depth, in Hz.
 
-    Example:
+    Examples:
         >>> Gaussian(amplitude=0.2)([80e6, 95e6]).round(3).tolist()
         [-0.2, -0.1]
     """

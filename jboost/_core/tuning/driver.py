@@ -79,7 +79,7 @@ def tune(
     Warns:
         JboostWarning: if a parameter ends at a bound, or the descent does not converge.
 
-    Example:
+    Examples:
         >>> from jboost import methods, spectra
         >>> tuned = tune(
         ...     methods.Direct(prefilter=0.5), spectra.Edges(), np.linspace(50e6, 110e6, 301),

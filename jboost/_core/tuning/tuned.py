@@ -30,7 +30,7 @@ class Tuned:
         bounds: the range that each was kept in, by name.
         converged: false if the descent ran out of steps, or rested where a step still gains.
 
-    Example:
+    Examples:
         >>> import jboost
         >>> tuned = jboost.tune(
         ...     jboost.methods.Direct(prefilter=0.5), jboost.spectra.Edges(),

@@ -64,7 +64,7 @@ def plot(
     Returns:
         The matplotlib figure, to adjust or show.
 
-    Example:
+    Examples:
         >>> import jboost
         >>> nu = np.linspace(5e7, 1.1e8, 200)
         >>> figure = plot(jboost.boost(jboost.spectra.Edges(), nu, lmax=2), title="EDGES")

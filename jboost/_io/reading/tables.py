@@ -75,7 +75,7 @@ def read_table(
     Returns:
         The frequencies in Hz and the antenna temperatures in K, `(rows,)` or `(spectra, rows)`.
 
-    Example:
+    Examples:
         >>> import io
         >>> table = read_table(io.StringIO("nu [MHz];T [mK]\\n70;-1,5\\n80;-2,5\\n"))
         >>> table.nu.tolist(), table.t_ant.tolist()

@@ -48,7 +48,7 @@ def save_result(result: Result, path: FilePath) -> None:
         result: what `boost` returned.
         path: the file, whose ending chooses the format.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> import jboost
         >>> out = jboost.boost(lambda nu: 1e9 / nu, [1e9], quantity="antenna", lmax=1)
@@ -66,7 +66,7 @@ def load_result(path: Source) -> Result:
     Args:
         path: a path, an open file, or "-" for standard input.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> import jboost
         >>> out = jboost.boost(lambda nu: 1e9 / nu, [1e9], quantity="antenna", lmax=1)

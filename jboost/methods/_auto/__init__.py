@@ -79,7 +79,7 @@ class Auto(TableMethod):
         start: the prior of the spline's lower end.
         margin: the rise in `log_power` that `sigma` allows for.
 
-    Example:
+    Examples:
         >>> import jboost
         >>> nu, coarse = np.linspace(6e7, 1e8, 400), np.linspace(6e7, 1e8, 60)
         >>> trough = jboost.spectra.Edges()

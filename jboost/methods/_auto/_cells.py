@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jboost._numerics import loops
 from jboost.methods._auto._nodes import Nodes
 
 # A cell has at least the rows that one kink disturbs. In a long table it has one part in this many
@@ -51,7 +52,9 @@ class Cells(NamedTuple):
 
     @jax.jit
     def at_rows(self, values: Array) -> Array:
-        return jnp.interp(self.place, _INDEX + 0.5, self._extended(values))
+        return jnp.interp(
+            self.place, loops.varying(_INDEX + 0.5, self.place), self._extended(values)
+        )
 
     def trains(self, heights: Array) -> Array:
         """`heights`, which are zero where nothing was found, without short gaps and short runs."""

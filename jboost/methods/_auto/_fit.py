@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -198,6 +199,6 @@ def _margin(signal: Array, best: Fit, nodes: Nodes) -> Array:
     """How much more power σ allows for. A faint signal leaves more room for the unseen."""
     freedom = jnp.trapezoid(best.cutoff, nodes.x) / jnp.pi
     signal_to_noise = jnp.sqrt((signal**2 / best.noise.variance()).sum(where=nodes.real) / freedom)
-    bounds = jnp.log(jnp.array([_FAINT_SIGNAL, _CLEAR_SIGNAL]))
-    clipped = jnp.log(jnp.clip(signal_to_noise, _FAINT_SIGNAL, _CLEAR_SIGNAL))
-    return jnp.interp(clipped, bounds, jnp.array(_MARGINS[::-1]))
+    faintness = jnp.log(_CLEAR_SIGNAL / signal_to_noise) / math.log(_CLEAR_SIGNAL / _FAINT_SIGNAL)
+    least, most = _MARGINS
+    return least + (most - least) * jnp.clip(faintness, 0, 1)

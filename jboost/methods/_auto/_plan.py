@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jboost._numerics import blocks, series, spline, taylor
+from jboost._numerics import blocks, loops, series, spline, taylor
 from jboost._physics import harmonics
 from jboost._physics.doppler import lorentz_factor
 from jboost._physics.harmonics import Multipoles
@@ -156,6 +156,7 @@ class FittedSpline(TableMethod):
         return FEWEST_ROWS
 
     def _plan(self, grid: Array, nu: Array, observer: Observer) -> SplinePlan:
+        grid, nu = loops.varying((grid, nu), self.fitted)
         fitted, nodes = self.fitted.with_rows(len(grid)), nodes_of(grid)
         weights = nodes.spread(1 / fitted.noise)
         linear = self.spaces == (_spaces.own_space(observer),)
