@@ -32,6 +32,8 @@ plugins:
         python:
           options:
             filters: ["!^_"]
+            # The parser cannot see that an Equinox module's fields are its arguments.
+            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             docstring_section_style: list
             merge_init_into_class: true
             members_order: source
