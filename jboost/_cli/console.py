@@ -6,15 +6,12 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import EllipsisType
-from typing import Any
 
-from jboost._cli import cache
-from jboost._cli.options import KEYWORDS as _OTHERS
+from jboost._cli import cache, options, reading
 from jboost._cli.options import METHOD_NAMES, flag
-from jboost._cli.reading import _READING
 from jboost._support.errors import Argument, JboostWarning, MethodName, Option, Part, parts_of
 
-KEYWORDS = (*_READING, *_OTHERS)
+KEYWORDS = (*reading.KEYWORDS, *options.KEYWORDS)
 _FLAG_OF_METHOD = {name: choice for choice, name in METHOD_NAMES.items()}
 
 
@@ -32,11 +29,13 @@ def report(problem: object, kind: str = "error", about: str = "") -> None:
 
 
 @contextmanager
-def plain_warnings(about: str = "") -> Iterator[None]:
+def plain_warnings(
+    about: str = "", report: Callable[[object, str, str], None] = report
+) -> Iterator[None]:
     """Show each different warning once, as one line."""
     seen: set[str] = set()
 
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, *_: object, **__: object) -> None:
         if not cache.mend(message) and str(message) not in seen:
             seen.add(str(message))
             report(message, "warning", about)

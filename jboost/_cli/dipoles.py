@@ -2,7 +2,6 @@
 
 import argparse
 import io
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,11 +18,12 @@ from jboost._io.reading.tables import TableFile
 from jboost._io.source import read_bytes
 from jboost._io.storing.results import load_result
 from jboost._physics.constants import BETA, T0
+from jboost._physics.harmonics import norms
 from jboost._support.errors import JboostError, Option, warn
 
 Floats = NDArray[np.float64]
 
-_A_10_PER_AMPLITUDE = math.sqrt(4 * math.pi / 3)
+_A_10_PER_AMPLITUDE = 1 / norms(1)[1]
 _ONLY_ONE = "invert takes one dipole: choose it by its number with "
 
 

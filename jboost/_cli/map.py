@@ -56,6 +56,7 @@ def run(args: argparse.Namespace) -> int:
 
     from jboost._cli.outputs import Inputs, check_figure
     from jboost._io.atomic import ending
+    from jboost._physics.harmonics import norms
     from jboost.sky import _healpix
 
     if not (args.output or args.plot):
@@ -82,7 +83,7 @@ def run(args: argparse.Namespace) -> int:
         from jboost._io.plots.sky import plot_sky
 
         plot_sky(sky, np.asarray(velocity), ells, args.plot)
-    rms = np.sqrt(sky.cl()[0] * (2 * np.arange(args.lmax + 1) + 1) / (4 * np.pi))
+    rms = np.sqrt(sky.cl()[0]) * norms(args.lmax)
     shares = ", ".join(f"l={ell}: {rms[ell]:.4g}" for ell in ells)
     console.say(f"rms at {sky.nu[0]:.6g} Hz, {sky.quantity} [{sky.unit}]: {shares}")
     return 0

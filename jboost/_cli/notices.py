@@ -3,12 +3,11 @@
 import re
 import sys
 import threading
-import warnings
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
-from jboost._cli import cache, console
+from jboost._cli import console
 from jboost._support.errors import JboostWarning, Part, parts_of
 
 _SHOWN = 3
@@ -29,19 +28,8 @@ class Notices:
         if self._counts[key] <= _SHOWN:
             console.report(problem, kind, about)
 
-    @contextmanager
-    def warnings(self, about: str) -> Iterator[None]:
-        seen: set[str] = set()
-
-        def show(message: Warning | str, *_: object, **__: object) -> None:
-            if not cache.mend(message) and str(message) not in seen:
-                seen.add(str(message))
-                self.report(message, "warning", about)
-
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", JboostWarning)
-            warnings.showwarning = show
-            yield
+    def warnings(self, about: str) -> AbstractContextManager[None]:
+        return console.plain_warnings(about, self.report)
 
     def count_the_rest(self) -> None:
         for key, count in self._counts.items():

@@ -10,7 +10,7 @@ from jboost._physics.constants import NU21
 TABLE_HELP = f"{TABLE_FORMATS}, or - for standard input"
 
 # Keyword of `read_table`: what its value is called, its type and its help.
-_READING: dict[str, tuple[str, type, str]] = {
+KEYWORDS: dict[str, tuple[str, type, str]] = {
     "x": (
         "UNIT",
         str,
@@ -65,11 +65,11 @@ _READING: dict[str, tuple[str, type, str]] = {
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the table")
-    for keyword, (metavar, kind, text) in _READING.items():
+    for keyword, (metavar, kind, text) in KEYWORDS.items():
         group.add_argument(flag(keyword), metavar=metavar, type=kind, help=text)
 
 
 def keywords(args: argparse.Namespace) -> dict[str, Any]:
     """Keywords for `read_table`."""
-    given = {key: getattr(args, key, None) for key in (*_READING, "t0")}
+    given = {key: getattr(args, key, None) for key in (*KEYWORDS, "t0")}
     return {key: value for key, value in given.items() if value is not None}

@@ -9,6 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from jboost._core.result import Result
+from jboost._physics.quantities import frequency_unit
 from jboost._support.errors import warn
 from jboost.methods import Auto
 
@@ -147,8 +148,8 @@ def _span(low: float, high: float) -> str:
 
 
 def _with_unit(nu: float) -> tuple[str, str]:
-    power = int(np.clip(np.log10(nu) // 3, 0, 4))
-    return f"{nu / 1000**power:.4g}", f"{('', 'k', 'M', 'G', 'T')[power]}Hz"
+    unit, hertz = frequency_unit(nu)
+    return f"{nu / hertz:.4g}", unit
 
 
 class Summary:

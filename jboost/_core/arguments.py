@@ -11,7 +11,7 @@ from jboost._inputs.function import pointwise
 from jboost._inputs.table import Table
 from jboost._physics.constants import KELVIN_PER_HZ, QUANTITY_UNITS
 from jboost._physics.observer import Observer
-from jboost._physics.projection import Panels
+from jboost._physics.panels import Panels
 from jboost._physics.quantities import LARGEST_EXPONENT
 from jboost._support.compiling import known
 from jboost._support.errors import Argument, JboostError, MethodName, Option
@@ -33,8 +33,7 @@ def checked_observer(
     grid: Array | None = None,
 ) -> Observer:
     speed = checks.scalar(beta, lambda v: abs(v) < 1, "beta", "give v/c, between -1 and 1")
-    rule = "give a positive temperature in K"
-    kelvin = checks.scalar(checks.in_unit(t0, "K", "t0"), lambda v: v > 0, "t0", rule)
+    kelvin = checks.blackbody_temperature(t0)
     lmax = checks.whole_number(lmax, "lmax", 0, MAX_LMAX)
     quantity = checks.one_of(quantity, "quantity", QUANTITY_UNITS)
     temperature = known(kelvin)

@@ -40,7 +40,7 @@ def convert(values: Numbers, nu: Numbers, source: str, target: str, *, t0: Numbe
     """
     source = checks.one_of(source, "quantity", QUANTITY_UNITS)
     target = checks.one_of(target, "quantity", QUANTITY_UNITS)
-    given, kelvin = in_quantity(values, source, "values"), blackbody_temperature(t0)
+    given, kelvin = in_quantity(values, source, "values"), checks.blackbody_temperature(t0)
     hertz = checks.frequencies(nu).reshape(np.shape(checks.in_unit(nu, "Hz", "nu")))
     if hertz.size > 1 and given.shape[-1:] not in ((), (1,), hertz.shape):
         raise JboostError(
@@ -65,12 +65,6 @@ def in_quantity(values: Numbers, quantity: str, name: str, power: int = 1) -> Ar
     unit = "Jy/sr" if quantity == "intensity" else "K"
     wanted = unit if power == 1 else " / ".join(f"{part}{power}" for part in unit.split("/"))
     return checks.as_float64(checks.in_unit(values, wanted, name), name)
-
-
-def blackbody_temperature(t0: Number) -> Array:
-    rule = "give a positive temperature in K"
-    kelvin: Array = checks.scalar(checks.in_unit(t0, "K", "t0"), lambda v: v > 0, "t0", rule)
-    return kelvin
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))

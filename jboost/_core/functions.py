@@ -9,13 +9,14 @@ from jax import Array
 
 from jboost._core import arguments, review
 from jboost._core.result import Result, Values, assemble, observed
+from jboost._inputs import checks
 from jboost._inputs.function import NOT_CONCRETE, OnMesh, UserFunction, pointwise
 from jboost._inputs.sampled import Patch, Patches, patches
 from jboost._numerics.programs import Elementwise, Untraceable
 from jboost._physics.doppler import SpectralFunction
 from jboost._physics.observer import Observer
 from jboost._support.compiling import in_plain_modes, jit_by_size, known, tracing
-from jboost._support.errors import Argument, JboostError, MethodName, Option, Part, warn
+from jboost._support.errors import Argument, MethodName, Option, Part, warn
 from jboost.methods._base import FunctionMethod, Method
 
 _FEW_FREQUENCIES = 128
@@ -130,10 +131,5 @@ def _refuse(spectrum: SpectralFunction, nu: Array, observer: Observer) -> NoRetu
             t_ant = jax.vmap(lambda patch, x: patch(x), (0, 1), 1)(spectrum, seen).ravel()
         else:
             t_ant = Elementwise(spectrum)(seen.ravel())
-    finite, seen = np.isfinite(t_ant), seen.ravel()
-    if not finite.all():
-        raise JboostError(
-            f"the spectrum is {t_ant[np.argmin(finite)]} at {seen[np.argmin(finite)]:.6g} Hz: "
-            "make it finite over the Doppler range of every frequency"
-        )
-    review.refuse_not_finite(t_ant, seen, observer)
+    checks.require_finite_spectrum(t_ant, seen)
+    review.refuse_not_finite(t_ant, seen.ravel(), observer)

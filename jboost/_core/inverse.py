@@ -7,7 +7,6 @@ times D, it is the nearest to a polynomial for the CMB's distortions, on grids e
 """
 
 import functools
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -17,11 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jboost._core.convert import blackbody_temperature, convert, in_quantity
+from jboost._core.convert import convert, in_quantity
 from jboost._inputs import checks
 from jboost._inputs.checks import Number, Numbers
 from jboost._numerics.antiderivative import Antiderivative
 from jboost._physics.constants import BETA, QUANTITY_UNITS, T0
+from jboost._physics.harmonics import norms
 from jboost._physics.quantities import antenna_excess, per_antenna, thermodynamic_excess
 from jboost._support.compiling import known
 from jboost._support.errors import Argument, JboostError, warn
@@ -111,7 +111,7 @@ def invert(
         -0.530 +- 0.001 K, truly -0.530
     """
     quantity = checks.one_of(quantity, "quantity", QUANTITY_UNITS)
-    nu, kelvin = _channels(nu), blackbody_temperature(t0)
+    nu, kelvin = _channels(nu), checks.blackbody_temperature(t0)
     dipole = in_quantity(delta_a_10, quantity, "delta_a_10")
     if dipole.shape != nu.shape:
         raise JboostError(
@@ -151,9 +151,7 @@ def _solve(
         return jax.jvp(lambda s: antenna_excess(s, nu, t0) if thermodynamic else s, (s,), (ones,))
 
     order, start = jnp.argsort(nu), nu.max() if anchor is None else anchor.nu
-    per_dipole = (
-        -math.sqrt(3 / (4 * math.pi)) * nu / (beta * start**2 * per_antenna(quantity, nu, t0))
-    )
+    per_dipole = -norms(1)[1] * nu / (beta * start**2 * per_antenna(quantity, nu, t0))
     weights = (nu * antenna_and_slope(jnp.zeros_like(nu), nu)[1]) ** 2
 
     def integrate(dipoles: Array, check: bool = False) -> Array:

@@ -4,11 +4,10 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jboost._physics.constants import QUANTITY_UNITS
-from jboost._physics.harmonics import Multipoles
+from jboost._physics.harmonics import Multipoles, norms
 from jboost._physics.observer import Observer, delta_r
 from jboost.methods._base import Method
 
@@ -62,8 +61,7 @@ class Result(eqx.Module):
             >>> print(out.amplitude[:, 0].round(6))
             [1.    0.001]
         """
-        norms = np.sqrt((2 * np.arange(self.lmax + 1) + 1) / (4 * np.pi))
-        return self.delta_a * norms.reshape(*(1,) * (self.delta_a.ndim - 2), -1, 1)
+        return self.delta_a * norms(self.lmax).reshape(*(1,) * (self.delta_a.ndim - 2), -1, 1)
 
     @property
     def lmax(self) -> int:

@@ -137,6 +137,17 @@ def require_finite(value: object, name: str) -> None:
     require_all(value, lambda _: True, name, "drop that row, or give it a finite value")
 
 
+def require_finite_spectrum(t_ant: Array | NDArray[np.float64], nu: ArrayLike) -> None:
+    """For a function's values at the Doppler-shifted frequencies `nu`, both concrete."""
+    finite = np.isfinite(t_ant)
+    if not finite.all():
+        first = np.argmin(finite)
+        raise JboostError(
+            f"the spectrum is {np.ravel(t_ant)[first]} at {np.ravel(nu)[first]:.6g} Hz: "
+            "make it finite over the Doppler range of every frequency"
+        )
+
+
 def scalar(value: object, holds: Condition, name: str, *rule: Part) -> Any:
     require_float64()
     # A plain number goes into a compiled call faster than onto a device first.
@@ -147,6 +158,11 @@ def scalar(value: object, holds: Condition, name: str, *rule: Part) -> Any:
         )
     require_all(number, holds, name, *rule)
     return number
+
+
+def blackbody_temperature(t0: Number) -> Array:
+    rule = "give a positive temperature in K"
+    return scalar(in_unit(t0, "K", "t0"), lambda v: v > 0, "t0", rule)
 
 
 def whole_number(value: object, name: str, least: int, most: int) -> int:

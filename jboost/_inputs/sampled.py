@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 
 from jboost._inputs import checks
 from jboost._inputs.function import UserFunction
-from jboost._support.errors import JboostError
 
 Floats = NDArray[np.float64]
 
@@ -55,12 +54,7 @@ def patches(function: UserFunction, nu: Floats, beta: float) -> Patches:
     width = max(np.arctanh(abs(beta)), _NARROWEST)
     seen = _window(nu, width)
     values = _values(function, seen)
-    if not np.isfinite(values).all():
-        first = np.argmin(np.isfinite(values))
-        raise JboostError(
-            f"the spectrum is {values.flat[first]} at {seen.flat[first]:.6g} Hz: "
-            "make it finite over the Doppler range of every frequency"
-        )
+    checks.require_finite_spectrum(values, seen)
     coefficients, size = values @ _TO_COEFFICIENTS, abs(values).max(1)
     widths, noise = np.full(len(nu), width), _noise(coefficients)
 

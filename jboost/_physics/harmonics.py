@@ -51,6 +51,11 @@ class Multipoles(NamedTuple):
         return self.motion + jnp.where(monopole, ROOT_4PI * self.rest[..., None, :], 0)
 
 
+def norms(lmax: int) -> NDArray[np.float64]:
+    """Y_ℓ0/P_ℓ = √((2ℓ + 1)/4π), which turns a_ℓ0 into an amplitude."""
+    return np.sqrt((2 * np.arange(lmax + 1) + 1) / (4 * np.pi))
+
+
 def _norm(ell: int) -> float:
     return math.sqrt(4 * math.pi / (2 * ell + 1))
 

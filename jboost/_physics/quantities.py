@@ -3,6 +3,8 @@
 Each `where` guards its unused branch's input too, or that branch's NaN would reach a gradient.
 """
 
+import math
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -107,3 +109,9 @@ def antenna_excess(delta_t: Array, nu: Array, temperature: ArrayLike) -> Array:
         * jnp.where(warmer, -difference, difference)
         / (jnp.expm1(-x) * jnp.expm1(-x_raised))
     )
+
+
+def frequency_unit(nu: float) -> tuple[str, float]:
+    """The unit to show a frequency in, and its size in Hz."""
+    power = min(max(int(math.log10(nu) // 3), 0), 4)
+    return ("Hz", "kHz", "MHz", "GHz", "THz")[power], 1000.0**power

@@ -8,6 +8,7 @@ from jax import Array
 
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
+from jboost._physics.harmonics import norms
 from jboost._support.compiling import known
 from jboost._support.errors import JboostError, warn
 from jboost._support.limits import MAX_LMAX
@@ -65,7 +66,7 @@ def tabulated_beam(theta: Numbers, response: Numbers, lmax: int = 6) -> Array:
     angle, (along, weights) = jnp.radians(degrees), gauss_legendre(lmax + 10)
     step = jnp.diff(angle)[:, None]
     nodes = angle[:-1, None] + step * along
-    legendre = _harmonics.zonal(jnp.cos(nodes), lmax) / _harmonics.norms(lmax)
+    legendre = _harmonics.zonal(jnp.cos(nodes), lmax) / norms(lmax)
     terms = (step * weights * jnp.sin(nodes))[..., None] * legendre
     moments = power[..., :-1] @ ((1 - along) @ terms) + power[..., 1:] @ (along @ terms)
     rule = "give the power on a linear scale, not in decibels"

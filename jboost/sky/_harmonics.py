@@ -5,16 +5,13 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from jboost._physics.harmonics import norms
+
 
 def healpy_order(lmax: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """ℓ and m of each coefficient: all ℓ at m = 0, then all at m = 1, and so on."""
     m, ell = np.triu_indices(lmax + 1)
     return ell, m
-
-
-def norms(lmax: int) -> NDArray[np.float64]:
-    """Y_ℓ0/P_ℓ."""
-    return np.sqrt((2 * np.arange(lmax + 1) + 1) / (4 * np.pi))
 
 
 def in_s2fft_layout(alm: Array, lmax: int) -> Array:
@@ -37,7 +34,7 @@ def rotation(axis: Array, lmax: int) -> Array:
     for _ in range(lmax):
         phases.append(phases[-1] * (x - 1j * y))
     polar = _without_sine(z, lmax, mmax=lmax)[..., ell, m]
-    return np.sqrt(4 * np.pi / (2 * ell + 1)) * polar * jnp.stack(phases, -1)[..., m]
+    return polar / norms(lmax)[ell] * jnp.stack(phases, -1)[..., m]
 
 
 def _without_sine(cosine: Array, lmax: int, mmax: int) -> Array:

@@ -21,7 +21,7 @@ from jboost._numerics.programs import Elementwise, Untraceable
 from jboost._physics.constants import T0
 from jboost._physics.doppler import SpectralFunction
 from jboost._physics.observer import Observer
-from jboost._support.compiling import known, tracing
+from jboost._support.compiling import jit_by_size, known, tracing
 from jboost._support.errors import JboostError, Option, warn
 from jboost._support.limits import MAX_LMAX, MAX_OUTPUT_VALUES
 from jboost.methods._auto._curve import curve_of
@@ -35,7 +35,7 @@ _OPTIONS = ("method", "lmax", "quantity", "t0", "reference")
 _USUAL_LMAX, _HIGHEST_UNASKED = 6, 12
 _SLOWEST = 1e-8  # stands in for an observer at rest, whose multipoles say nothing of the gradient
 
-_pencil = jax.jit(_timeline.pencil, static_argnames=("blackbody", "motion_only"))
+_pencil = jit_by_size(_timeline.pencil, static_argnums=(4, 5))
 _through_beam = jax.jit(_timeline.through_beam, static_argnames="motion_only")
 
 
@@ -107,7 +107,7 @@ def scan(
         require_velocities(velocity)
 
     if beam is None and (table is None or options.get("method") is None):
-        how = {"blackbody": bool(blackbody), "motion_only": bool(motion_only)}
+        how = bool(blackbody), bool(motion_only)
         with suppress(Untraceable):  # `boost` samples such a function, and gives its multipoles
             return _along_pointings(spectrum, nu, samples, fastest, how, options)
 
@@ -179,14 +179,14 @@ def _along_pointings(
     nu: Array,
     samples: Samples,
     fastest: Array,
-    how: dict[str, bool],
+    how: tuple[bool, bool],
     options: dict[str, Any],
 ) -> Array:
     quantity, t0 = options.get("quantity", "thermodynamic"), options.get("t0", T0)
     observer = arguments.checked_observer(nu, fastest, 1, quantity, t0, options.get("reference"))
 
     def of_function(function: SpectralFunction) -> Array:
-        signal: Array = _pencil(function, nu, samples, observer, **how)
+        signal: Array = _pencil(function, nu, samples, observer, *how, small=False)
         if not tracing(signal) and not np.isfinite(signal).all():
             _refuse(function, nu, samples.shifts(), signal, observer)
         return signal
@@ -220,12 +220,7 @@ def _refuse(
     sample = np.argmin(np.isfinite(signal).all(axis=0))
     seen = jnp.concatenate([nu * shifts[sample], nu])
     t_ant = Elementwise(function)(seen)
-    first = np.argmin(np.isfinite(t_ant))
-    if not np.isfinite(t_ant[first]):
-        raise JboostError(
-            f"the spectrum is {t_ant[first]} at {seen[first]:.6g} Hz: "
-            "make it finite over the Doppler range of every frequency"
-        )
+    checks.require_finite_spectrum(t_ant, seen)
     review.refuse_not_finite(t_ant, seen, observer)
 
 

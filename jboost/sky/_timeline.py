@@ -17,11 +17,11 @@ from jax import Array
 
 from jboost._numerics.programs import Elementwise
 from jboost._physics.doppler import SpectralFunction, lorentz_factor
+from jboost._physics.harmonics import norms
 from jboost._physics.observer import Observer
 from jboost._physics.quantities import thermodynamic_excess
 from jboost._support.compiling import tracing
 from jboost.sky._frames import Vectors
-from jboost.sky._harmonics import norms
 
 # Pieces of this size stay in the processor's cache, and bound what a costly spectrum holds at once.
 _VALUES_IN_A_PIECE = 2**17

@@ -111,7 +111,7 @@ def test_every_parameter_has_a_flag_and_every_flag_a_parameter():
 
 
 def test_every_option_of_read_table_has_a_flag():
-    assert set(jboost.read_table.__kwdefaults__) == {*reading._READING, "t0"}
+    assert set(jboost.read_table.__kwdefaults__) == {*reading.KEYWORDS, "t0"}
 
 
 def test_a_saved_method_is_loaded_and_flags_change_it(command):

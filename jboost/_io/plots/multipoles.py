@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from jboost._core.result import Result
 from jboost._io.atomic import FilePath
 from jboost._io.plots.style import COLOURS, GREY, frequency_axis, new_figure, plain
+from jboost._physics.harmonics import norms
 from jboost._support.errors import JboostError
 from jboost.methods import Auto
 
@@ -123,16 +124,16 @@ def _first_of_alike(results: list[Result]) -> Result:
 def _curves(name: str, result: Result, amplitude: bool) -> Iterator[_Curve]:
     nu = np.asarray(result.nu)
     rising = np.argsort(nu)
-    norms = np.sqrt((2 * np.arange(result.lmax + 1) + 1) / (4 * np.pi))[:, None] ** amplitude
+    scale = norms(result.lmax)[:, None] ** amplitude
     values = np.concatenate(
-        [norms * np.asarray(result.delta_a), np.asarray(result.delta_r)[..., None, :]], axis=-2
+        [scale * np.asarray(result.delta_a), np.asarray(result.delta_r)[..., None, :]], axis=-2
     )
     for number, table in enumerate(np.ndindex(values.shape[:-2]), 1):
         yield _Curve(
             f"{name} table {number}".strip() if table else name,
             nu[rising],
             values[table][:, rising],
-            None if result.sigma is None else norms * np.asarray(result.sigma)[table][:, rising],
+            None if result.sigma is None else scale * np.asarray(result.sigma)[table][:, rising],
             np.asarray(result.valid)[table][rising],
             _own_fit(result, table),
         )

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from jboost._io.atomic import FilePath, atomic_write, ending
+from jboost._physics.quantities import frequency_unit
 
 PLOT_ENDINGS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
@@ -75,11 +76,10 @@ def new_figure(path: FilePath | None, width: float, height: float) -> Iterator[F
 def frequency_axis(lowest_panels: Iterable[Axes], nu: NDArray[np.float64]) -> float:
     """Label the frequency axis in a unit that suits `nu`, and return that unit in Hz."""
     low, high = nu.min(), nu.max()
-    power = int(np.clip(np.log10(np.sqrt(low) * np.sqrt(high) / 2) // 3, 0, 4))
-    hertz = 1000.0**power
+    unit, hertz = frequency_unit(np.sqrt(low) * np.sqrt(high) / 2)
     for axes in lowest_panels:
         axes.set_xscale("log" if high > 20 * low else "linear")
-        axes.set_xlabel(rf"$\nu$ [{('', 'k', 'M', 'G', 'T')[power]}Hz]")
+        axes.set_xlabel(rf"$\nu$ [{unit}]")
         axes.tick_params(labelbottom=True)
         if high > low:
             axes.set_xlim(low / hertz, high / hertz)

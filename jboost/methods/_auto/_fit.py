@@ -14,7 +14,7 @@ from jboost._inputs.table import Table
 from jboost._numerics import loops, padding
 from jboost._numerics.each import each_table
 from jboost._physics.observer import Observer
-from jboost._physics.projection import Panels
+from jboost._physics.panels import Panels
 from jboost._support.compiling import jit_by_size
 from jboost.methods._auto import _artefacts, _differences, _noise, _residuals, _spaces
 from jboost.methods._auto._artefacts import Artefacts
