@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -12,6 +13,8 @@ jax.config.update("jax_enable_x64", True)
 
 # Nearly all of the tests' time is compilation, which these cut to a fifth.
 QUICK = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+# Linux allows 65,530, and one file of tests adds up to 12,000.
+MOST_MAPPINGS = 30_000
 
 
 def pytest_configure(config):
@@ -35,3 +38,12 @@ def real_data():
     if not folder.is_dir():
         pytest.skip("the folder of real tables is absent")
     return folder
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_more_programs():
+    """The suite compiles more programs than Linux lets one process keep: see `MOST_PROGRAMS`."""
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > MOST_MAPPINGS:
+        jax.clear_caches()
+        gc.collect()

@@ -1,4 +1,4 @@
-"""`jax.jit` with compiler options that suit the size of the job."""
+"""`jax.jit` with compiler options that suit the size of the job, and a bound on what it keeps."""
 
 import functools
 import itertools
@@ -20,6 +20,10 @@ VALUES_AT_ONCE = 2**14
 _SMALL_JOB = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
 _SMALL_LOOP = (("xla_backend_optimization_level", 1), ("xla_cpu_use_fusion_emitters", False))
 _LARGE_JOB = (("xla_cpu_prefer_vector_width", 512),)
+
+# A compiled program holds a few hundred memory mappings, and a process dies at Linux's limit of
+# 65,530. JAX would keep thousands of programs, so a function forgets its own at this many.
+MOST_PROGRAMS = 32
 
 
 def tracing(tree: object) -> bool:
@@ -82,17 +86,29 @@ def jit_by_size(
 
     Even a small job is worth a little optimising if it `loops` many times.
     """
-    function = in_plain_modes(function)
-    nested = jax.jit(function, **options)
+    function, traces = in_plain_modes(function), itertools.count(1)
 
     @functools.cache
-    def outermost(small: bool) -> Callable[..., Any]:
-        wanted = (_SMALL_LOOP if loops else _SMALL_JOB) if small else _LARGE_JOB
-        return jax.jit(function, compiler_options=dict(filter(_accepted, wanted)), **options)
+    def current() -> Callable[..., Any]:
+        """JAX keeps a function's programs for as long as that object lives."""
+
+        @functools.wraps(function)
+        def counted(*arguments: object) -> Any:
+            if next(traces) % MOST_PROGRAMS == 0:
+                current.cache_clear()
+                jitted.cache_clear()
+            return function(*arguments)
+
+        return counted
+
+    @functools.cache
+    def jitted(wanted: tuple[tuple[str, object], ...]) -> Callable[..., Any]:
+        return jax.jit(current(), compiler_options=dict(filter(_accepted, wanted)), **options)
 
     def call(*arguments: object, small: bool) -> Any:
+        wanted = (_SMALL_LOOP if loops else _SMALL_JOB) if small else _LARGE_JOB
         # JAX takes compiler options only for the outermost computation.
-        return (nested if tracing((arguments, _probe())) else outermost(small))(*arguments)
+        return jitted(() if tracing((arguments, _probe())) else wanted)(*arguments)
 
     return call
 
