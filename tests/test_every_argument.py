@@ -332,6 +332,7 @@ def same(found, expected):
     )
 
 
+@pytest.mark.filterwarnings("ignore:A JAX array is being set as static")  # and is then refused
 @pytest.mark.parametrize(("name", "call", "arguments"), CALLS, ids=[name for name, *_ in CALLS])
 def test_units_are_converted_or_refused_and_masks_are_refused(name, call, arguments):
     plain = {key: bare(example) for key, example in arguments.items()}

@@ -1,5 +1,7 @@
 """The main entry point."""
 
+from typing import TypedDict
+
 from jboost import methods
 from jboost._core import arguments
 from jboost._core.functions import boost_function
@@ -14,6 +16,25 @@ from jboost._support.errors import Argument, JboostError
 from jboost.methods._base import Method
 
 _EXACT = methods.Exact()
+
+
+class _SignalOptions(TypedDict, total=False):
+    quantity: str
+    t0: Number
+    reference: Table | UserFunction | None
+
+
+class SkyOptions(_SignalOptions, total=False):
+    """The keywords that `sky.observe` and `sky.scan` pass on to `boost`."""
+
+    method: Method | None
+    lmax: int
+
+
+class TuneOptions(_SignalOptions, total=False):
+    """The keywords that `tune` passes on to `boost`."""
+
+    beta: Number
 
 
 def boost(

@@ -55,7 +55,7 @@ def as_float64(value: object, name: str) -> Array:
 def real_numbers(value: object, name: str) -> Array | NDArray[Any]:
     """The checks of `as_float64` alone, which need no device and no float64."""
     value = in_unit(value, "", name)
-    if any(map(np.ma.is_masked, _arrays_in(value))):
+    if has_masked(value):
         raise JboostError(Argument(name), " has masked entries: drop those rows, or fill them")
     try:
         host = value if isinstance(value, Array) else known(value)
@@ -64,6 +64,10 @@ def real_numbers(value: object, name: str) -> Array | NDArray[Any]:
         raise JboostError(Argument(name), " is ragged: give every row the same length") from None
     _require_real(given, name)
     return given
+
+
+def has_masked(value: object) -> bool:
+    return any(map(np.ma.is_masked, _arrays_in(value)))
 
 
 def _require_real(given: Array | NDArray[Any], name: str) -> None:

@@ -1,10 +1,11 @@
 """The one step of a fast form that is not linear."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jboost._physics import quantities
 from jboost._physics.observer import Observer
@@ -16,7 +17,7 @@ class Excess(NamedTuple):
     base: Array | None
 
     @staticmethod
-    def of(nu: Any, observer: Observer) -> "Excess":
+    def of(nu: ArrayLike, observer: Observer) -> "Excess":
         return Excess(_base(nu, observer) if observer.thermodynamic else None)
 
     def __call__(self, t_ant: Array) -> Array:

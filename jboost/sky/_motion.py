@@ -138,7 +138,7 @@ def _time(time: Times, scale: str) -> "Time":
     from astropy.time import Time
 
     time = checks.in_unit(time, "d", "time")
-    if np.ma.is_masked(time) or np.any(getattr(time, "mask", False)):
+    if checks.has_masked(time) or np.any(getattr(time, "mask", False)):
         raise JboostError("time has masked entries: drop those samples")
     if isinstance(time, Time):
         return time

@@ -1,13 +1,13 @@
 """The two ways to a `Sky`: from a spectrum and a velocity, or from a result and a direction."""
 
 import dataclasses
-from typing import Any
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jboost._core.boost import boost
+from jboost._core.boost import SkyOptions, boost
 from jboost._core.result import Result
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
@@ -32,7 +32,7 @@ def observe(
     velocity: Numbers | None = None,
     frame: str = "galactic",
     blackbody: bool = False,
-    **options: Any,
+    **options: Unpack[SkyOptions],
 ) -> Sky:
     """The sky of an observer who moves through a background. Differentiable in `velocity`.
 

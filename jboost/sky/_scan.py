@@ -3,7 +3,7 @@
 import math
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jboost._core import arguments, review
-from jboost._core.boost import boost
+from jboost._core.boost import SkyOptions, boost
 from jboost._core.result import Result
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
@@ -31,7 +31,6 @@ from jboost.sky._modes import broadcasting
 from jboost.sky._motion import over_c, require_velocities
 from jboost.sky._timeline import Samples
 
-_OPTIONS = ("method", "lmax", "quantity", "t0", "reference")
 _USUAL_LMAX, _HIGHEST_UNASKED = 6, 12
 _SLOWEST = 1e-8  # stands in for an observer at rest, whose multipoles say nothing of the gradient
 
@@ -50,7 +49,7 @@ def scan(
     frame: str = "galactic",
     blackbody: bool = False,
     motion_only: bool = False,
-    **options: Any,
+    **options: Unpack[SkyOptions],
 ) -> Array:
     """The timeline of an instrument, where each sample has its own pointing n and velocity β.
 
@@ -87,7 +86,7 @@ def scan(
     if "beta" in options:
         raise JboostError("scan takes no beta: pass velocity=beta * sky.direction(lon, lat)")
     for name in options:
-        checks.one_of(name, "option", _OPTIONS)
+        checks.one_of(name, "option", tuple(SkyOptions.__annotations__))
     towards = directions(pointings, "pointings", frame_name(frame))
     velocity = over_c(velocity, frame)
     table = spectrum if isinstance(spectrum, Table) else None
@@ -113,7 +112,7 @@ def scan(
 
     factors = jnp.ones((1, MAX_LMAX + 1)) if beam is None else _beam(beam, nu)
     lmax, order = _orders(factors.shape[-1], options)
-    result = boost(spectrum, nu, beta=fastest, lmax=order, **_but_lmax(options))
+    result = boost(spectrum, nu, beta=fastest, **_up_to(order, options))
     a = result.a if blackbody else result.delta_a
     if table is not None:
         _warn_if_spoilt(result)
@@ -160,7 +159,7 @@ def _beam(beam: Numbers, nu: Array) -> Array:
     return jnp.atleast_2d(factors)
 
 
-def _orders(ells: int, options: dict[str, Any]) -> tuple[int, int]:
+def _orders(ells: int, options: SkyOptions) -> tuple[int, int]:
     """The last multipole of the sum, and that of the series, which must also follow the speed."""
     if "lmax" in options:
         lmax = checks.whole_number(options["lmax"], "lmax", 0, MAX_LMAX)
@@ -170,8 +169,8 @@ def _orders(ells: int, options: dict[str, Any]) -> tuple[int, int]:
     return lmax, max(lmax, _USUAL_LMAX)
 
 
-def _but_lmax(options: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if name != "lmax"}
+def _up_to(lmax: int, options: SkyOptions) -> SkyOptions:
+    return {**options, "lmax": lmax}
 
 
 def _along_pointings(
@@ -180,7 +179,7 @@ def _along_pointings(
     samples: Samples,
     fastest: Array,
     how: tuple[bool, bool],
-    options: dict[str, Any],
+    options: SkyOptions,
 ) -> Array:
     quantity, t0 = options.get("quantity", "thermodynamic"), options.get("t0", T0)
     observer = arguments.checked_observer(nu, fastest, 1, quantity, t0, options.get("reference"))
@@ -196,7 +195,7 @@ def _along_pointings(
     if not isinstance(spectrum, Table):
         return of_function(pointwise(spectrum, "spectrum"))
     if not tracing((spectrum, nu, observer)):
-        _warn_if_spoilt(boost(spectrum, nu, beta=fastest, lmax=1, **_but_lmax(options)))
+        _warn_if_spoilt(boost(spectrum, nu, beta=fastest, **_up_to(1, options)))
     antenna = arguments.checked_observer(nu, fastest, 1, "antenna", t0, None)
 
     def of_table(rows: tuple[Array, Array | None]) -> Array:

@@ -1,7 +1,7 @@
 """`tune`: check what was asked, search, and test on fresh noise."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Unpack
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jax import Array
 from tqdm import tqdm
 
 from jboost._core import arguments
+from jboost._core.boost import TuneOptions
 from jboost._core.tuning import search, settings
 from jboost._core.tuning.loss import Loss
 from jboost._core.tuning.mocks import TEST_BATCHES, Bench
@@ -45,7 +46,7 @@ def tune(
     seed: int = 0,
     progress: bool = False,
     lmax: int = 6,
-    **options: Any,
+    **options: Unpack[TuneOptions],
 ) -> Tuned:
     """Find the smoothing that recovers Δa_ℓ0 best from noisy tables of a known spectrum.
 
@@ -106,7 +107,7 @@ def tune(
     arguments.require_room(len(spectra) * draws * TEST_BATCHES, lmax, len(grid))
 
     with tqdm(total=starts, desc="tuning", unit="start", leave=False, disable=not progress) as bar:
-        bench = Bench(spectra, grid, jax.device_put(nu), {"lmax": lmax, **options})
+        bench = Bench(spectra, grid, jax.device_put(nu), lmax, options)
         training, *tests = bench.tables(seed, draws, relative, absolute)
         first = Loss.of(space, bench.mocks(training, nu > 0), ells).score(space.given)
         if not np.isfinite(first.log_loss):

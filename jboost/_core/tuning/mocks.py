@@ -1,7 +1,8 @@
 """Noisy tables of the reference spectra, with the answers that a method should find in them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,7 +12,7 @@ from jax import Array
 from numpy.typing import NDArray
 
 from jboost._core import arguments
-from jboost._core.boost import boost
+from jboost._core.boost import TuneOptions, boost
 from jboost._core.operator import plain_form
 from jboost._core.tuning.weights import Floats, row_scales
 from jboost._inputs import checks
@@ -51,18 +52,20 @@ class Bench:
         spectra: Sequence[Callable[..., Numbers]],
         grid: Array,
         nu: Array,
-        options: dict[str, Any],
+        lmax: int,
+        options: TuneOptions,
     ) -> None:
-        self._grid, self._nu, self._options = grid, nu, options
-        self._truth = np.stack([boost(each, nu, **options).delta_a for each in spectra])
+        self._grid, self._nu = grid, nu
+        self._boost = partial(boost, nu=nu, lmax=lmax, **options)
+        self._truth = np.stack([self._boost(each).delta_a for each in spectra])
         # Checked once, since a compiled loss would drop a unit and keep a reference's old state.
-        physics: dict[str, Any] = {
+        usual: TuneOptions = {
             "beta": BETA,
             "quantity": "thermodynamic",
             "t0": T0,
             "reference": None,
         }
-        self._observer = arguments.checked_observer(nu, grid=grid, **physics | options)
+        self._observer = arguments.checked_observer(nu, lmax=lmax, grid=grid, **usual | options)
         self._clean = np.stack([_tabulate(pointwise(each, "spectrum"), grid) for each in spectra])
         rule = "give a reference spectrum that is finite on the whole grid"
         for t_ant in self._clean:
@@ -92,7 +95,7 @@ class Bench:
 
     def refuse(self, tables: Array, method: Method) -> None:
         """Let `boost` say why the method gives no finite result on these tables."""
-        boost(Table(self._grid, tables), self._nu, method=method, **self._options)
+        self._boost(Table(self._grid, tables), method=method)
 
 
 @jax.jit
