@@ -12,7 +12,10 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 
 # Nearly all of the tests' time is compilation, which these cut to a fifth.
-QUICK = "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+QUICK = (
+    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+    " --xla_cpu_parallel_codegen_split_count=1"
+)
 # Linux allows 65,530, and one file of tests adds up to 12,000.
 MOST_MAPPINGS = 30_000
 
