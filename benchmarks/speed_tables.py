@@ -139,4 +139,4 @@ def main():
     scaling_of_auto()
     command_line()
     if sys.platform == "linux":
-        print(python("-c", "import speed_tables; speed_tables.memory()"), end="")
+        print(python("-c", "import timing, speed_tables; speed_tables.memory()"), end="")
