@@ -121,7 +121,8 @@ def fingerprint(program: ClosedJaxpr) -> Fingerprint:
 
     def add(value: object) -> None:
         if isinstance(value, ClosedJaxpr):
-            add([*value.consts, value.jaxpr])
+            add(value.consts)
+            add_steps(value.jaxpr)
         elif isinstance(value, Jaxpr):
             add_steps(value)
         elif isinstance(value, tuple | list):
@@ -153,7 +154,7 @@ def fingerprint(program: ClosedJaxpr) -> Fingerprint:
             add([step.primitive.name, params, *map(name, (*step.invars, *step.outvars))])
         add([name(atom) for atom in jaxpr.outvars])
 
-    add(program.jaxpr)
+    add_steps(program.jaxpr)
     # A custom derivative keeps the arrays that it closed over, whatever constants are passed later.
     if any(_closes_over_arrays(step) for step in equations(program.jaxpr)):
         add(program.consts)

@@ -24,7 +24,8 @@ def padded(leading: Sequence[Any], terms: int) -> Series:
 
 def filled(x: Series) -> list[Array]:
     """Every coefficient as an array of one shape."""
-    return jnp.broadcast_arrays(*(jnp.zeros_like(x[0]) if term is None else term for term in x))
+    terms = (jnp.zeros_like(x[0]) if term is None else term for term in x)
+    return list(jnp.broadcast_arrays(*terms))
 
 
 def derivative(x: Series) -> Series:
