@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jboost._inputs import checks
-from jboost._io.reading import convert
+from jboost._io.reading import units
 from jboost._io.reading.columns import numbered
 from jboost._io.reading.units import parse_unit
 from jboost._physics.constants import NU21, T0
@@ -78,7 +78,7 @@ def hertz(value: checks.Number | str) -> float:
     except (TypeError, ValueError):
         unit = parse_unit(str(value))
         is_plain = unit and unit.is_axis and "redshift" not in unit.kind and not unit.doubt
-        number = convert.to_hertz(np.ones(1), unit, NU21)[0] if unit and is_plain else math.nan
+        number = units.to_hertz(np.ones(1), unit, NU21)[0] if unit and is_plain else math.nan
     if not 0 < number < math.inf:
         raise JboostError(
             f"{value!r} is no rest frequency: give one as in ",

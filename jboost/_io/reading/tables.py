@@ -1,4 +1,4 @@
-"""Reading a spectrum from a file."""
+"""Reading a spectrum, or a bandpass, from a file."""
 
 import math
 from collections import defaultdict
@@ -6,20 +6,20 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jboost._inputs import checks
 from jboost._inputs.table import Table
-from jboost._io.reading import convert, options
-from jboost._io.reading.column_units import given_unit
-from jboost._io.reading.columns import Column, ColumnKey, ColumnKeys, Columns
-from jboost._io.reading.decoding import GivenAxis, Reading
-from jboost._io.reading.files import read_sheet
+from jboost._io.reading import options, units
+from jboost._io.reading.columns import Column, ColumnKey, ColumnKeys, Columns, given_unit
+from jboost._io.reading.files import GivenAxis, Reading, read_sheet
 from jboost._io.reading.layout import NO_AXIS, require_axis
-from jboost._io.reading.rows import Rows, in_order, present_rows, require
-from jboost._io.reading.sheet import Floats
+from jboost._io.reading.raw import Floats, Sheet
 from jboost._io.source import Source
 from jboost._physics.constants import NU21, T0
-from jboost._support.errors import JboostError, Option, Part
+from jboost._support.errors import JboostError, Option, Part, parts_of, warn
+
+Rows = NDArray[np.intp]
 
 
 def read_table(
@@ -163,7 +163,7 @@ class TableFile:
         sheet, axis = self._sheet, self._axis
         used = [column.index for column in (axis, *spectra, *errors)]
         rows = present_rows(sheet, used, self._weight, self._missing)
-        nu = convert.to_hertz(sheet.values[rows, axis.index], axis.unit, self._rest_frequency)
+        nu = units.to_hertz(sheet.values[rows, axis.index], axis.unit, self._rest_frequency)
         rule: list[Part] = [f"as {axis.unit} that is no positive frequency, so check ", Option("x")]
         rule += () if self._axis_is_named else (", or ", *NO_AXIS)
         require(sheet, rows, axis.index, np.isfinite(nu) & (nu > 0), *rule)
@@ -218,11 +218,11 @@ class TableFile:
         return "; ".join(parts + self._notes)
 
     def _linear(self, column: Column, rows: Rows) -> Floats:
-        return convert.linear(self._sheet.values[rows, column.index], column.unit)
+        return units.linear(self._sheet.values[rows, column.index], column.unit)
 
     def _antenna(self, spectrum: Column, rows: Rows, nu: Floats) -> Floats:
         values = self._linear(spectrum, rows)
-        t_ant = convert.to_antenna(values, spectrum.unit.kind, nu, self._t0, self._cmb)
+        t_ant = units.to_antenna(values, spectrum.unit.kind, nu, self._t0, self._cmb)
         rule = f"as {spectrum.unit} that gives no finite antenna temperature, so check "
         require(self._sheet, rows, spectrum.index, np.isfinite(t_ant), rule, Option("unit"))
         return t_ant
@@ -230,9 +230,9 @@ class TableFile:
     def _sigma(self, error: Column, spectrum: Column, rows: Rows, nu: Floats) -> Floats:
         values, kind = self._linear(spectrum, rows), error.unit.kind
         if kind == spectrum.unit.kind:
-            slope = convert.antenna_slope(values, kind, nu, self._t0, self._cmb)
+            slope = units.antenna_slope(values, kind, nu, self._t0, self._cmb)
         else:
-            slope = convert.antenna_slope(np.zeros_like(nu), kind, nu, self._cmb or self._t0, None)
+            slope = units.antenna_slope(np.zeros_like(nu), kind, nu, self._cmb or self._t0, None)
         with np.errstate(all="ignore"):
             per_number = math.log(10) * values if error.unit.log10 else error.unit.scale
             sigma = self._sheet.values[rows, error.index] * per_number * slope
@@ -246,7 +246,123 @@ def _stated(nu: Floats) -> checks.Numbers:
     """Frequencies whose unit was stated, so that low ones are not suspected of being in MHz."""
     if nu.max() >= 1e6:
         return nu
-    from astropy import units
+    from astropy.units import Hz
 
-    quantity: Floats = nu * units.Hz
+    quantity: Floats = nu * Hz
     return quantity
+
+
+def read_transmission(
+    source: Source, x: str | None, column: ColumnKey | None
+) -> tuple[Floats, Floats]:
+    """Frequencies in Hz, in order, and the transmission at each."""
+    try:
+        return _read(source, x, column)
+    except JboostError as error:
+        if not any(isinstance(part, Option) for part in parts_of(error)):
+            raise
+        # The reader's cures name the options of the spectrum's file.
+        raise JboostError(
+            str(error).rpartition(": ")[0],
+            ": give columns of frequency and transmission, and say what they are as in ",
+            Option("bandpass_x", "GHz"),
+            " and ",
+            Option("bandpass_column", 2),
+        ) from None
+
+
+def _read(source: Source, x: str | None, column: ColumnKey | None) -> tuple[Floats, Floats]:
+    unit = given_unit(x, "x")
+    sheet = read_sheet(source, Reading(x=unit, y_column=column, layout="columns"))
+    columns = Columns(sheet)
+    chosen = columns.take(column, "y_column")
+    axis = columns.with_unit(columns.default_axis(unit), unit, "x")
+    chosen = chosen or columns.take(axis.index + 2, "y_column") or []
+    if len(chosen) != 1:
+        raise JboostError(f"{len(chosen)} columns are chosen: choose one with ", Option("y_column"))
+    rows = present_rows(sheet, [axis.index, *chosen], None, None)
+    nu = units.to_hertz(sheet.values[rows, axis.index], axis.unit, NU21)
+    rows, nu = rows[nu != 0], nu[nu != 0]  # a spectrometer's table starts at zero
+    require(sheet, rows, axis.index, np.isfinite(nu) & (nu > 0), "check ", Option("x"))
+    nu, tau, _, _ = in_order(sheet, rows, axis.index, nu, sheet.values[rows][:, chosen].T, None)
+    return nu, tau[0]
+
+
+def require(sheet: Sheet, rows: Rows, column: int, good: NDArray[np.bool_], *rule: Part) -> None:
+    if not good.all():
+        row = rows[np.argmin(good)]
+        raise JboostError(
+            f"{sheet.place(row)} has {sheet.values[row, column]:.6g} in {sheet.title(column)}: ",
+            *rule,
+            *_or_skip(sheet, row),
+        )
+
+
+def present_rows(
+    sheet: Sheet, columns: list[int], weight: int | None, missing: float | None
+) -> Rows:
+    """The rows with a number in each of `columns` and a weight other than 0."""
+    used = columns if weight is None else [*columns, weight]
+    cells = sheet.values[:, used]
+    weighted = np.ones(len(cells), bool) if weight is None else cells[:, -1] != 0
+    for row, at in np.argwhere(np.isnan(cells) & weighted[:, None]) if sheet.words else ():
+        if word := sheet.words.get((row, used[at])):
+            raise JboostError(
+                f"{sheet.place(row)} has {word[:40]!r} in {sheet.title(used[at])}, which is no "
+                "number: mend it",
+                *_or_skip(sheet, row),
+            )
+    complete = (np.isfinite(cells) & (cells != missing)).all(axis=1)
+    rows = np.flatnonzero(complete & weighted)
+    if not rows.size:
+        titles = " and ".join(map(sheet.title, used[:3]))
+        raise JboostError(f"no row has usable numbers in {titles}: choose other columns")
+    if weight is not None:
+        rule = "weights cannot be negative: mend it"
+        require(sheet, rows, weight, sheet.values[rows, weight] > 0, rule)
+    for dropped, cause in ((~weighted, "weight 0"), (weighted & ~complete, "a missing value")):
+        if dropped.any():
+            warn(
+                f"left out {dropped.sum()} of {len(cells)} rows for {cause}, "
+                f"first {sheet.place(int(dropped.argmax()))}"
+            )
+    return rows
+
+
+def in_order(
+    sheet: Sheet, rows: Rows, axis: int, nu: Floats, t_ant: Floats, sigma: Floats | None
+) -> tuple[Floats, Floats, Floats | None, list[str]]:
+    """One row for each frequency, in the file's order if it has one and else by rising axis."""
+    x = sheet.values[rows, axis]
+    descends = bool((x[1:] <= x[:-1]).all())
+    order = np.arange(len(x)) if descends else np.argsort(x, kind="stable")
+    notes = ["rows sorted"] * bool((np.diff(order) < 0).any())
+    nu, t_ant = nu[order], t_ant[:, order]
+    sigma = None if sigma is None else sigma[:, order]
+    is_first = np.append(True, nu[1:] != nu[:-1])
+    if is_first.all():
+        return nu, t_ant, sigma, notes
+
+    group = np.cumsum(is_first) - 1
+    cells = np.vstack([group, t_ant] if sigma is None else [group, t_ant, sigma])
+    distinct = np.sort(np.unique(cells + 0.0, axis=1, return_index=True)[1])  # + 0.0 ends −0.0
+    if len(distinct) < len(nu):
+        notes.append(f"{len(nu) - len(distinct)} exact repeat(s) merged")
+    starts = np.flatnonzero(is_first[distinct])
+    counts = np.diff(starts, append=len(distinct))
+    if (counts > 1).any():
+        second = distinct[starts[np.argmax(counts > 1)] + 1]
+        warn(
+            f"averaged conflicting rows at {(counts > 1).sum()} repeated frequencies, "
+            f"first {sheet.place(rows[order[second]])}"
+        )
+    mean = np.add.reduceat(t_ant[:, distinct], starts, axis=1) / counts
+    if sigma is not None:
+        sigma = np.hypot.reduceat(sigma[:, distinct], starts, axis=1) / counts
+    return nu[is_first], mean, sigma, notes
+
+
+def _or_skip(sheet: Sheet, row: int) -> tuple[Part, ...]:
+    if sheet.lines is None:
+        return ()
+    return ", or leave it out with ", Option("skip_lines", int(sheet.lines[row]))

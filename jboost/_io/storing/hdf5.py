@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jboost._io.atomic import FilePath, atomic_path
-from jboost._io.reading.formats.hdf5 import own_datasets, require_h5py, unpacked_size
+from jboost._io.reading.hdf5 import own_datasets, require_h5py, unpacked_size
 from jboost._io.source import require_size
-from jboost._io.storing.record import FIELDS, Record, unit_of
+from jboost._io.storing.formats import FIELDS, Record, unit_of
 from jboost._io.storing.versions import require_stamp
 from jboost._support.errors import JboostError
 from jboost._support.limits import MAX_OUTPUT_VALUES

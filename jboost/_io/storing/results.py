@@ -11,11 +11,10 @@ import numpy as np
 from jboost._core.result import Result
 from jboost._inputs import checks
 from jboost._io.atomic import FilePath, atomic_write, ending
-from jboost._io.signatures import format_of, is_hdf5_file
-from jboost._io.source import Source, damaged, read_bytes
+from jboost._io.source import Source, damaged, format_of, is_hdf5_file, read_bytes
 from jboost._io.storing import formats, hdf5
+from jboost._io.storing.formats import FIELDS, Record
 from jboost._io.storing.methods import describe, on_host, rebuild
-from jboost._io.storing.record import FIELDS, Record
 from jboost._io.storing.versions import stamp
 from jboost._physics.constants import QUANTITY_UNITS
 from jboost._support.errors import JboostError

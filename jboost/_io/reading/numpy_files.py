@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from jboost._io.reading.formats.contents import Contents, Stored, columns_of, fields_of
+from jboost._io.reading.raw import Contents, Stored, columns_of, fields_of
 from jboost._io.source import damaged, require_size
 from jboost._support.errors import JboostError
 

@@ -9,9 +9,8 @@ import numpy as np
 from astropy import units
 from astropy.io import fits
 
-from jboost._io.reading.formats.contents import Contents, Hdu, Stored, columns_of, pick
 from jboost._io.reading.labels import with_unit
-from jboost._io.reading.sheet import Axis
+from jboost._io.reading.raw import Axis, Contents, Hdu, Stored, columns_of, pick
 from jboost._io.source import damaged, require_rows
 from jboost._support.errors import JboostError, Option
 

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jboost._io.reading.formats.contents import Contents, Stored
+from jboost._io.reading.raw import Contents, Stored
 from jboost._io.source import damaged, require_size
 
 _HEADER = 128

@@ -9,7 +9,7 @@ from xml.parsers import expat
 import numpy as np
 from astropy.table import Table
 
-from jboost._io.reading.formats.contents import Contents, Hdu, columns_of, pick
+from jboost._io.reading.raw import Contents, Hdu, columns_of, pick
 from jboost._io.source import damaged, require_rows, require_size
 from jboost._support.errors import JboostError, Option
 
