@@ -1,12 +1,15 @@
-"""Averages over an instrument's channels."""
+"""Averages over an instrument's channels, by Gauss–Legendre quadrature of their bandpasses."""
 
 import dataclasses
+import math
 from typing import overload
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.polynomial import legendre
+from numpy.typing import NDArray
 
 from jboost._core.result import Result
 from jboost._inputs import checks
@@ -14,7 +17,7 @@ from jboost._inputs.checks import Numbers
 from jboost._physics.quantities import per_antenna
 from jboost._support.compiling import known
 from jboost._support.errors import JboostError, Option, warn
-from jboost.sky import _quadrature
+from jboost.sky._harmonics import gauss_legendre
 from jboost.sky._modes import broadcasting
 from jboost.sky._sky import Sky, require_same, transformed
 from jboost.spectra._base import bandwidth
@@ -22,6 +25,12 @@ from jboost.spectra._base import bandwidth
 MAX_NODES = 4096
 NEGLIGIBLE_SHARE = 1e-4  # of a channel's weight, which may lack a valid signal
 MOST_NEGATIVE_SHARE = 0.1  # more than this is no noise, but decibels or the wrong column
+_FEW_NODES = 256  # up to this many, rows are not worth grouping
+_PANEL_NODES = 8
+_FEWEST_PANELS = 12  # across a channel's width
+_FAINT_WING = 5e-10  # the share of a channel's weight that may be cut from each end
+
+Floats = NDArray[np.float64]
 
 
 class Channels(eqx.Module):
@@ -187,7 +196,7 @@ def top_hat(centre: Numbers, width: Numbers, *, nodes: int = 16) -> Channels:
     rule = "narrow the channel, or raise its centre"
     checks.require_all(centre - width / 2, lambda v: v > 0, "centre − width/2", rule)
     count = checks.whole_number(nodes, "nodes", 1, MAX_NODES)
-    positions, weights = _quadrature.gauss_legendre(count)
+    positions, weights = gauss_legendre(count)
     frequencies = centre[:, None] + width[..., None] * (positions - 0.5)
     return Channels(frequencies, jnp.broadcast_to(weights, frequencies.shape))
 
@@ -219,7 +228,7 @@ def bandpass(nu: Numbers, transmission: Numbers, *, nodes: int = 16) -> Channels
         )
     _require_transmission(nu, tau)
     fewest = checks.whole_number(nodes, "nodes", 1, MAX_NODES)
-    needed, weights, faint = _quadrature.for_transmission(nu, jnp.atleast_2d(tau), fewest)
+    needed, weights, faint = for_transmission(nu, jnp.atleast_2d(tau), fewest)
     low, high = needed.min(where=~faint, initial=np.inf), needed.max(where=~faint, initial=0)
     return Channels(needed[None], weights)._without(faint, low, high)
 
@@ -250,3 +259,80 @@ def _warn_of_share(shares: Array) -> None:
 
 def _normalised(weights: Array) -> Array:
     return weights / weights.sum(axis=-1, keepdims=True)
+
+
+def for_transmission(nu: Array, tau: Array, fewest: int) -> tuple[Array, Array, Array]:
+    """Nodes `(k,)`, their weights `(channels, k)`, and whether each lies in a faint wing.
+
+    The rows are grouped into panels. On each, the signal is replaced by the polynomial through
+    Gauss–Legendre nodes, whose product with τ is integrated exactly. So the nodes have to follow
+    the signal but not τ.
+
+    A traced `nu` or `tau` cannot steer the choice, so each interval is then a panel.
+    """
+    edges, count = np.arange(nu.size), max(2, math.ceil(fewest / (nu.size - 1)))
+    first, last = 0, nu.size - 1
+    rows, values = known(nu), known(tau)
+    if rows is not None and values is not None:
+        shares = _interval_shares(rows, values)
+        first, last = _without_wings(shares)
+        if count * (nu.size - 1) > max(_FEW_NODES, fewest):
+            grouped = _panels(rows, shares, first, last, fewest)
+            if _PANEL_NODES * (grouped.size - 1) < count * (nu.size - 1):
+                edges, count = grouped, _PANEL_NODES
+
+    positions, gauss = gauss_legendre(count)
+
+    def between(values: Array, at: Floats) -> Array:
+        return values[..., :-1, None] + jnp.diff(values)[..., None] * at
+
+    nodes = between(nu[edges], positions)
+    weights = between(tau, positions) * jnp.diff(nu)[:, None] * gauss
+    if edges.size < nu.size:
+        weights = _gathered(weights, between(nu, positions), nu[edges], edges)
+    faint = np.repeat((edges[:-1] < first) | (edges[1:] > last), count)
+    return nodes.ravel(), weights.reshape(len(tau), -1), jnp.asarray(faint)
+
+
+def _interval_shares(nu: Floats, tau: Floats) -> Floats:
+    weights = (abs(tau[:, 1:]) + abs(tau[:, :-1])) * abs(np.diff(nu))
+    shares: Floats = weights / weights.sum(axis=-1, keepdims=True)
+    return shares
+
+
+def _without_wings(shares: Floats) -> tuple[int, int]:
+    """The first and the last row that any channel needs."""
+
+    def faint_intervals(inwards: Floats) -> int:
+        return int((inwards.cumsum(axis=-1).max(axis=0) <= _FAINT_WING).sum())
+
+    return faint_intervals(shares), shares.shape[-1] - faint_intervals(shares[:, ::-1])
+
+
+def _panels(nu: Floats, shares: Floats, first: int, last: int, fewest: int) -> NDArray[np.intp]:
+    """The rows at the panels' edges. Each wing is one panel.
+
+    A panel's error goes as its share of the weight times its width to the power of its nodes. It
+    is halved while that exceeds what one of `wanted` equal panels across a top hat would have.
+    """
+    x, wanted = np.log(nu), max(_FEWEST_PANELS, fewest / _PANEL_NODES)
+    channel_width = 1 / (shares**2 / abs(np.diff(x))).sum(axis=-1, keepdims=True)
+    edges = np.unique([0, first, last, nu.size - 1])
+    while True:
+        low, high = edges[:-1], edges[1:]
+        width = wanted * abs(x[high] - x[low]) / channel_width
+        error = wanted * np.add.reduceat(shares, low, axis=-1) * width**_PANEL_NODES
+        coarse = (error.max(axis=0) > 1) & (high - low > 1) & (low >= first) & (high <= last)
+        if not coarse.any():
+            return edges
+        edges = np.union1d(edges, (low + high)[coarse] // 2)
+
+
+def _gathered(weights: Array, nodes: Array, ends: Array, edges: NDArray[np.intp]) -> Array:
+    """Weights at the nodes of each interval, moved to those of its panel by Lagrange's basis."""
+    panel = np.repeat(np.arange(edges.size - 1), np.diff(edges))
+    inside = (nodes - ends[panel, None]) / jnp.diff(ends)[panel, None]
+    to_basis = np.linalg.inv(np.vander(legendre.leggauss(_PANEL_NODES)[0], increasing=True))
+    basis = (2 * inside[..., None] - 1) ** np.arange(_PANEL_NODES) @ to_basis
+    moved = jnp.einsum("cij,ijk->cik", weights, basis)
+    return jnp.zeros((len(weights), edges.size - 1, _PANEL_NODES)).at[:, panel].add(moved)

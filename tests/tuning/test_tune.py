@@ -17,7 +17,7 @@ import jboost
 from jboost import JboostError, JboostWarning, methods, spectra
 from jboost._cli import main
 from jboost._cli.tune import _papers_reference
-from jboost._core.tuning import settings
+from jboost._core.tuning import _multipoles
 
 SAMPLE = str(Path(__file__).parents[2] / "examples" / "sample_21cm.txt")
 GRID = 1420.405751768e6 / (1 + np.linspace(50, 5, 451))
@@ -122,7 +122,7 @@ def test_an_optimiser_that_has_hardly_moved_has_not_converged(optimiser):
 @pytest.mark.parametrize(("lmax", "ells"), [(0, (0,)), (2, (1, 2)), (6, (1, 2, 3, 4))])
 def test_the_default_multipoles_stop_at_lmax(lmax, ells):
     default = inspect.signature(jboost.tune).parameters["ells"].default
-    assert settings.multipoles(default, lmax) == ells
+    assert _multipoles(default, lmax) == ells
 
 
 def test_units_reach_the_loss_and_the_outcome_pickles():
