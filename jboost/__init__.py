@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from jboost._core.result import Result
     from jboost._core.tuning import Tuned, tune
     from jboost._inputs.table import Table
-    from jboost._io.plots import plot
+    from jboost._io.plots.multipoles import plot
     from jboost._io.reading.tables import read_table
     from jboost._io.storing.methods import load_method, save_method
     from jboost._io.storing.results import load_result, save_result
@@ -58,7 +58,7 @@ _HOMES = {
     "invert": "_core.inverse",
     "load_method": "_io.storing.methods",
     "load_result": "_io.storing.results",
-    "plot": "_io.plots",
+    "plot": "_io.plots.multipoles",
     "prepare": "_core.operator",
     "read_table": "_io.reading.tables",
     "save_method": "_io.storing.methods",

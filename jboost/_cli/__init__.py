@@ -1,21 +1,20 @@
 """The `jboost` command.
 
-A command is a module with `add_arguments(parser)` and `run(args) -> int`. Its docstring is its
-help: a summary line, then examples. It imports JAX only inside `run`, so that help is instant.
+A command has its flags in `options`, and a module of its name with `run(args) -> int`. That module
+is imported only when the command runs.
 """
 
 import argparse
+import importlib
+import inspect
 import re
 import sys
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from jboost._cli import compare, console, invert, process, run, runtime, tune
-from jboost._cli import map as sky_map
+from jboost._cli import console, options, process
 from jboost._support.errors import JboostError
 from jboost._support.version import __version__
-
-_COMMANDS = {"run": run, "compare": compare, "tune": tune, "map": sky_map, "invert": invert}
 
 _EXAMPLE = """\
 example:
@@ -25,10 +24,10 @@ example:
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
+    def __init__(self, **settings: Any) -> None:
         # An abbreviation that works today would break when a later option shares its start.
         super().__init__(
-            formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **options
+            formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **settings
         )
         # Before Python 3.14, argparse takes -1e-3 for an option.
         self._negative_number_matcher = re.compile(r"-\.?\d")
@@ -46,10 +45,10 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"jboost {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name, module in _COMMANDS.items():
-        summary, _, examples = (module.__doc__ or "").partition("\n\n")
+    for name, add_arguments in options.COMMANDS.items():
+        summary, _, examples = inspect.cleandoc(add_arguments.__doc__ or "").partition("\n\n")
         command = commands.add_parser(name, help=summary, description=summary, epilog=examples)
-        module.add_arguments(command)
+        add_arguments(command)
     return parser
 
 
@@ -61,8 +60,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             args = _parser().parse_args(argv)
             with console.plain_warnings(), process.every_interrupt_heard():
-                runtime.start_jax(own_process=own_process)
-                status: int = _COMMANDS[args.command].run(args)
+                process.start_jax(own_process=own_process)
+                status: int = importlib.import_module(f"{__name__}.{args.command}").run(args)
                 return status
         finally:
             sys.stdout.flush()

@@ -1,34 +1,18 @@
-"""Run several methods on one table, draw them together and print how far they differ.
-
-examples:
-  jboost compare signal.txt --x z --unit mK --plot methods.png
-  jboost compare signal.txt --x z --unit mK --method auto,real-space,tuned.json --lmax 2
-"""
+"""`jboost compare`: several methods on one table."""
 
 import argparse
 import os
-from typing import TYPE_CHECKING
 
-from jboost._cli import console, notices, options, reading, values
+import numpy as np
+
+from jboost._cli import console, inputs, options
+from jboost._cli.inputs import Inputs, check_figure, choose_methods
+from jboost._core.boost import boost
+from jboost._core.result import Result
 from jboost._support.errors import JboostError, parts_of, warn
-
-if TYPE_CHECKING:
-    from jboost._core.result import Result
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help=reading.TABLE_HELP)
-    parser.add_argument("--plot", "-o", metavar="FIG", help="a .png, .pdf or .svg figure")
-    reading.add_arguments(parser)
-    options.add_physics(parser)
-    options.add_method(parser, "all; name several as auto,fourier", action="append")
 
 
 def run(args: argparse.Namespace) -> int:
-    from jboost._cli.choose import choose_methods
-    from jboost._cli.outputs import Inputs, check_figure
-    from jboost._core.boost import boost
-
     asked = [
         n
         for text in args.method or ()
@@ -38,13 +22,13 @@ def run(args: argparse.Namespace) -> int:
     methods = choose_methods(names, options.method_parameters(args))
     check_figure(args.plot)
     Inputs(args.file, *names).check_outputs([args.plot])
-    table = values.one_table(args)
+    table = inputs.one_table(args)
 
     results, refusals = {}, {}
     with console.progress(len(names), "method") as advance:
         for name, method in zip(names, methods, strict=True):
             try:
-                with console.plain_warnings(name), notices.waiting(f"compiling and running {name}"):
+                with console.plain_warnings(name), console.waiting(f"compiling and running {name}"):
                     results[name] = boost(table, method=method, **options.physics(args))
             except JboostError as error:
                 refusals[name] = error
@@ -57,16 +41,14 @@ def run(args: argparse.Namespace) -> int:
         else:
             warn(f"{name} is left out: ", *parts_of(refusal))
     if args.plot:
-        from jboost._io.plots import plot
+        from jboost._io.plots.multipoles import plot
 
         plot(results, args.plot, title=os.path.basename(args.file))
     print("\n".join(_differences(results)))
     return int(bool(asked and refusals))
 
 
-def _differences(results: "dict[str, Result]") -> list[str]:
-    import numpy as np
-
+def _differences(results: dict[str, Result]) -> list[str]:
     first, standard = next(iter(results.items()))
     width = max(map(len, [*results, "method"]))
     lines = [

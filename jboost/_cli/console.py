@@ -1,18 +1,22 @@
 """What the command line says. All of it goes to standard error, one line at a time."""
 
+import re
 import shlex
 import sys
+import threading
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from types import EllipsisType
 
-from jboost._cli import cache, options, reading
-from jboost._cli.options import METHOD_NAMES, flag
+from jboost._cli import process
+from jboost._cli.options import KEYWORDS, METHOD_NAMES, flag
 from jboost._support.errors import Argument, JboostWarning, MethodName, Option, Part, parts_of
 
-KEYWORDS = (*reading.KEYWORDS, *options.KEYWORDS)
 _FLAG_OF_METHOD = {name: choice for choice, name in METHOD_NAMES.items()}
+_SHOWN = 3
+_PATIENCE = 2.0  # seconds
 
 
 def say(line: str) -> None:
@@ -36,7 +40,7 @@ def plain_warnings(
     seen: set[str] = set()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
-        if not cache.mend(message) and str(message) not in seen:
+        if not process.mend_cache(message) and str(message) not in seen:
             seen.add(str(message))
             report(message, "warning", about)
 
@@ -76,3 +80,43 @@ def _part_in_flags(part: Part) -> str:
         case Option(name, value):
             return f"{flag(name)} {shlex.quote('none' if value is None else str(value))}"
     return str(part)
+
+
+class Notices:
+    """Errors and warnings. Of those that differ only in their numbers, a few are shown."""
+
+    def __init__(self) -> None:
+        self._counts: Counter[tuple[str, str]] = Counter()
+        self._last: dict[tuple[str, str], tuple[str, tuple[Part, ...]]] = {}
+
+    def report(self, problem: object, kind: str, about: str) -> None:
+        key = kind, re.sub(r"'[^']*'|[-+]?\d[\d.e+-]*", "", str(problem))
+        self._counts[key] += 1
+        self._last[key] = about, parts_of(problem)
+        if self._counts[key] <= _SHOWN:
+            report(problem, kind, about)
+
+    def warnings(self, about: str) -> AbstractContextManager[None]:
+        return plain_warnings(about, self.report)
+
+    def count_the_rest(self) -> None:
+        for key, count in self._counts.items():
+            if count > _SHOWN:
+                about, parts = self._last[key]
+                rest = f"{count - _SHOWN} more alike, the last{about and ' for ' + about}"
+                report(JboostWarning(*parts), key[0], rest)
+
+
+@contextmanager
+def waiting(for_what: str | None) -> Iterator[None]:
+    """Tell a terminal what the block does, if it takes long."""
+    if for_what is None or not sys.stderr.isatty():
+        yield
+        return
+    timer = threading.Timer(_PATIENCE, say, [f"{for_what} ..."])
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+        timer.join()

@@ -1,52 +1,130 @@
-"""Recover the monopole's spectrum from a dipole's, with its errors.
-
-examples:
-  jboost invert dipole.txt --x MHz --unit uK --sigma 30uK --anchor 50MHz,0mK,20mK --plot t.png
-  jboost invert result.csv -o monopole.npz
-
-A spectrum that is proportional to frequency has no dipole, so only --anchor can fix that part.
-"""
+"""`jboost invert`: the monopole from a dipole, which a result or a table holds."""
 
 import argparse
+import io
 import sys
+from typing import NamedTuple
 
-from jboost._cli import console, reading, values
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from jboost._cli import console, options
+from jboost._cli.inputs import Inputs, check_figure
+from jboost._core.boost import boost
+from jboost._core.convert import convert, in_quantity
+from jboost._core.inverse import invert
+from jboost._core.result import Result
+from jboost._inputs import checks
+from jboost._io.atomic import ending
+from jboost._io.reading.convert import antenna_slope
+from jboost._io.reading.tables import TableFile
+from jboost._io.source import read_bytes
+from jboost._io.storing import monopoles
+from jboost._io.storing.results import load_result
 from jboost._physics.constants import BETA, QUANTITY_UNITS, T0
-from jboost._support.errors import JboostError
+from jboost._physics.harmonics import norms
+from jboost._support.errors import JboostError, Option, warn
+
+Floats = NDArray[np.float64]
+
+_A_10_PER_AMPLITUDE = 1 / norms(1)[1]
+_ONLY_ONE = "invert takes one dipole: choose it by its number with "
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("file", metavar="FILE", help=f"a result of `jboost run`, or a table: {reading.TABLE_HELP}")
-    add(
-        "-o",
-        "--output",
-        metavar="OUT",
-        help="a .csv file, or .npz with the covariance too (default: CSV on standard output)",
+class Dipole(NamedTuple):
+    """Δa_10 and its errors, in the quantity's unit."""
+
+    nu: Floats
+    values: Floats
+    sigma: Floats | None
+    quantity: str
+    beta: float
+    t0: float
+    understood: str
+
+
+def _read_dipole(args: argparse.Namespace) -> Dipole:
+    content = read_bytes(args.file)
+    try:
+        result = load_result(io.BytesIO(content))
+    except JboostError:
+        # A damaged result must not be read as a table, whose second column is no dipole.
+        if any("jboost result".encode(code) in content for code in ("ascii", "utf-32-le")):
+            raise
+        dipole = _of_table(content, args)
+    else:
+        dipole = _of_result(result, args)
+    if args.sigma is None:
+        return dipole
+    sigma = float(in_quantity(options.number(args.sigma, "--sigma"), dipole.quantity, "--sigma"))
+    sigma *= _A_10_PER_AMPLITUDE if args.amplitude else 1
+    return dipole._replace(sigma=np.full_like(dipole.nu, sigma))
+
+
+def _of_result(result: Result, args: argparse.Namespace) -> Dipole:
+    given = sorted(options.reading(args).keys() - {"t0", "models"}) + ["amplitude"] * args.amplitude
+    if given:
+        raise JboostError("the file is a result, which describes itself: drop ", Option(given[0]))
+    if result.lmax < 1:
+        raise JboostError("the result has no dipole: make it again with ", Option("lmax", 1))
+    valid = np.asarray(result.valid).reshape(-1, result.nu.size)
+    chosen = args.models or ("1" if len(valid) == 1 else "")
+    if not (chosen.isdecimal() and 1 <= int(chosen) <= len(valid)):
+        raise JboostError(f"the result holds {len(valid)}, and {_ONLY_ONE}", Option("models"))
+    kept = valid[int(chosen) - 1]
+    if kept.sum() < 2:
+        raise JboostError("the result is valid at fewer than two frequencies: use a wider table")
+
+    def dipole_of(multipoles: object) -> Floats:
+        return np.asarray(multipoles)[..., 1, :].reshape(valid.shape)[int(chosen) - 1, kept]
+
+    sigma = None if result.sigma is None else dipole_of(result.sigma)
+    if sigma is not None and args.sigma is None:
+        warn(
+            "the result's errors are taken as independent, though its fit correlates them, so the "
+            "band may be too narrow: for a measurement's errors give ",
+            Option("sigma"),
+        )
+    return Dipole(
+        np.asarray(result.nu)[kept],
+        dipole_of(result.delta_a),
+        sigma,
+        result.quantity,
+        float(result.beta) if args.beta is None else args.beta,
+        float(result.t0) if args.t0 is None else args.t0,
+        f"a result in the {result.quantity} quantity; {kept.sum()} of {kept.size} rows are valid "
+        "and are used",
     )
-    add("--plot", metavar="FIG", help="the monopole with its band, as .png, .pdf or .svg")
-    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
-    add = parser.add_argument_group("the dipole").add_argument
-    add(
-        "--anchor",
-        metavar="NU,T[,SIGMA]",
-        help="the monopole's antenna temperature above the CMB at one frequency, and its error, "
-        "as 50MHz,0mK,20mK",
-    )
-    add("--sigma", help="one error for every channel, as 30uK, in place of the file's")
-    add("--amplitude", action="store_true", help="the table holds the dipole's amplitude, not a_10")
-    add("--beta", type=float, help=f"observer's speed over c (default: a result's own, or {BETA})")
-    add("--t0", metavar="T", type=float, help=f"of the CMB, in K (default: a result's, or {T0})")
-    reading.add_arguments(parser)
+
+
+def _of_table(content: bytes, args: argparse.Namespace) -> Dipole:
+    """The reader gives antenna temperatures, so the values are turned back to the file's kind."""
+    file = TableFile(io.BytesIO(content), **options.reading(args) | {"includes_cmb": None})
+    if len(file.spectra) > 1:
+        raise JboostError(f"the file holds {len(file.spectra)}, and {_ONLY_ONE}", Option("models"))
+    table, notes = file.table(0)
+    beta, t0 = BETA if args.beta is None else args.beta, T0 if args.t0 is None else args.t0
+    kind, nu = file.spectra[0].unit.kind, np.asarray(table.nu)
+    quantity = kind.split()[0] if kind.endswith("temperature") else "intensity"
+    dipole = np.asarray(convert(table.t_ant, nu, "antenna", quantity, t0=t0))
+    sigma = None
+    if table.sigma is not None:
+        own_kind = kind if kind.endswith("temperature") else "I_nu"
+        sigma = np.asarray(table.sigma) / antenna_slope(dipole, own_kind, nu, t0, None)
+    if args.amplitude:
+        dipole = dipole * _A_10_PER_AMPLITUDE
+        sigma = None if sigma is None else sigma * _A_10_PER_AMPLITUDE
+    notes.append("the values are the dipole's " + ("amplitude" if args.amplitude else "a_10"))
+    if args.includes_cmb is not None:
+        checks.require_all(args.includes_cmb, lambda v: v > 0, "includes_cmb", "give it in K")
+        cmb = boost(jnp.zeros_like, nu, beta=beta, lmax=1, quantity=quantity, t0=args.includes_cmb)
+        dipole = dipole - np.asarray(cmb.a[1])
+        notes.append(f"the dipole of a blackbody at {args.includes_cmb} K is taken off")
+    return Dipole(nu, dipole, sigma, quantity, beta, t0, "; ".join([file.understood(), *notes]))
 
 
 def run(args: argparse.Namespace) -> int:
-    from jboost._cli.dipoles import read_dipole
-    from jboost._cli.outputs import Inputs, check_figure
-    from jboost._core.inverse import invert
-    from jboost._io.atomic import ending
-    from jboost._io.storing import monopoles
-
     to_file = args.output not in (None, "-")
     if to_file:
         ending(args.output, monopoles.ENDINGS)
@@ -54,7 +132,7 @@ def run(args: argparse.Namespace) -> int:
     Inputs(args.file, args.axis).check_outputs([args.output, args.plot])
     anchor = _anchor(args.anchor) if args.anchor else None
 
-    dipole = read_dipole(args)
+    dipole = _read_dipole(args)
     say = (lambda _: None) if args.quiet else console.say
     say(f"{args.file}: {dipole.understood}")
     nu, delta_a_10, sigma, quantity, beta, t0, _ = dipole
@@ -72,7 +150,7 @@ def run(args: argparse.Namespace) -> int:
         sys.stdout.writelines(monopoles.csv_text(found, about))
         sys.stdout.flush()
     if args.plot:
-        from jboost._io.plots.monopole import plot_monopole
+        from jboost._io.plots.commands import plot_monopole
 
         unit = QUANTITY_UNITS[quantity]
         plot_monopole(found, delta_a_10, sigma, unit, anchor, args.file, args.plot)
@@ -87,12 +165,10 @@ def run(args: argparse.Namespace) -> int:
 
 def _anchor(text: str) -> list[float]:
     """In Hz and K."""
-    from jboost._inputs import checks
-
     parts = text.split(",")
     if len(parts) not in (2, 3):
         raise JboostError(f"--anchor is {text!r}: give NU,T or NU,T,SIGMA, as 50MHz,0mK,20mK")
     return [
-        float(checks.in_unit(values.number(part, "--anchor"), unit, "--anchor"))
+        float(checks.in_unit(options.number(part, "--anchor"), unit, "--anchor"))
         for part, unit in zip(parts, ("Hz", "K", "K"), strict=False)
     ]

@@ -1,64 +1,34 @@
-"""Write the sky at one frequency as a HEALPix map, or draw it.
-
-examples:
-  jboost map signal.txt --x z --unit mK --nu 78MHz -o sky.fits --plot sky.png
-  jboost map --spectrum edges --nu 70MHz --ells 2 --frame equatorial --plot quadrupole.png
-  jboost map --blackbody --nu 100GHz --quantity linearised --without 0 -o dipole.fits
-  jboost map --spectrum y --bandpass band.txt --bandpass-x GHz --quantity linearised -o y.fits
-"""
+"""`jboost map`: the sky at one frequency, as a HEALPix map or a picture."""
 
 import argparse
-from typing import TYPE_CHECKING
 
-from jboost._cli import console, options, reading, values
+import jax.numpy as jnp
+import numpy as np
+from astropy.io import fits
+from jax import Array
+from numpy.typing import NDArray
+
+from jboost import sky
+from jboost._cli import console, inputs, options
+from jboost._cli.inputs import Inputs, check_figure, choose_methods
+from jboost._inputs import checks
+from jboost._inputs.function import UserFunction
+from jboost._inputs.table import Table
+from jboost._io.atomic import atomic_write, ending
+from jboost._physics.constants import BETA
+from jboost._physics.harmonics import norms
 from jboost._support.errors import JboostError, warn
+from jboost._support.version import __version__
+from jboost.methods import Method
+from jboost.sky import Sky, _healpix
 
-if TYPE_CHECKING:
-    from jax import Array
-
-    from jboost._inputs.function import UserFunction
-    from jboost._inputs.table import Table
-    from jboost.methods import Method
-    from jboost.sky import Sky
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("file", metavar="FILE", nargs="?", help=reading.TABLE_HELP)
-    add("--nu", help="the frequency, in Hz or with a unit, as 78MHz or 3mm")
-    add("-o", "--output", metavar="FITS", help="the HEALPix map, a .fits file; needs healpy")
-    add("--plot", metavar="FIG", help="a Mollweide picture, as .png, .pdf or .svg")
-    add = parser.add_argument_group("the signal").add_argument
-    add(
-        "--spectrum",
-        metavar="NAME",
-        action="append",
-        help=f"in place of FILE: {values.SPECTRUM_HELP}; repeat it for a sum",
-    )
-    add("--blackbody", action="store_true", help="include the CMB, or show it alone")
-    add("--width", help="average over a top-hat channel this wide, as 1MHz")
-    add("--ells", metavar="L", type=values.multipoles, help="keep only these, as 1,2 or 2-6")
-    add("--without", metavar="L", type=values.multipoles, help="leave these out; 0 is the monopole")
-    add = parser.add_argument_group("the sky").add_argument
-    add("--frame", default="galactic", help="galactic (default), equatorial or ecliptic")
-    add("--towards", metavar="LON,LAT", help="the motion, in degrees (default: the solar dipole)")
-    add("--date", help="add the Earth's orbital velocity on this day, as 2030-03-20")
-    add("--nside", metavar="N", type=int, default=64, help="HEALPix resolution (default: 64)")
-    add("--nest", action="store_true", help="nested pixels (default: ring)")
-    values.add_bandpass(parser)
-    reading.add_arguments(parser)
-    options.add_physics(parser)
-    options.add_method(parser)
+_COORDSYS = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}
+_PIXELS_AT_ONCE = 2**18
+_PIXELS_IN_A_ROW = 1024  # HEALPix's habit, where the pixels divide into such rows
+_FITS_BLOCK = 2880
 
 
 def run(args: argparse.Namespace) -> int:
-    import numpy as np
-
-    from jboost._cli.outputs import Inputs, check_figure
-    from jboost._io.atomic import ending
-    from jboost._physics.harmonics import norms
-    from jboost.sky import _healpix
-
     if not (args.output or args.plot):
         raise JboostError("there is nothing to write: give -o sky.fits, --plot sky.png or both")
     if args.output:
@@ -72,53 +42,43 @@ def run(args: argparse.Namespace) -> int:
         raise JboostError("no multipole is left: change --ells or --without")
 
     velocity = _velocity(args)
-    sky = _observe(args, velocity).only(*ells)
-    if not sky.valid.all():
+    seen = _observe(args, velocity).only(*ells)
+    if not seen.valid.all():
         warn("the map is not valid at this frequency: choose one further from ends and corners")
     if args.output:
-        from jboost._cli.map_file import save_map
-
-        save_map(sky, np.asarray(velocity), ells, args)
+        _save_map(seen, np.asarray(velocity), ells, args)
     if args.plot:
-        from jboost._io.plots.sky import plot_sky
+        from jboost._io.plots.commands import plot_sky
 
-        plot_sky(sky, np.asarray(velocity), ells, args.plot)
-    rms = np.sqrt(sky.cl()[0]) * norms(args.lmax)
+        plot_sky(seen, np.asarray(velocity), ells, args.plot)
+    rms = np.sqrt(seen.cl()[0]) * norms(args.lmax)
     shares = ", ".join(f"l={ell}: {rms[ell]:.4g}" for ell in ells)
-    console.say(f"rms at {sky.nu[0]:.6g} Hz, {sky.quantity} [{sky.unit}]: {shares}")
+    console.say(f"rms at {seen.nu[0]:.6g} Hz, {seen.quantity} [{seen.unit}]: {shares}")
     return 0
 
 
-def _velocity(args: argparse.Namespace) -> "Array":
-    from jboost import sky
-    from jboost._inputs import checks
-    from jboost._physics.constants import BETA
-
+def _velocity(args: argparse.Namespace) -> Array:
     checks.require_all(args.beta, lambda v: abs(v) < 1, "beta", "give v/c, between -1 and 1")
     towards = sky.solar_velocity(args.frame) / BETA
     if args.towards:
-        angles = [values.number(angle, "--towards") for angle in args.towards.split(",")]
+        angles = [options.number(angle, "--towards") for angle in args.towards.split(",")]
         if len(angles) != 2:
             raise JboostError(f"--towards is {args.towards!r}: give two angles, as 264.02,48.25")
         towards = sky.direction(*angles)
     return args.beta * towards + (sky.earth_velocity(args.date, args.frame) if args.date else 0)
 
 
-def _observe(args: argparse.Namespace, velocity: "Array") -> "Sky":
-    from jboost import sky
-    from jboost._inputs import checks
-    from jboost._inputs.table import Table
-
+def _observe(args: argparse.Namespace, velocity: Array) -> Sky:
     if bool(args.nu) == bool(args.bandpass) or (args.width and args.bandpass):
         raise JboostError("give either --nu, with any --width, or --bandpass")
-    channel = values.read_bandpass(args)
+    channel = inputs.read_bandpass(args)
     spectrum, method = _source(args)
     if channel is None:
-        nu = checks.frequencies(values.number(args.nu, "--nu"))
-        channel = sky.top_hat(nu, values.number(args.width, "--width")) if args.width else None
+        nu = checks.frequencies(options.number(args.nu, "--nu"))
+        channel = sky.top_hat(nu, options.number(args.width, "--width")) if args.width else None
     else:
         channel = channel.within(spectrum.nu) if isinstance(spectrum, Table) else channel
-        console.say(values.describe_bandpass(channel))
+        console.say(inputs.describe_bandpass(channel))
     physics = {key: value for key, value in options.physics(args).items() if key != "beta"}
     seen = sky.observe(
         spectrum,
@@ -132,24 +92,76 @@ def _observe(args: argparse.Namespace, velocity: "Array") -> "Sky":
     return seen if channel is None else channel.average(seen)
 
 
-def _source(args: argparse.Namespace) -> "tuple[Table | UserFunction, Method | None]":
+def _source(args: argparse.Namespace) -> tuple[Table | UserFunction, Method | None]:
     """The spectrum and the method, which is None for `boost`'s default."""
-    import jax.numpy as jnp
-
-    from jboost._cli.choose import choose_methods
-
     parameters = options.method_parameters(args)
     chosen = args.method or parameters
     if args.file and args.spectrum:
         raise JboostError("both a file and --spectrum are given: drop one")
     if args.file:
         method = choose_methods([args.method or "auto"], parameters)[0] if chosen else None
-        return values.one_table(args), method
+        return inputs.one_table(args), method
     if chosen:
         raise JboostError("methods are for tables: give a file, or drop --method and its options")
     if args.spectrum:
-        first, *others = (values.named_spectrum(text, args.t0) for text in args.spectrum)
+        first, *others = (inputs.named_spectrum(text, args.t0) for text in args.spectrum)
         return sum(others, first), None
     if not args.blackbody:
         raise JboostError("there is nothing to map: give a file, --spectrum or --blackbody")
     return jnp.zeros_like, None
+
+
+def _save_map(
+    sky: Sky, velocity: NDArray[np.float64], ells: list[int], args: argparse.Namespace
+) -> None:
+    """A HEALPix FITS file, written a piece at a time so that any nside fits."""
+    pixels = _healpix.pixel_count(args.nside, args.nest)
+    header = _layout(sky, args.nside, args.nest)
+    source = args.file or " + ".join(args.spectrum or ["none"])
+    header.extend(
+        [
+            ("LONGSTRN", "OGIP 1.0", "long texts go on in CONTINUE cards"),
+            ("CREATOR", f"jboost {__version__}"),
+            ("SOURCE", _printable(source)),
+            ("FREQ", float(sky.nu[0]), "[Hz]"),
+            ("BANDWID", _printable(args.width or "0"), "of the top-hat channel"),
+            *([("BANDPASS", _printable(args.bandpass))] if args.bandpass else []),
+            ("QUANTITY", sky.quantity),
+            ("WITHCMB", sky.blackbody, "whether the blackbody is included"),
+            ("T0", float(sky.t0), "[K] of the blackbody"),
+            ("ELLS", ",".join(map(str, ells))),
+            *((f"BETA_{x}", float(velocity[n]), "velocity over c") for n, x in enumerate("XYZ")),
+            ("VALID", bool(sky.valid.all())),
+        ]
+    )
+    with atomic_write(args.output) as stream:
+        stream.write((fits.PrimaryHDU().header.tostring() + header.tostring()).encode())
+        for start in range(0, pixels, _PIXELS_AT_ONCE):
+            piece = np.arange(start, min(start + _PIXELS_AT_ONCE, pixels))
+            centres = _healpix.centres(args.nside, piece, args.nest)
+            stream.write(np.asarray(sky.at(centres)[0], ">f8").tobytes())
+        stream.write(bytes(-8 * pixels % _FITS_BLOCK))
+
+
+def _layout(sky: Sky, nside: int, nest: bool) -> fits.Header:
+    pixels = 12 * nside**2
+    in_a_row = 1 if pixels % _PIXELS_IN_A_ROW else _PIXELS_IN_A_ROW
+    name = "INTENSITY" if sky.quantity == "intensity" else "TEMPERATURE"
+    column = fits.Column(name, f"{in_a_row}D", sky.unit)
+    header = fits.BinTableHDU.from_columns([column], name="xtension").header
+    header["NAXIS2"] = pixels // in_a_row
+    header.update(
+        PIXTYPE="HEALPIX",
+        ORDERING="NESTED" if nest else "RING",
+        COORDSYS=_COORDSYS[sky.frame],
+        NSIDE=nside,
+        FIRSTPIX=0,
+        LASTPIX=pixels - 1,
+        INDXSCHM="IMPLICIT",
+        OBJECT="FULLSKY",
+    )
+    return header
+
+
+def _printable(text: str) -> str:
+    return text.encode("unicode_escape").decode()

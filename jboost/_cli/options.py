@@ -1,9 +1,11 @@
-"""Groups of options that commands share, each with the function that collects its values."""
+"""Every command's flags and help. It imports neither JAX nor NumPy, so that help is instant."""
 
 import argparse
 from typing import Any
 
-from jboost._physics.constants import BETA, QUANTITY_UNITS, T0
+from jboost._io.source import TABLE_FORMATS
+from jboost._physics.constants import BETA, NU21, QUANTITY_UNITS, T0
+from jboost._support.errors import JboostError
 
 METHOD_NAMES = {
     "auto": "Auto",
@@ -32,14 +34,91 @@ _ACCURACY = {
 }
 _SWITCHES = {"sequential": "fourier: filter each derivative before taking the next"}
 _PHYSICS = ("lmax", "quantity", "beta", "t0")
-KEYWORDS = (*_PHYSICS, *_ACCURACY, *_PARAMETERS, *_SWITCHES)
+TABLE_HELP = f"{TABLE_FORMATS}, or - for standard input"
+
+# Keyword of `read_table`: what its value is called, its type and its help.
+READING: dict[str, tuple[str, type, str]] = {
+    "x": (
+        "UNIT",
+        str,
+        "z, 1+z, or a unit of frequency, wavelength, wavenumber or energy: MHz, um, cm-1, eV, "
+        "'log10(GHz)' (default: from the header)",
+    ),
+    "unit": (
+        "UNIT",
+        str,
+        "unit of the values: K or mK (antenna), K_th (thermodynamic), uK_CMB (linearised), MJy/sr, "
+        "'1e-18 W/m2/Hz/sr', nW/m2/sr (nu I_nu), erg/cm3, eta, 'log10(K)' "
+        "(default: from the header)",
+    ),
+    "axis": (
+        "AXIS",
+        str,
+        "for a file that holds only spectra, all of which are read: a file, an array's name in the "
+        "same file, or START:STOP:STEP with STOP included, as 5:50:0.1",
+    ),
+    "models": ("N", str, "which of the spectra to keep, counted from 1, such as 1-100,250"),
+    "x_column": ("C", str, "the axis, by name or number from 1 (default: from the header, or 1)"),
+    "y_column": (
+        "C",
+        str,
+        "the values (default: from the header, or 2); several: 2,5 or 2-7 or all",
+    ),
+    "sigma_column": ("C", str, "1-sigma errors, or none (default: from the header)"),
+    "sigma_unit": ("UNIT", str, "unit of the errors (default: from the header, or the values')"),
+    "weight_column": (
+        "C",
+        str,
+        "weights, where 0 means missing, or none (default: from the header)",
+    ),
+    "includes_cmb": ("T", float, "the values include a blackbody at T kelvin: take it off"),
+    "rest_frequency": (
+        "HZ",
+        str,
+        f"of a redshift axis, as 1420.4MHz (default: {NU21 / 1e6:.13g}MHz)",
+    ),
+    "missing": ("VALUE", float, "a number that stands for a missing value, such as -999"),
+    "layout": ("LAYOUT", str, "columns or rows: how the data lie, where the file leaves it open"),
+    "decimal": ("MARK", str, "point or comma: the decimal mark, where the file leaves it open"),
+    "skip_lines": ("LINES", str, "lines of a text file to leave out, such as 1-3,57"),
+    "hdu": (
+        "HDU",
+        str,
+        "the FITS extension or VOTable table, by name or number (default: the first), or the HDF5 "
+        "group or MATLAB struct",
+    ),
+}
+
+
+SPECTRUM_NAMES = {
+    "edges": "Edges",
+    "gaussian": "Gaussian",
+    "power-law": "PowerLaw",
+    "log-polynomial": "LogPolynomial",
+    "modified-blackbody": "ModifiedBlackbody",
+    "temperature-shift": "TemperatureShift",
+    "y": "YDistortion",
+    "mu": "MuDistortion",
+    "free-free": "FreeFree",
+}
+SPECTRUM_HELP = (
+    f"{', '.join(SPECTRUM_NAMES)}, with any parameters as in gaussian:amplitude=150mK,centre=80MHz"
+)
+TUNED_METHOD = "real-space"
+SEARCH = {
+    "starts": "descents, from different points (default: 4)",
+    "steps": "the most steps in a descent (default: 300)",
+    "draws": "noisy tables to train on (default: 16)",
+    "seed": "of the noise (default: 0)",
+}
+KEYWORDS = (*READING, *_PHYSICS, *_ACCURACY, *_PARAMETERS, *_SWITCHES)
 
 
 def flag(keyword: str) -> str:
     return "--" + keyword.replace("_", "-")
 
 
-def add_physics(parser: argparse.ArgumentParser, quantity: str = "thermodynamic") -> None:
+def _add_physics(parser: argparse.ArgumentParser, quantity: str = "thermodynamic") -> None:
     add = parser.add_argument_group("physics").add_argument
     add("--lmax", metavar="N", type=int, default=6, help="highest multipole (default: 6)")
     add(
@@ -60,7 +139,7 @@ def physics(args: argparse.Namespace) -> dict[str, Any]:
     return {key: getattr(args, key) for key in _PHYSICS}
 
 
-def add_method(
+def _add_method(
     parser: argparse.ArgumentParser, default: str = "auto", accuracy: bool = True, **how: Any
 ) -> None:
     """`--method` and every method's parameters. `default` is only what the help says.
@@ -92,8 +171,6 @@ def method_parameters(args: argparse.Namespace) -> dict[str, Any]:
     given = {key: getattr(args, key) for key in (*_PARAMETERS, *_SWITCHES) if key in args}
     for key in _ACCURACY:
         if (text := getattr(args, f"auto_{key}", None)) is not None:
-            from jboost._cli.values import number
-
             given[key] = number(text, flag(key))
     return given
 
@@ -107,3 +184,213 @@ def _value(text: str) -> Any:
         except ValueError:
             pass
     return None if text.lower() == "none" else text.lower()
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the table")
+    for keyword, (metavar, kind, text) in READING.items():
+        group.add_argument(flag(keyword), metavar=metavar, type=kind, help=text)
+
+
+def reading(args: argparse.Namespace) -> dict[str, Any]:
+    """Keywords for `read_table`."""
+    given = {key: getattr(args, key, None) for key in (*READING, "t0")}
+    return {key: value for key, value in given.items() if value is not None}
+
+
+def multipoles(text: str) -> list[int]:
+    """An argparse type for "1,2" or "1-4"."""
+    try:
+        ranges = [[int(end) for end in part.split("-", 1)] for part in text.split(",")]
+        if all(ends[0] <= ends[-1] < 1000 for ends in ranges):
+            return [ell for ends in ranges for ell in range(ends[0], ends[-1] + 1)]
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is no list of multipoles, such as 1,2 or 1-4")
+
+
+def number(text: str, name: str) -> Any:
+    """A plain number, or an astropy Quantity if the text has a unit."""
+    try:
+        return float(text)
+    except ValueError:
+        from astropy import units
+
+    try:
+        return units.Quantity(text)
+    except (TypeError, ValueError):
+        raise JboostError(
+            f"cannot read {text!r} as {name}: give a number, with any unit as in 78MHz or 0.1mK"
+        ) from None
+
+
+def _add_bandpass(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "bandpass", "the average needs --quantity intensity, antenna or linearised"
+    ).add_argument
+    add("--bandpass", metavar="FILE", help="average over a table of frequency and transmission")
+    add("--bandpass-x", metavar="UNIT", help="its axis, as GHz or cm-1 (default: from the header)")
+    add("--bandpass-column", metavar="C", help="its transmission, by name or number (default: 2)")
+
+
+def _add_run(parser: argparse.ArgumentParser) -> None:
+    """Compute the multipole spectra of tabulated backgrounds.
+
+    examples:
+      jboost run signal.txt --x z --unit mK -o out.csv --plot out.png
+      jboost run firas.txt --x cm-1 --unit MJy/sr --includes-cmb 2.725 --quantity intensity
+      jboost run signal.txt --x z --unit mK --method real-space --sigma-g 0.06 -o out.fits
+      jboost run models.txt --x z --unit mK --y-column all -o results/
+      jboost run training.npy --axis 5:50:0.1 --x z --unit mK --method real-space -o all.h5
+      jboost run spectrum.txt --bandpass band.txt --bandpass-x GHz --quantity linearised
+    """
+    add = parser.add_argument
+    add("files", metavar="FILE", nargs="+", help=TABLE_HELP)
+    add(
+        "-o",
+        "--output",
+        metavar="OUT",
+        help="a .csv, .ecsv, .fits, .npz or .h5 file; for a file per table, a folder/ or a name "
+        "with {name} in it (default: CSV on standard output)",
+    )
+    add("--plot", metavar="FIG", help="a .png, .pdf or .svg figure; with {name}, one per table")
+    add("--save-method", metavar="JSON", help="the method as fitted, for --method to use again")
+    add(
+        "--amplitude",
+        action="store_true",
+        help="also write, and draw, the coefficients of the Legendre polynomials, as papers quote",
+    )
+    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    _add_bandpass(parser)
+    _add_reading(parser)
+    _add_physics(parser)
+    _add_method(parser)
+
+
+def _add_compare(parser: argparse.ArgumentParser) -> None:
+    """Run several methods on one table, draw them together and print how far they differ.
+
+    examples:
+      jboost compare signal.txt --x z --unit mK --plot methods.png
+      jboost compare signal.txt --x z --unit mK --method auto,real-space,tuned.json --lmax 2
+    """
+    parser.add_argument("file", metavar="FILE", help=TABLE_HELP)
+    parser.add_argument("--plot", "-o", metavar="FIG", help="a .png, .pdf or .svg figure")
+    _add_reading(parser)
+    _add_physics(parser)
+    _add_method(parser, "all; name several as auto,fourier", action="append")
+
+
+def _add_tune(parser: argparse.ArgumentParser) -> None:
+    """Find the smoothing that suits a table's grid and noise, and save the method.
+
+    examples:
+      jboost tune signal.txt --x z --unit mK --r-err 1e-3 -o tuned.json --plot loss.png
+      jboost tune signal.txt --x z --unit mK --a-err 0.1mK --ells 2 --band 60MHz,96MHz \\
+          --spectrum gaussian:amplitude=150mK,centre=80MHz --method fourier -o tuned.json
+      jboost run signal.txt --x z --unit mK --method tuned.json -o out.csv
+    """
+    add = parser.add_argument
+    add("file", metavar="FILE", help=f"the table whose grid is tuned for: {TABLE_HELP}")
+    add("-o", "--output", metavar="JSON", help="the tuned method, for --method to use")
+    add("--plot", metavar="FIG", help="the loss over the parameters, as .png, .pdf or .svg")
+    add = parser.add_argument_group("what to tune for").add_argument
+    add("--r-err", metavar="R", type=float, help="the table's relative error")
+    add("--a-err", metavar="T", help="its absolute error, in K or with a unit, as 0.1mK")
+    add(
+        "--spectrum",
+        metavar="NAME",
+        action="append",
+        help=f"a known spectrum that resembles the table: {SPECTRUM_HELP}; repeat it for "
+        "several (default: a log-log polynomial through a table that is positive, else edges)",
+    )
+    add("--ells", metavar="L", type=multipoles, help="as 2 or 1,2 (default: 1-4)")
+    add("--band", metavar="LOW,HIGH", help="in Hz or as 60MHz,96MHz (default: the whole table)")
+    add = parser.add_argument_group("the search").add_argument
+    add("--fixed", metavar="NAME", action="append", help="hold sigma-g, f or prefilter as given")
+    add("--bounds", metavar="NAME=LOW,HIGH", action="append", help="as sigma-g=0.05,0.2")
+    for keyword, text in SEARCH.items():
+        add(flag(keyword), metavar="N", type=int, help=text)
+    _add_reading(parser)
+    _add_physics(parser)
+    _add_method(parser, TUNED_METHOD, accuracy=False)
+
+
+def _add_map(parser: argparse.ArgumentParser) -> None:
+    """Write the sky at one frequency as a HEALPix map, or draw it.
+
+    examples:
+      jboost map signal.txt --x z --unit mK --nu 78MHz -o sky.fits --plot sky.png
+      jboost map --spectrum edges --nu 70MHz --ells 2 --frame equatorial --plot quadrupole.png
+      jboost map --blackbody --nu 100GHz --quantity linearised --without 0 -o dipole.fits
+      jboost map --spectrum y --bandpass band.txt --bandpass-x GHz --quantity linearised -o y.fits
+    """
+    add = parser.add_argument
+    add("file", metavar="FILE", nargs="?", help=TABLE_HELP)
+    add("--nu", help="the frequency, in Hz or with a unit, as 78MHz or 3mm")
+    add("-o", "--output", metavar="FITS", help="the HEALPix map, a .fits file; needs healpy")
+    add("--plot", metavar="FIG", help="a Mollweide picture, as .png, .pdf or .svg")
+    add = parser.add_argument_group("the signal").add_argument
+    add(
+        "--spectrum",
+        metavar="NAME",
+        action="append",
+        help=f"in place of FILE: {SPECTRUM_HELP}; repeat it for a sum",
+    )
+    add("--blackbody", action="store_true", help="include the CMB, or show it alone")
+    add("--width", help="average over a top-hat channel this wide, as 1MHz")
+    add("--ells", metavar="L", type=multipoles, help="keep only these, as 1,2 or 2-6")
+    add("--without", metavar="L", type=multipoles, help="leave these out; 0 is the monopole")
+    add = parser.add_argument_group("the sky").add_argument
+    add("--frame", default="galactic", help="galactic (default), equatorial or ecliptic")
+    add("--towards", metavar="LON,LAT", help="the motion, in degrees (default: the solar dipole)")
+    add("--date", help="add the Earth's orbital velocity on this day, as 2030-03-20")
+    add("--nside", metavar="N", type=int, default=64, help="HEALPix resolution (default: 64)")
+    add("--nest", action="store_true", help="nested pixels (default: ring)")
+    _add_bandpass(parser)
+    _add_reading(parser)
+    _add_physics(parser)
+    _add_method(parser)
+
+
+def _add_invert(parser: argparse.ArgumentParser) -> None:
+    """Recover the monopole's spectrum from a dipole's, with its errors.
+
+    examples:
+      jboost invert dipole.txt --x MHz --unit uK --sigma 30uK --anchor 50MHz,0mK,20mK --plot t.png
+      jboost invert result.csv -o monopole.npz
+
+    A spectrum that is proportional to frequency has no dipole, so only --anchor can fix that part.
+    """
+    add = parser.add_argument
+    add("file", metavar="FILE", help=f"a result of `jboost run`, or a table: {TABLE_HELP}")
+    add(
+        "-o",
+        "--output",
+        metavar="OUT",
+        help="a .csv file, or .npz with the covariance too (default: CSV on standard output)",
+    )
+    add("--plot", metavar="FIG", help="the monopole with its band, as .png, .pdf or .svg")
+    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    add = parser.add_argument_group("the dipole").add_argument
+    add(
+        "--anchor",
+        metavar="NU,T[,SIGMA]",
+        help="the monopole's antenna temperature above the CMB at one frequency, and its error, "
+        "as 50MHz,0mK,20mK",
+    )
+    add("--sigma", help="one error for every channel, as 30uK, in place of the file's")
+    add("--amplitude", action="store_true", help="the table holds the dipole's amplitude, not a_10")
+    add("--beta", type=float, help=f"observer's speed over c (default: a result's own, or {BETA})")
+    add("--t0", metavar="T", type=float, help=f"of the CMB, in K (default: a result's, or {T0})")
+    _add_reading(parser)
+
+
+# The docstring of each is its help: a summary line, then examples.
+COMMANDS = {
+    "run": _add_run,
+    "compare": _add_compare,
+    "tune": _add_tune,
+    "map": _add_map,
+    "invert": _add_invert,
+}

@@ -15,8 +15,8 @@ import numpy as np
 import pytest
 
 import jboost
-from jboost._cli import batch, notices
-from jboost._cli.destinations import Destinations
+from jboost._cli import console, run
+from jboost._cli.writers import Destinations
 
 OPTIONS = "--x z --unit mK --method real-space"
 
@@ -82,7 +82,7 @@ SET = "run set.npy --axis signal.txt --x z --unit mK --method real-space"
 @pytest.fixture
 def training_set(folder, monkeypatch):
     """Forty models, which go sixteen at a time."""
-    monkeypatch.setattr(batch, "_VALUES_IN_A_CHUNK", 16 * 7 * 451)
+    monkeypatch.setattr(run, "_VALUES_IN_A_CHUNK", 16 * 7 * 451)
     signals = np.linspace(0.5, 1, 40)[:, None] * np.loadtxt("signal.txt")[:, 1]
     np.save("set.npy", signals)
     return signals
@@ -92,7 +92,7 @@ def training_set(folder, monkeypatch):
 def test_a_training_set_goes_to_one_file_and_a_bad_model_loses_no_other(
     command, training_set, ending, monkeypatch
 ):
-    monkeypatch.setattr(batch, "_FEW", 8)  # so that a chunk with a bad model is cut into fours
+    monkeypatch.setattr(run, "_FEW", 8)  # so that a chunk with a bad model is cut into fours
     spoilt = training_set.copy()
     spoilt[[3, 4, 5, 6, 7]] *= 1e4  # colder than nothing
     spoilt[20, 100], spoilt[30] = np.nan, np.nan
@@ -144,8 +144,8 @@ def test_an_interrupted_batch_leaves_the_old_file(command, training_set, folder,
 
 @pytest.mark.parametrize(("ending", "few"), [(".h5", 2), (".fits", 32)])
 def test_each_table_keeps_its_own_fit(command, training_set, ending, few, monkeypatch):
-    monkeypatch.setattr(batch, "_FEW", few)
-    monkeypatch.setattr(batch, "_FITS_IN_A_CHUNK", 2)
+    monkeypatch.setattr(run, "_FEW", few)
+    monkeypatch.setattr(run, "_FITS_IN_A_CHUNK", 2)
     ran = command(f"{SET} --method auto --models 1,40,2 -o all{ending} --save-method m.json")
     result, alone = jboost.load_result(f"all{ending}"), jboost.read_table("signal.txt")
     assert ran.status == 0
@@ -161,7 +161,7 @@ def test_each_table_keeps_its_own_fit(command, training_set, ending, few, monkey
 def test_a_terminal_sees_progress_and_hears_what_a_long_wait_is_for(
     command, training_set, monkeypatch
 ):
-    terminal, boost = io.StringIO(), batch.boost
+    terminal, boost = io.StringIO(), run.boost
     terminal.isatty = lambda: True
 
     def slow(*arguments, **options):
@@ -169,8 +169,8 @@ def test_a_terminal_sees_progress_and_hears_what_a_long_wait_is_for(
         return boost(*arguments, **options)
 
     monkeypatch.setattr(sys, "stderr", terminal)
-    monkeypatch.setattr(notices, "_PATIENCE", 0.001)
-    monkeypatch.setattr(batch, "boost", slow)
+    monkeypatch.setattr(console, "_PATIENCE", 0.001)
+    monkeypatch.setattr(run, "boost", slow)
     assert command(f"{SET} -o all.h5").status == 0
     assert "0/40" in terminal.getvalue()
     assert terminal.getvalue().count("compiling and running RealSpace") == 1

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from jboost._cli import cache
+from jboost._cli import process
 
 
 def imported_by(*arguments, **environment):
@@ -52,7 +52,7 @@ def test_the_cache_loses_the_entries_that_were_used_longest_ago(tmp_path):
     ]:
         (tmp_path / name).write_bytes(bytes(100))
         os.utime(tmp_path / name, (used, written))
-    cache.trim(tmp_path, 250)
+    process.trim_cache(tmp_path, 250)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a-cache", "c-cache", "d"]
 
 
@@ -61,10 +61,10 @@ def test_the_cache_loses_the_entries_that_were_used_longest_ago(tmp_path):
 def test_the_cache_is_in_the_home_folder_by_default(tmp_path, monkeypatch, chosen):
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.setenv("XDG_CACHE_HOME", chosen)
-    assert cache.own_folder() == tmp_path / ".cache" / "jboost"
+    assert process.cache_folder() == tmp_path / ".cache" / "jboost"
 
 
 def test_a_cache_folder_that_cannot_be_made_is_done_without(folder, monkeypatch):
     for name in ("XDG_CACHE_HOME", "LOCALAPPDATA"):
         monkeypatch.setenv(name, str(folder / "signal.txt"))
-    assert cache.own_folder() is None
+    assert process.cache_folder() is None

@@ -12,8 +12,8 @@ import pytest
 
 import jboost
 from jboost import methods
-from jboost._cli import _parser, console, options, reading
-from jboost._cli.choose import choose_methods
+from jboost._cli import _parser, console, options
+from jboost._cli.inputs import choose_methods
 from jboost._io.storing.record import to_columns
 from jboost._io.storing.results import to_record
 from jboost._support.errors import Argument, MethodName, Option
@@ -111,7 +111,7 @@ def test_every_parameter_has_a_flag_and_every_flag_a_parameter():
 
 
 def test_every_option_of_read_table_has_a_flag():
-    assert set(jboost.read_table.__kwdefaults__) == {*reading.KEYWORDS, "t0"}
+    assert set(jboost.read_table.__kwdefaults__) == {*options.READING, "t0"}
 
 
 def test_a_saved_method_is_loaded_and_flags_change_it(command):

@@ -13,12 +13,12 @@ pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs a POSIX shell"
 def with_command(body, redirect=""):
     """The real `main` in a process of its own, around a quick stand-in for a command's work."""
     program = (
-        "import gc, signal, sys, time\n"
-        "from jboost._cli import main, run, runtime\n"
+        "import gc, signal, sys, time, types\n"
+        "from jboost._cli import main, process\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
-        "runtime.start_jax = lambda **_: None\n"
+        "process.start_jax = lambda **_: None\n"
         f"def work(args):\n    {body}\n    return 0\n"
-        "run.run = work\n"
+        "sys.modules['jboost._cli.run'] = types.SimpleNamespace(run=work)\n"
         "sys.exit(main())"
     )
     line = ["sh", "-c", f'exec "$@" {redirect}', "sh", sys.executable, "-c", program, "run", "file"]
