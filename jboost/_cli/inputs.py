@@ -15,8 +15,7 @@ from jboost._cli.options import METHOD_NAMES, SPECTRUM_NAMES, flag, number
 from jboost._inputs import checks
 from jboost._inputs.table import Table
 from jboost._io.atomic import ending, require_writable
-from jboost._io.reading.tables import TableFile
-from jboost._io.reading.transmission import read_transmission
+from jboost._io.reading.tables import TableFile, read_transmission
 from jboost._io.storing.methods import load_method
 from jboost._support.errors import JboostError, Option, parts_of
 from jboost.methods._base import Method

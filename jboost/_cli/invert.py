@@ -17,8 +17,8 @@ from jboost._core.inverse import invert
 from jboost._core.result import Result
 from jboost._inputs import checks
 from jboost._io.atomic import ending
-from jboost._io.reading.convert import antenna_slope
 from jboost._io.reading.tables import TableFile
+from jboost._io.reading.units import antenna_slope
 from jboost._io.source import read_bytes
 from jboost._io.storing import monopoles
 from jboost._io.storing.results import load_result

@@ -6,6 +6,7 @@ from typing import Any
 from jboost._io.source import TABLE_FORMATS
 from jboost._physics.constants import BETA, NU21, QUANTITY_UNITS, T0
 from jboost._support.errors import JboostError
+from jboost._support.ranges import parse_ranges
 
 METHOD_NAMES = {
     "auto": "Auto",
@@ -118,13 +119,13 @@ def flag(keyword: str) -> str:
     return "--" + keyword.replace("_", "-")
 
 
-def _add_physics(parser: argparse.ArgumentParser, quantity: str = "thermodynamic") -> None:
+def _add_physics(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("physics").add_argument
     add("--lmax", metavar="N", type=int, default=6, help="highest multipole (default: 6)")
     add(
         "--quantity",
         metavar="Q",
-        default=quantity,
+        default="thermodynamic",
         type=lambda name: name.lower().replace("linearized", "linearised"),
         choices=QUANTITY_UNITS,
         help=", ".join(f"{name} ({unit})" for name, unit in QUANTITY_UNITS.items())
@@ -200,12 +201,8 @@ def reading(args: argparse.Namespace) -> dict[str, Any]:
 
 def multipoles(text: str) -> list[int]:
     """An argparse type for "1,2" or "1-4"."""
-    try:
-        ranges = [[int(end) for end in part.split("-", 1)] for part in text.split(",")]
-        if all(ends[0] <= ends[-1] < 1000 for ends in ranges):
-            return [ell for ends in ranges for ell in range(ends[0], ends[-1] + 1)]
-    except ValueError:
-        pass
+    if ranges := parse_ranges(text, lowest=0, highest=999):
+        return [ell for span in ranges for ell in span]
     raise argparse.ArgumentTypeError(f"{text!r} is no list of multipoles, such as 1,2 or 1-4")
 
 

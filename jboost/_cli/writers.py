@@ -15,11 +15,10 @@ import numpy as np
 from jboost._cli.inputs import Inputs, check_figure
 from jboost._core.result import Result
 from jboost._io.atomic import ending
-from jboost._io.reading.formats.hdf5 import require_h5py
+from jboost._io.reading.hdf5 import require_h5py
 from jboost._io.storing import hdf5
-from jboost._io.storing.formats import csv_text
+from jboost._io.storing.formats import FIELDS, Record, csv_text
 from jboost._io.storing.methods import save_method
-from jboost._io.storing.record import FIELDS, Record
 from jboost._io.storing.results import ENDINGS, save_record, to_record
 from jboost._support.errors import JboostError, Option, warn
 from jboost._support.limits import MAX_FILE_BYTES

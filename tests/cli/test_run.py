@@ -14,7 +14,7 @@ import jboost
 from jboost import methods
 from jboost._cli import _parser, console, options
 from jboost._cli.inputs import choose_methods
-from jboost._io.storing.record import to_columns
+from jboost._io.storing.formats import to_columns
 from jboost._io.storing.results import to_record
 from jboost._support.errors import Argument, MethodName, Option
 

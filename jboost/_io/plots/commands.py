@@ -88,7 +88,7 @@ def plot_sky(sky: Sky, velocity: NDArray[np.float64], ells: list[int], path: Fil
     # Apart from the monopole, whose rounding errors and digits would drown the rest.
     pattern = np.asarray(sky.without(0).at(direction(-across, lat[:, None]))[0])
     mean = float(sky.alm()[0, 0].real) / np.sqrt(4 * np.pi)
-    limit = abs(pattern).max() or 1.0
+    limit = float(abs(pattern).max()) or 1.0
 
     with new_figure(path, 7.2, 4.8) as figure:
         axes = figure.add_subplot(projection="mollweide")
