@@ -12,7 +12,7 @@ from jboost._core.result import Result, Values, assemble, observed
 from jboost._inputs import checks
 from jboost._inputs.function import NOT_CONCRETE, OnMesh, UserFunction, pointwise
 from jboost._inputs.sampled import Patch, Patches, patches
-from jboost._numerics.programs import Elementwise, Untraceable
+from jboost._numerics.jaxprs import Elementwise, Untraceable
 from jboost._physics.doppler import SpectralFunction
 from jboost._physics.observer import Observer
 from jboost._support.compiling import in_plain_modes, jit_by_size, known, tracing

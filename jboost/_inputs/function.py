@@ -18,7 +18,7 @@ from jax.extend.core import Jaxpr, JaxprEqn
 
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
-from jboost._numerics.programs import Fingerprint, Untraceable, fingerprint
+from jboost._numerics.jaxprs import Fingerprint, Untraceable, fingerprint
 from jboost._physics.doppler import SpectralFunction
 from jboost._support.compiling import known
 from jboost._support.errors import Argument, JboostError

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jboost._numerics import series, taylor
-from jboost._numerics.programs import Elementwise
+from jboost._numerics.jaxprs import Elementwise
 
 # One frequency in Hz to one temperature in K.
 SpectralFunction = Callable[[Array], Array]

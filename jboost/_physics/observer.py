@@ -1,10 +1,14 @@
 """Who looks, at what base, and in which quantity."""
 
+from typing import NamedTuple
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
-from jboost._numerics.programs import Elementwise
+from jboost._numerics.jaxprs import Elementwise
 from jboost._physics import harmonics, projection, quantities
 from jboost._physics.constants import KELVIN_PER_HZ
 from jboost._physics.doppler import SpectralFunction
@@ -71,6 +75,25 @@ class Observer(eqx.Module):
         reference = self.reference
         assert reference is not None
         return Elementwise(reference)(nu)
+
+
+class Excess(NamedTuple):
+    """`Observer.excess` with the base worked out. With no `base` it changes nothing."""
+
+    base: Array | None
+
+    @staticmethod
+    def of(nu: ArrayLike, observer: Observer) -> "Excess":
+        return Excess(_base(nu, observer) if observer.thermodynamic else None)
+
+    def __call__(self, t_ant: Array) -> Array:
+        return t_ant if self.base is None else quantities.excess_over(t_ant, *self.base)
+
+
+@jax.jit
+def _base(nu: Array, observer: Observer) -> Array:
+    terms = quantities.blackbody_terms(nu, observer.base_temperature(nu))
+    return jnp.stack(jnp.broadcast_arrays(*terms))
 
 
 def delta_r(base: Multipoles, added: Multipoles) -> Array:

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from jboost._inputs import checks
-from jboost._numerics.programs import Elementwise
-from jboost._physics import dipole, harmonics, projection
+from jboost._numerics.jaxprs import Elementwise
+from jboost._physics import harmonics, projection
 from jboost._physics.doppler import SpectralFunction, sky_series, sky_values
 from jboost._physics.harmonics import Multipoles
 from jboost._physics.observer import Observer
@@ -50,7 +50,7 @@ class Exact(FunctionMethod):
         if observer.lmax == 1 and not panels.creeping:
             function = Elementwise(excess)
             if function.precision.full:
-                return dipole.from_values(function, nu, observer.beta, panels)
+                return projection.dipole_from_values(function, nu, observer.beta, panels)
         return projection.exact(excess, nu, observer.beta, observer.lmax, panels)
 
 
