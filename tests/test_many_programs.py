@@ -1,11 +1,14 @@
 """A process dies if it keeps too many compiled programs, so jboost forgets its old ones."""
 
 import gc
+import weakref
 
+import jax
 import jax.extend
 import numpy as np
 
 from jboost._support import compiling
+from jboost._support.compiling import compiled
 
 
 def programs_alive():
@@ -13,19 +16,44 @@ def programs_alive():
     return len(jax.extend.backend.get_backend().live_executables())
 
 
-def test_old_programs_are_let_go_and_recent_ones_kept(monkeypatch):
-    monkeypatch.setattr(compiling, "MOST_PROGRAMS", 4)
-    traced = []
+def test_the_bound_is_on_the_whole_process_and_spares_a_function_with_few_programs(monkeypatch):
+    monkeypatch.setattr(compiling, "MOST_PROGRAMS", 6)
+    monkeypatch.setattr(compiling, "_caches", weakref.WeakKeyDictionary())
+    traces = []
+    steady = compiled(lambda x: traces.append(x.shape) or -x)
+    growing = [compiled(lambda x, factor: x * factor) for _ in range(2)]
+    steady(2.0, small=True)
+    others = programs_alive() - 1
+    for factor in range(8):
+        for scaled in growing:
+            assert float(scaled(2.0, factor, small=True)) == 2 * factor
+        assert programs_alive() - others <= 6
+        assert float(steady(3.0, small=True)) == -3
+    assert len(traces) == 1
 
-    def scale(x, factor):
-        traced.append(factor)
-        return x * factor
 
-    scaled = compiling.jit_by_size(scale, static_argnums=1)
-    scaled(np.float64(2), 0, small=True)
-    with_one = programs_alive()
-    for factor in range(1, 10):
-        assert float(scaled(np.float64(2), factor, small=True)) == 2 * factor
-    assert programs_alive() == with_one + 1
-    assert float(scaled(np.float64(3), 8, small=True)) == 24
-    assert traced == list(range(10))
+def test_numbers_are_traced_and_other_leaves_are_static():
+    traces = []
+
+    @compiled
+    def apply(x, how):
+        traces.append(how["name"])
+        return how["function"](x[: how["count"]]) * how["factor"]
+
+    how = {"name": "sum", "function": jax.numpy.sum, "count": 2}
+    assert apply(np.arange(4.0), how=how | {"factor": 2.0}) == 2
+    assert apply(np.ones(4), how=how | {"factor": 3.0}) == 6
+    assert traces == ["sum"]
+    assert apply(np.ones(4), how=how | {"factor": 3.0, "count": 3}) == 9
+
+
+def test_a_callers_strict_modes_stay_outside():
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        found = compiled(lambda x, y: x + y)(np.ones((2, 2)), np.arange(2))
+    assert found.tolist() == [[1, 2], [1, 2]]
+
+
+def test_a_donated_argument_is_overwritten():
+    first, second = jax.numpy.ones(3), jax.numpy.ones(3)
+    assert compiled(lambda x, y: x + y, donate=True)(first, second).tolist() == [2, 2, 2]
+    assert first.is_deleted() and not second.is_deleted()

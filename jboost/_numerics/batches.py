@@ -1,4 +1,4 @@
-"""Map over a large batch in bounded memory."""
+"""Map over a large batch: in chunks of bounded memory, or table by table in threads."""
 
 import math
 import os
@@ -18,73 +18,79 @@ Inputs = TypeVar("Inputs")
 Outputs = TypeVar("Outputs")
 
 
-def map_in_chunks(function: Callable[[Inputs], Outputs], batch: Inputs, chunk: int) -> Outputs:
-    """`jax.vmap(function)(batch)`, about `chunk` items at a time.
+def map_chunks(
+    function: Callable[[Inputs], Outputs], batch: Inputs, chunk: int, out_axis: int = 0
+) -> Outputs:
+    """`function(batch)`, on about `chunk` items at a time, for one that treats each item alone.
 
-    Unlike `lax.map`, a step takes items from all along the batch, so a batch that is sharded over
-    devices keeps every device busy and moves no data, and a remainder is not compiled apart.
+    The items lie along the first axis of the inputs, and along `out_axis` of the outputs. Unlike
+    `lax.map`, a step takes items from each device's part of the batch, so a sharded batch keeps
+    every device busy and moves no data, and a remainder is not compiled apart.
     """
     count = len(jax.tree.leaves(batch)[0])
     if count <= 2 * chunk:
-        return jax.vmap(function)(batch)
-    size = _chunk_size(count, chunk)
-    steps = -(-count // size)
+        return function(batch)
+    parts = math.gcd(count, jax.device_count())
+    length = count // parts
+    steps = min(length, -(-count // chunk))
+    size = -(-length // steps)
 
-    def folded(x: Array) -> Array:
-        widths = [(0, size * steps - count)] + [(0, 0)] * (x.ndim - 1)
-        return jnp.pad(x, widths, mode="edge").reshape(size, steps, *x.shape[1:])
-
-    inputs = jax.tree.map(folded, batch)
+    def resized(y: Array, axes: int, *sizes: int) -> tuple[int, ...]:
+        """The shape of `y`, with `sizes` for the one or two axes of the items."""
+        first = out_axis % (y.ndim + 1 - axes)
+        return (*y.shape[:first], *sizes, *y.shape[first + axes :])
 
     @jax.jit  # traced once, for its shapes and for the loop
-    def step(index: Array) -> Outputs:
-        items = jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, 1, False), inputs)
-        return jax.vmap(function)(items)
+    def step(start: Array) -> Outputs:
+        def taken(x: Array) -> Array:
+            items = lax.dynamic_slice_in_dim(x.reshape(parts, length, *x.shape[1:]), start, size, 1)
+            return items.reshape(parts * size, *x.shape[1:])
+
+        return function(jax.tree.map(taken, batch))
 
     def store(index: Array, outputs: Outputs) -> Outputs:
+        start = jnp.minimum(index * size, length - size)  # the last chunk overlaps the one before
         return jax.tree.map(
-            lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, index, 1),
+            lambda whole, y: lax.dynamic_update_slice_in_dim(
+                whole, y.reshape(resized(y, 1, parts, size)), start, out_axis % y.ndim + 1
+            ),
             outputs,
-            step(index),
+            step(start),
         )
 
     # Only the types of this step are used. Under `shard_map` they say which devices differ.
-    empty = jax.tree.map(lambda y: jnp.zeros_like(y, shape=(size, steps, *y.shape[1:])), step(0))
-    outputs = lax.fori_loop(0, steps, store, empty)
-    return jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:count], outputs)
+    first = step(jnp.zeros((), int))
+    empty = jax.tree.map(lambda y: jnp.zeros_like(y, shape=resized(y, 1, parts, length)), first)
+    outputs = lax.fori_loop(np.int64(0), np.int64(steps), store, empty)
+    return jax.tree.map(lambda y: y.reshape(resized(y, 2, count)), outputs)
 
 
 def map_leading_axes(
-    function: Callable[[Inputs], Outputs], batch: Inputs, axes: int, chunk: int
+    function: Callable[[Inputs], Outputs], batch: Inputs, axes: int, chunk: int | None
 ) -> Outputs:
-    """Map over the first `axes` axes of every leaf of `batch`."""
+    """Map over the first `axes` axes of every leaf: `chunk` items at a time, or else one by one."""
     if axes == 0:
         return function(batch)
     shape = jax.tree.leaves(batch)[0].shape[:axes]
     flat = jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[axes:]), batch)
-    return jax.tree.map(
-        lambda y: y.reshape(shape + y.shape[1:]), map_in_chunks(function, flat, chunk)
-    )
-
-
-def _chunk_size(count: int, chunk: int) -> int:
-    """A size that divides the batch and that the devices can share, if there is one near."""
-    unit = math.gcd(count, jax.device_count())
-    least = -(-chunk // unit) * unit
-    return next((size for size in range(least, 4 * least, unit) if count % size == 0), least)
+    found = map_chunks(jax.vmap(function), flat, chunk) if chunk else lax.map(function, flat)
+    return jax.tree.map(lambda y: y.reshape(shape + y.shape[1:]), found)
 
 
 def each_table(function: Callable[[Any, Any], Any], batch: Any, shared: Any, axes: int) -> Any:
     """`function(item, shared)` for each item along the first `axes` axes of `batch`'s leaves.
 
-    The items go to a thread for each core. If the first leaf is sharded, each process takes the
-    items that it holds, and the results are sharded in the same way.
+    For a costly function: it is compiled for one table, and the items go to a thread for each core.
+    If the first leaf is sharded, each process takes the items that it holds, and the results are
+    sharded in the same way.
     """
     if axes == 0:
         return function(batch, shared)
     first = jax.tree.leaves(batch)[0]
     if tracing((batch, shared)) or not first.size:
-        return in_plain_modes(_in_a_loop)(function, batch, shared, axes)
+        return in_plain_modes(
+            lambda batch, shared: map_leading_axes(lambda x: function(x, shared), batch, axes, None)
+        )(batch, shared)
     sharding = getattr(first, "sharding", None)
     if not isinstance(sharding, jax.NamedSharding) or not any(sharding.spec[:axes]):
         found = _in_threads(function, jax.device_get(batch), shared, axes)
@@ -107,13 +113,6 @@ def each_table(function: Callable[[Any, Any], Any], batch: Any, shared: Any, axe
         )
 
     return jax.tree.map(joined, *parts.values())
-
-
-def _in_a_loop(function: Callable[[Any, Any], Any], batch: Any, shared: Any, axes: int) -> Any:
-    shape = jax.tree.leaves(batch)[0].shape[:axes]
-    flat = jax.tree.map(lambda x: x.reshape(math.prod(shape), *x.shape[axes:]), batch)
-    found = lax.map(lambda item: function(item, shared), flat)
-    return jax.tree.map(lambda y: y.reshape(shape + y.shape[1:]), found)
 
 
 def _in_threads(function: Callable[[Any, Any], Any], batch: Any, shared: Any, axes: int) -> Any:

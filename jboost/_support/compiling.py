@@ -1,9 +1,11 @@
-"""`jax.jit` with compiler options that suit the size of the job, and a bound on what it keeps."""
+"""How jboost compiles: `compiled`, which every entry point uses in place of `jax.jit`."""
 
+import contextlib
 import functools
 import itertools
 import os
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -22,19 +24,97 @@ _SMALL_LOOP = (("xla_backend_optimization_level", 1), ("xla_cpu_use_fusion_emitt
 _LARGE_JOB = (("xla_cpu_prefer_vector_width", 512),)
 
 # A compiled program holds a few hundred memory mappings, and a process dies at Linux's limit of
-# 65,530. JAX would keep thousands of programs, so a function forgets its own at this many.
-MOST_PROGRAMS = 32
+# 65,530. JAX would keep thousands of programs, so jboost keeps this many in the whole process.
+MOST_PROGRAMS = 128
+
+
+def compiled(
+    function: Callable[..., Output], loops: bool = False, donate: bool = False
+) -> Callable[..., Output]:
+    """`jax.jit`, with a bound on the programs kept, and free of the caller's strict modes.
+
+    Arrays and floats are traced, anywhere in the arguments. Every other leaf, such as an int, a
+    bool, a string or a function, is static.
+
+    The result takes one more keyword, `small`: true for a job that runs faster than it compiles,
+    and false for one worth every optimisation. Without it XLA's defaults apply.
+
+    Args:
+        function: it must return a pytree of arrays.
+        loops: whether even a small job loops so often that it is worth a little optimising.
+        donate: whether the result may overwrite the first argument.
+    """
+    options = {None: (), True: _SMALL_LOOP if loops else _SMALL_JOB, False: _LARGE_JOB}
+
+    @functools.wraps(function)
+    def call(*arguments: object, small: bool | None = None, **keywords: object) -> Output:
+        leaves, tree = jax.tree.flatten((arguments, keywords))
+        arrays = [leaf if _is_numeric(leaf) else None for leaf in leaves]
+        static = tuple([None if a is b else a for a, b in zip(leaves, arrays, strict=True)])
+        # JAX takes compiler options only for the outermost computation.
+        if small is not None and tracing((arrays, _probe())):
+            small = None
+        cache = _caches.get(call) or _caches.setdefault(call, _Cache(function))
+        donated = len(jax.tree.leaves(arguments[0])) if donate else 0
+        return cache.jitted(options[small])((tree, static), arrays[:donated], arrays[donated:])
+
+    return call
+
+
+def _is_numeric(leaf: object) -> bool:
+    return isinstance(leaf, float) or (hasattr(leaf, "dtype") and not isinstance(leaf, str | type))
+
+
+class _Cache:
+    """One function's programs, which JAX keeps for as long as this object lives."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        programs: list[None] = []
+
+        def run(layout: tuple[Any, tuple[Any, ...]], donated: list[Any], others: list[Any]) -> Any:
+            _make_room()
+            programs.append(None)
+            tree, static = layout
+
+            def of_arrays(arrays: list[Any]) -> Any:
+                leaves = [b if a is None else a for a, b in zip(arrays, static, strict=True)]
+                arguments, keywords = jax.tree.unflatten(tree, leaves)
+                return function(*arguments, **keywords)
+
+            return in_plain_modes(of_arrays)(donated + others)
+
+        run.__name__ = getattr(function, "__name__", "jboost")  # for JAX's logs and profiles
+
+        @functools.cache
+        def jitted(options: tuple[tuple[str, object], ...]) -> Callable[..., Any]:
+            accepted = dict(filter(_accepted, options))
+            return jax.jit(run, static_argnums=0, donate_argnums=1, compiler_options=accepted)
+
+        self.programs, self.jitted = programs, jitted
+
+
+_caches: weakref.WeakKeyDictionary[object, _Cache] = weakref.WeakKeyDictionary()
+
+
+def _make_room() -> None:
+    """Forget the function that holds most, as in a loop over sizes, and spare the others."""
+    counts = {key: len(cache.programs) for key, cache in _caches.copy().items()}
+    if sum(counts.values()) >= MOST_PROGRAMS:
+        _caches.pop(max(counts, key=counts.__getitem__), None)
 
 
 def tracing(tree: object) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def known(value: object) -> NDArray[Any] | None:
+def concrete(value: object) -> NDArray[Any] | None:
     """The value on the host, or None while JAX traces it or other processes hold part of it."""
     if tracing(value) or spans_processes(value):
         return None
     return np.asarray(value)
+
+
+known = concrete
 
 
 def spans_processes(value: object) -> bool:
@@ -42,6 +122,16 @@ def spans_processes(value: object) -> bool:
     return isinstance(value, jax.Array) and not (
         value.is_fully_addressable or value.is_fully_replicated
     )
+
+
+@contextlib.contextmanager
+def standard_promotion() -> Iterator[None]:
+    """Free to mix ranks and types, even where the caller has forbidden that for their own code.
+
+    `compiled` does this itself. As a decorator it serves arithmetic that is not compiled.
+    """
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def in_plain_modes(function: Callable[..., Output]) -> Callable[..., Output]:
@@ -57,7 +147,7 @@ def in_plain_modes(function: Callable[..., Output]) -> Callable[..., Output]:
         arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
 
         def run(arrays: dict[int, jax.Array]) -> Output:
-            with jax.numpy_rank_promotion("allow"):
+            with standard_promotion():
                 merged = [arrays.get(i, leaf) for i, leaf in enumerate(leaves)]
                 return function(*jax.tree.unflatten(tree, merged))
 
@@ -79,38 +169,8 @@ def _like(batch: ShapedArray, shape: tuple[int, ...]) -> jax.NamedSharding:
     return jax.NamedSharding(batch.sharding.mesh, jax.P(*(axis[0] for axis in shared)))
 
 
-def jit_by_size(
-    function: Callable[..., Any], loops: bool = False, **options: Any
-) -> Callable[..., Any]:
-    """The jitted function, with a keyword `small` for jobs that run faster than they compile.
-
-    Even a small job is worth a little optimising if it `loops` many times.
-    """
-    function, traces = in_plain_modes(function), itertools.count(1)
-
-    @functools.cache
-    def current() -> Callable[..., Any]:
-        """JAX keeps a function's programs for as long as that object lives."""
-
-        @functools.wraps(function)
-        def counted(*arguments: object) -> Any:
-            if next(traces) % MOST_PROGRAMS == 0:
-                current.cache_clear()
-                jitted.cache_clear()
-            return function(*arguments)
-
-        return counted
-
-    @functools.cache
-    def jitted(wanted: tuple[tuple[str, object], ...]) -> Callable[..., Any]:
-        return jax.jit(current(), compiler_options=dict(filter(_accepted, wanted)), **options)
-
-    def call(*arguments: object, small: bool) -> Any:
-        wanted = (_SMALL_LOOP if loops else _SMALL_JOB) if small else _LARGE_JOB
-        # JAX takes compiler options only for the outermost computation.
-        return jitted(() if tracing((arguments, _probe())) else wanted)(*arguments)
-
-    return call
+def jit_by_size(function: Callable[..., Any], loops: bool = False, **_: Any) -> Callable[..., Any]:
+    return compiled(function, loops)
 
 
 @jax.jit

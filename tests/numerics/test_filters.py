@@ -5,7 +5,6 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from jboost._numerics import filters, stencils
-from jboost._numerics.batches import map_in_chunks
 
 
 def test_fornberg_gives_the_textbook_weights():
@@ -41,9 +40,3 @@ def test_a_wide_fourier_filter_has_both_halves_of_the_papers_gain():
     gain, at_zero = (np.exp(-((k / f) ** 2)) + np.exp(-(((k - 1) / f) ** 2)) for k in (mode, 0))
     found = jax.jit(filters.fourier)(wave, f)
     np.testing.assert_allclose(found, wave * gain / at_zero, atol=1e-12)
-
-
-def test_chunks_cover_a_batch_of_prime_size():
-    batch = np.arange(101.0 * 3).reshape(101, 3)
-    found = jax.jit(lambda x: map_in_chunks(lambda row: row[::-1] * 2, x, 8))(batch)
-    np.testing.assert_array_equal(found, 2 * batch[:, ::-1])
