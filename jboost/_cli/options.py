@@ -6,7 +6,6 @@ from typing import Any
 from jboost._io.source import TABLE_FORMATS
 from jboost._physics.constants import BETA, NU21, QUANTITY_UNITS, T0
 from jboost._support.errors import JboostError
-from jboost._support.ranges import parse_ranges
 
 METHOD_NAMES = {
     "auto": "Auto",
@@ -201,6 +200,8 @@ def reading(args: argparse.Namespace) -> dict[str, Any]:
 
 def multipoles(text: str) -> list[int]:
     """An argparse type for "1,2" or "1-4"."""
+    from jboost._support.ranges import parse_ranges
+
     if ranges := parse_ranges(text, lowest=0, highest=999):
         return [ell for span in ranges for ell in span]
     raise argparse.ArgumentTypeError(f"{text!r} is no list of multipoles, such as 1,2 or 1-4")

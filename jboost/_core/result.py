@@ -1,21 +1,29 @@
 """What `boost` returns."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jboost._inputs.table import RestFrequency, picker
 from jboost._physics.constants import QUANTITY_UNITS
 from jboost._physics.harmonics import Multipoles, norms
 from jboost._physics.observer import Observer, delta_r
+from jboost.methods._auto import Auto
 from jboost.methods._base import Method
 
 Values = dict[str, Any]
 
 
-class Result(eqx.Module):
-    """Multipole spectra, with +z along the velocity and orthonormal Y_ℓ0.
+class Result(eqx.Module, RestFrequency):
+    r"""Multipole spectra, with +z along the velocity and orthonormal $Y_{\ell 0}$.
+
+    `result[3]`, `result[10:20]`, a list of indices or a mask picks tables along a batch's first
+    axis, each with its own fit. An index that JAX is tracing is clamped to the batch.
 
     Attributes:
         nu: observed frequencies in Hz, `(n,)`, in the order given.
@@ -25,7 +33,7 @@ class Result(eqx.Module):
         delta_r: ΔR, what the spectrum adds to the ratio of observed to intrinsic monopole,
             `(..., n)`.
         sigma: the 1σ error of `delta_a`, or None where the method gives none.
-        valid: `(..., n)`, false where an end of the table, a gap or a corner spoils the value.
+        valid: `(..., n)`, false where an end of the table, a gap or a corner corrupts the value.
         method: the method, with every fitted or default value filled in.
         beta: the observer's speed over c.
         t0: the blackbody's temperature in K.
@@ -51,7 +59,7 @@ class Result(eqx.Module):
 
     @property
     def amplitude(self) -> Array:
-        """√((2ℓ + 1)/4π) Δa_ℓ0, the coefficient of P_ℓ, `(..., lmax + 1, n)`, in `unit`.
+        r"""$\sqrt{(2\ell+1)/4\pi}\,\Delta a_{\ell 0}$, the coefficient of $P_\ell$, in `unit`.
 
         This is what papers quote: the sky's mean at ℓ = 0, and the dipole's peak at ℓ = 1.
 
@@ -61,7 +69,12 @@ class Result(eqx.Module):
             >>> print(out.amplitude[:, 0].round(6))
             [1.    0.001]
         """
-        return self.delta_a * norms(self.lmax).reshape(*(1,) * (self.delta_a.ndim - 2), -1, 1)
+        return self._legendre(self.delta_a)
+
+    @property
+    def amplitude_sigma(self) -> Array | None:
+        """The 1σ error of `amplitude`, or None where the method gives none."""
+        return None if self.sigma is None else self._legendre(self.sigma)
 
     @property
     def lmax(self) -> int:
@@ -72,6 +85,33 @@ class Result(eqx.Module):
     def unit(self) -> str:
         """The quantity's unit: "K", "K_CMB" or "Jy/sr"."""
         return QUANTITY_UNITS[self.quantity]
+
+    def __getitem__(self, index: Any) -> "Result":
+        is_stack = self.nu.ndim > 1  # from jax.vmap, which gives every leaf the batch's axes
+        pick = picker(index, (self.nu if is_stack else self.valid).shape[:-1], "result")
+        picked: Result = jax.tree.map(pick, self) if is_stack else map_batch(pick, self)
+        return picked._with_rest_frequency(self._rest_frequency())
+
+    def _legendre(self, values: Array) -> Array:
+        return values * norms(self.lmax).reshape(*(1,) * (values.ndim - 2), -1, 1)
+
+
+def map_batch(function: Callable[..., Any], *results: Result) -> Result:
+    """The first result, with `function` of their arrays that run along the batch."""
+    own = {
+        name: jax.tree.map(function, *(getattr(result, name) for result in results))
+        for name in ("delta_a", "a", "delta_r", "sigma", "valid")
+    }
+    method = map_fits(function, *(result.method for result in results))
+    return dataclasses.replace(results[0], method=method, **own)
+
+
+def map_fits(function: Callable[..., Any], *methods: Method) -> Method:
+    """The same for their methods. One that the whole batch shares is kept as it is."""
+    first = methods[0]
+    if isinstance(first, Auto) and first._batch_shape():
+        first = jax.tree.map(lambda *ys: function(*ys) if jnp.ndim(ys[0]) else ys[0], *methods)
+    return first
 
 
 def assemble(values: Values, nu: Array, method: Method, observer: Observer) -> Result:

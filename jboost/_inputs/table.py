@@ -1,27 +1,60 @@
-"""A tabulated spectrum."""
+"""A tabulated spectrum, and how tables are picked from a batch."""
 
 import math
+from collections.abc import Callable
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
 from jboost._physics.quantities import per_antenna
+from jboost._support.compiling import tracing
 from jboost._support.errors import Argument, JboostError
 from jboost._support.limits import MAX_OUTPUT_VALUES, MAX_TABLES
 
 
-class Table(eqx.Module):
+class _NoBatch(JboostError, TypeError):
+    """A TypeError too, as for anything that cannot be indexed."""
+
+
+class _BadIndex(JboostError, IndexError):
+    """An IndexError too, which ends a loop over the batch."""
+
+
+class RestFrequency:
+    """Remembers the line by whose redshift a table was read, for the axis of its figure.
+
+    A slot is no part of a pytree, so it changes neither the tree's structure nor what JAX compiles.
+    """
+
+    __slots__ = ("_line",)
+
+    def _rest_frequency(self) -> float | None:
+        return getattr(self, "_line", None)
+
+    def _with_rest_frequency(self, hertz: float | None) -> Self:
+        """For an object that has just been made."""
+        object.__setattr__(self, "_line", hertz)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__  # without the slot, which pickle could not set on a frozen class
+
+
+class Table(eqx.Module, RestFrequency):
     """What a background adds to the CMB, row by row.
 
     The values are antenna temperatures, T_ant = c² I_ν / 2kν², and leave out the CMB's blackbody.
 
     Args:
         nu: frequencies in Hz, `(rows,)`, ascending or descending.
-        t_ant: antenna temperatures in K, `(..., rows)`. Leading axes are a batch.
+        t_ant: antenna temperatures in K, `(..., rows)`. Leading axes are a batch, from which
+            `table[3]` or `table[10:20]` picks as it does from a `Result`.
         sigma: independent 1σ errors of `t_ant` in K, of any shape that broadcasts to it.
 
     Each may be a list, an array of any real type, or an astropy Quantity: a frequency, wavelength,
@@ -43,6 +76,38 @@ class Table(eqx.Module):
         self.t_ant = table_values(t_ant, self.nu)
         checks.require_finite(self.t_ant, "t_ant")
         self.sigma = None if sigma is None else _errors(sigma, self.nu, self.t_ant.shape)
+
+    def __getitem__(self, index: Any) -> "Table":
+        is_stack = self.nu.ndim > 1  # from jax.vmap, which gives every leaf the batch's axes
+        pick = picker(index, (self.nu if is_stack else self.t_ant).shape[:-1], "table")
+        picked: Table = jax.tree.map(lambda y: pick(y) if is_stack or y.ndim > 1 else y, self)
+        return picked._with_rest_frequency(self._rest_frequency())
+
+
+def picker(index: Any, batch: tuple[int, ...], owner: str) -> Callable[[Array], Array]:
+    """A function that applies `index` to the batch's axes of an array, and to no others."""
+    if not batch:
+        raise _NoBatch(
+            f"this {owner} has no batch to pick from: for some of its frequencies or multipoles, "
+            "index its arrays"
+        )
+    parts = index if isinstance(index, tuple) else (index,)
+    # JAX would move an index that is out of range to the nearest end, so NumPy tries it first.
+    try:
+        if not tracing(parts):
+            np.broadcast_to(False, batch)[parts]
+    except (IndexError, TypeError, ValueError) as error:
+        raise _BadIndex(f"cannot pick that from a batch of shape {batch}: {error}") from None
+    array = jnp.asarray if tracing(parts) else np.asarray
+    parts = tuple(
+        array(p if len(p) else np.arange(0)) if isinstance(p, list | range) else p for p in parts
+    )
+
+    def pick(leaf: Array) -> Array:
+        whole = [slice(None)] * (leaf.ndim - len(batch))
+        return (jnp.asarray(leaf) if tracing(parts) else leaf)[*parts, *whole]
+
+    return pick
 
 
 def table_values(t_ant: Numbers, nu: Array) -> Array:
