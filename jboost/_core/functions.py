@@ -1,5 +1,6 @@
 """`boost` for a spectrum that is a function."""
 
+import dataclasses
 from typing import NoReturn
 
 import jax
@@ -98,6 +99,10 @@ def _sampled(spectrum: UserFunction, nu: Array, beta: Array, problem: Untraceabl
 def _of_patches(
     sampled: Patches, nu: Array, method: FunctionMethod, observer: Observer
 ) -> tuple[Values, Array]:
+    # The dipole from values alone would take a patch's noise for a corner; derivatives do not.
+    panels = dataclasses.replace(observer.panels, creeping=True)
+    observer = dataclasses.replace(observer, panels=panels)
+
     def at(patch: Patch, frequency: Array) -> tuple[Values, Array]:
         values, finite = _values(patch, frequency[None], method, observer)
         return jax.tree.map(lambda x: x[..., 0], values), finite

@@ -16,3 +16,10 @@ QUANTITY_UNITS = {
     "linearised": "K_CMB",
     "intensity": "Jy/sr",
 }
+
+
+class _Default(str):
+    """Equal to the plain string, but `is` tells that the caller did not choose it."""
+
+
+DEFAULT_QUANTITY: str = _Default("thermodynamic")
