@@ -14,7 +14,7 @@ from typing import IO, Any
 
 from jboost._io.atomic import FilePath
 from jboost._support.errors import JboostError
-from jboost._support.limits import MAX_FILE_BYTES, MAX_ROWS
+from jboost._support.limits import MAX_FILE_BYTES, MAX_ROWS, require_within
 
 Source = FilePath | IO[Any]
 
@@ -83,13 +83,13 @@ def decoded(content: bytes) -> str:
 
 
 def require_size(size: int) -> None:
-    if size > MAX_FILE_BYTES:
-        raise JboostError(f"the file holds more than {MAX_FILE_BYTES >> 20} MiB: split or thin it")
+    require_within(
+        MAX_FILE_BYTES >> 20, "the file", -(-size >> 20), "MiB to read", "split or thin it"
+    )
 
 
 def require_rows(rows: int) -> None:
-    if rows > MAX_ROWS:
-        raise JboostError(f"the file has {rows} rows: thin it to at most {MAX_ROWS}")
+    require_within(MAX_ROWS, "the file", rows, "rows", "thin it")
 
 
 @contextmanager

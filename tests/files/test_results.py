@@ -192,7 +192,7 @@ def test_an_hdf5_result_is_held_to_its_version_and_to_the_size_limit(tmp_path):
         load_result(path)
     with h5py.File(path, "r+") as file:
         file.create_dataset("fitted/vast", (10**6, 10**6), "f8")
-    with pytest.raises(JboostError, match="more than 1024 MiB"):
+    with pytest.raises(JboostError, match="MiB to read, past the limit of 1024"):
         load_result(path)
 
 

@@ -1,22 +1,19 @@
 """Choosing the columns and their units, from the options first and then from the header."""
 
-import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jboost._io.reading.labels import Label, parse_label, parse_shouted_label
+from jboost._io.reading.labels import Label, parse_label, parse_upper_case_label
 from jboost._io.reading.layout import NO_AXIS
-from jboost._io.reading.raw import Sheet, is_index
-from jboost._io.reading.units import Unit, required_unit
+from jboost._io.reading.options import ColumnKeys
+from jboost._io.reading.raw import RawTable, is_index
+from jboost._io.reading.units import Unit
 from jboost._support.errors import JboostError, Option, warn
+from jboost._support.ranges import parse_ranges
 
-ColumnKey = int | str
-ColumnKeys = ColumnKey | Sequence[ColumnKey]
-
-_SPAN = re.compile(r"([0-9]{1,9})(?:-([0-9]{1,9}))?")
 _LISTED_COLUMNS = 12
 _Y_COLUMN = Option("y_column")
 
@@ -28,18 +25,18 @@ class Column:
 
 
 class Columns:
-    """A sheet's columns, handed out to one part after another."""
+    """A raw table's columns, handed out to one part after another."""
 
-    def __init__(self, sheet: Sheet) -> None:
-        self._sheet = sheet
-        self._width = sheet.values.shape[1] - sheet.axis_apart
-        shouted = sheet.lines is not None and "".join(sheet.labels[: self._width]).isupper()
-        parse = parse_shouted_label if shouted else parse_label
-        self._labels = [parse(text) for text in sheet.labels] or [Label("")] * self._width
+    def __init__(self, raw: RawTable) -> None:
+        self._raw = raw
+        self._width = raw.values.shape[1] - raw.axis_apart
+        upper_case = raw.lines is not None and "".join(raw.labels[: self._width]).isupper()
+        parse = parse_upper_case_label if upper_case else parse_label
+        self._labels = [parse(text) for text in raw.labels] or [Label("")] * self._width
         # A header that names no axis says nothing that can be relied on.
-        self._has_header = sheet.axis_apart or any(label.is_axis for label in self._labels)
+        self._has_header = raw.axis_apart or any(label.is_axis for label in self._labels)
         # An empty column is passed over, unless it is headed as one to read, or is a model.
-        numeric = np.ravel(np.isfinite(sheet.values).any(axis=0))
+        numeric = np.ravel(np.isfinite(raw.values).any(axis=0))
         self._free = {
             n: None
             for n, label in enumerate(self._labels[: self._width])
@@ -82,14 +79,14 @@ class Columns:
             if not ((label := self._labels[n]).is_axis or label.is_error or label.is_weight)
             and not self._numbers_rows(n)
         ]
-        if self._sheet.values.shape[1] == 2:  # whatever its heading, as in "energy density"
+        if self._raw.values.shape[1] == 2:  # whatever its heading, as in "energy density"
             others = list(self._free)
         if not others:
             raise JboostError(
                 f"no column of numbers is left for the values, among {self._listing()}: "
                 "check the separators, name one with ",
                 _Y_COLUMN,
-                *(() if self._sheet.axis_apart else (", or ", *NO_AXIS)),
+                *(() if self._raw.axis_apart else (", or ", *NO_AXIS)),
             )
         if every:
             chosen = self._spectra(others, unit)
@@ -101,7 +98,7 @@ class Columns:
 
     def require_one_set(self, values: list[int]) -> None:
         """Models that nobody chose must all come from one matrix, or from none."""
-        spans = list(dict.fromkeys(map(self._sheet.array_of, values)))
+        spans = list(dict.fromkeys(map(self._raw.array_of, values)))
         if len(spans) > 1 and len(values) > len(spans):
             raise JboostError(
                 f"{len(spans)} arrays could hold the spectra ({self._listing(values)}): "
@@ -145,7 +142,7 @@ class Columns:
     def with_unit(self, index: int, given: Unit | None, keyword: str) -> Column:
         key = self._labels[index], keyword
         if key not in self._units:  # thousands of models share a heading, and its warnings
-            self._units[key] = unit_of_column(key[0], self._sheet.title(index), given, keyword)
+            self._units[key] = unit_of_column(key[0], self._raw.title(index), given, keyword)
         return Column(index, self._units[key])
 
     def errors_with_unit(self, index: int, given: Unit | None, values: Column) -> Column:
@@ -165,13 +162,13 @@ class Columns:
 
     def _is_model(self, index: int) -> bool:
         """Whether leaving it out would shift the numbers of the models after it."""
-        sheet = self._sheet
-        if not sheet.axis_apart or sheet.labels[index]:
-            return sheet.axis_apart and len(sheet.array_of(index)) > 1
-        return sheet.lines is None or index > 0  # not a separator that starts each line
+        raw = self._raw
+        if not raw.axis_apart or raw.labels[index]:
+            return raw.axis_apart and len(raw.array_of(index)) > 1
+        return raw.lines is None or index > 0  # not a separator that starts each line
 
     def _named_error(self, index: int, errors: dict[str, list[int]]) -> int | None:
-        subject, span = self._labels[index].subject, self._sheet.array_of(index)
+        subject, span = self._labels[index].subject, self._raw.array_of(index)
         found = errors.get(subject, []) if subject else []
         if len(found) == len(span):
             return found[index - span.start]
@@ -204,8 +201,8 @@ class Columns:
         ]
         likely = alike or likely
         if len(likely) > 1:
-            doubt = f"{len(likely)} columns could hold the spectrum ({self._listing(likely)})"
-            cure = (
+            ambiguity = f"{len(likely)} columns could hold the spectrum ({self._listing(likely)})"
+            remedy = (
                 "choose with ",
                 _Y_COLUMN,
                 ", or take them all with ",
@@ -213,26 +210,26 @@ class Columns:
             )
             # The second column is the default, as it is without a header.
             if likely[0] != 1 or self._labels[1].is_of_the_gas:
-                raise JboostError(f"{doubt}: ", *cure)
-            warn(f"{doubt}, and column 2 is read: ", *cure)
+                raise JboostError(f"{ambiguity}: ", *remedy)
+            warn(f"{ambiguity}, and column 2 is read: ", *remedy)
         return likely[0]
 
     def _numbers_rows(self, index: int) -> bool:
         """An index as pandas or R writes it, which only a header can tell from an axis."""
-        if index or not any(self._sheet.labels[: self._width]):
+        if index or not any(self._raw.labels[: self._width]):
             return False
         name = self._labels[0].name.lower()
         unnamed = name in ("", "index", "unnamed: 0", "row", "id", "n", "no", "i", "#")
-        return unnamed and is_index(self._sheet.values[:, 0])
+        return unnamed and is_index(self._raw.values[:, 0])
 
     def _find(self, key: str, keyword: str) -> list[int]:
-        if span := numbered(key, self._width):
-            return list(span)
-        sheet, width = self._sheet, self._width
+        if ranges := parse_ranges(key, highest=self._width):
+            return [number - 1 for numbers in ranges for number in numbers]
+        raw, width = self._raw, self._width
         names = [label.name for label in self._labels[:width]]
         for spelling in (str.strip, _loosely):
             wanted = spelling(key).lstrip("/")
-            for headings in (sheet.paths[:width], sheet.labels[:width], names):
+            for headings in (raw.paths[:width], raw.labels[:width], names):
                 if wanted and (
                     found := [n for n, h in enumerate(headings) if spelling(h) == wanted]
                 ):
@@ -254,38 +251,21 @@ class Columns:
 
     def _listing(self, indices: Sequence[int] = ()) -> str:
         """Columns by number and heading, with each matrix as one."""
-        sheet = self._sheet
-        if not any(sheet.labels[: self._width]):
+        raw = self._raw
+        if not any(raw.labels[: self._width]):
             return f"columns 1 to {self._width}"
-        spans = list(dict.fromkeys(map(sheet.array_of, indices or range(self._width))))
+        spans = list(dict.fromkeys(map(raw.array_of, indices or range(self._width))))
         titles = [
-            f"{span.start + 1}-{span.stop} {sheet.paths[span.start]!r}"
+            f"{span.start + 1}-{span.stop} {raw.paths[span.start]!r}"
             if len(span) > 1
-            else sheet.title(span.start).partition(" ")[2]
+            else raw.title(span.start).partition(" ")[2]
             for span in spans[:_LISTED_COLUMNS]
         ]
         return ", ".join(titles) + ", ..." * (len(spans) > _LISTED_COLUMNS)
 
 
-def numbered(key: str, count: int) -> range:
-    """The indices that "3" or "2-7" stands for among `count` things, or none."""
-    span = _SPAN.fullmatch(key.strip())
-    if span and 1 <= int(span[1]) <= int(span[2] or span[1]) <= count:
-        return range(int(span[1]) - 1, int(span[2] or span[1]))
-    return range(0)
-
-
 def _loosely(name: str) -> str:
     return "".join(name.casefold().split())
-
-
-def given_unit(text: object, keyword: str) -> Unit | None:
-    if text is None:
-        return None
-    unit = required_unit(text, keyword)
-    if unit.remark or unit.doubt:
-        warn(unit.remark or f"{unit.doubt}; it is read as written")
-    return unit
 
 
 def unit_of_column(label: Label, title: str, given: Unit | None, keyword: str) -> Unit:
@@ -295,7 +275,7 @@ def unit_of_column(label: Label, title: str, given: Unit | None, keyword: str) -
         refines = (
             stated and is_kelvin(stated) and stated.agrees_with(replace(given, kind=stated.kind))
         )
-        if stated and not stated.doubt and not refines and not stated.agrees_with(given):
+        if stated and not stated.ambiguity and not refines and not stated.agrees_with(given):
             warn(f"{title} says {stated}, but it is read as {given}, as asked")
         elif label.log10 and not given.log10:
             warn(
@@ -314,8 +294,8 @@ def unit_of_column(label: Label, title: str, given: Unit | None, keyword: str) -
             " or ",
             Option(keyword, other),
         )
-    if stated.doubt:
-        raise JboostError(f"in {title}, {stated.doubt}: say which with ", Option(keyword))
+    if stated.ambiguity:
+        raise JboostError(f"in {title}, {stated.ambiguity}: say which with ", Option(keyword))
     if stated.remark:
         warn(stated.remark)
     return stated

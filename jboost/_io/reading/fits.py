@@ -22,7 +22,7 @@ _SPECTRAL = (*_AXES, "AWAV", "ZOPT", "VRAD", "VOPT", "VELO", "BETA", "FELO")
 @contextmanager
 def open_fits(content: bytes) -> Iterator[fits.HDUList]:
     with damaged("FITS file"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about slips in headers, which astropy mends
+        warnings.simplefilter("ignore")  # about slips in headers, which astropy fixes
         with fits.open(io.BytesIO(content), disable_image_compression=True) as hdus:
             for hdu in hdus:
                 if not 0 <= hdu.size <= len(content) - hdu.fileinfo()["datLoc"]:

@@ -102,11 +102,11 @@ def parse_label(heading: str) -> Label:
         if _THERMODYNAMIC.search(name):
             unit = replace(unit, kind="thermodynamic temperature")
         elif _OF_CMB.search(name):
-            unit = replace(unit, doubt="a CMB temperature may be thermodynamic or linearised")
+            unit = replace(unit, ambiguity="a CMB temperature may be thermodynamic or linearised")
     return Label(name, _logarithmic(unit) if unit and log10 else unit, written, log10)
 
 
-def parse_shouted_label(heading: str) -> Label:
+def parse_upper_case_label(heading: str) -> Label:
     """A heading of a header wholly in capitals, where MK cannot be told from mK."""
     label = parse_label(re.sub(r"(?<![A-Z])MK", "mK", heading))
     if label.unit is None or "mK" not in label.written:

@@ -8,8 +8,9 @@ from dataclasses import replace
 import numpy as np
 
 from jboost._io.reading.labels import parse_label
-from jboost._io.reading.raw import Axis, Floats, Hdu, Sheet, Stored, is_index, listing
+from jboost._io.reading.raw import Axis, Hdu, RawTable, Stored, is_index, listing
 from jboost._io.source import require_rows
+from jboost._support.arrays import Floats
 from jboost._support.errors import JboostError, Option, warn
 
 NO_AXIS = ("give the axis with ", Option("axis"), " if the file holds only spectra")
@@ -20,20 +21,20 @@ _PLAIN_AXIS_NAME = re.compile(r"arr_\d+|x|f|axis|grid|wl|(?:z|nu|lam|wave).*", r
 _FEW = 8
 
 
-def in_columns(sheet: Sheet, layout: str | None) -> Sheet:
-    """A sheet that holds its axis, with one frequency to a row."""
-    return sheet if (layout or _layout(sheet)) == "columns" else _transposed(sheet)
+def in_columns(raw: RawTable, layout: str | None) -> RawTable:
+    """A raw table that holds its axis, with one frequency to a row."""
+    return raw if (layout or _layout(raw)) == "columns" else _transposed(raw)
 
 
-def along_axis(sheet: Sheet, rows: int, layout: str | None) -> Sheet:
-    """A sheet of spectra of `rows` values each, with one frequency to a row."""
-    if sheet.lines is not None and np.isnan(sheet.values[:, -1]).all():
-        sheet = without_column(sheet, sheet.values.shape[1] - 1)  # a separator ends each line
-    height, width = sheet.values.shape
-    numbered = width == rows + 1 and height > 2 and is_index(sheet.values[:, 0])
-    if not lies_in_rows((height, width - (numbered or _has_row_labels(sheet))), rows, layout):
-        return sheet
-    return _transposed(without_column(sheet, 0) if numbered else sheet)
+def along_axis(raw: RawTable, rows: int, layout: str | None) -> RawTable:
+    """A raw table of spectra of `rows` values each, with one frequency to a row."""
+    if raw.lines is not None and np.isnan(raw.values[:, -1]).all():
+        raw = without_column(raw, raw.values.shape[1] - 1)  # a separator ends each line
+    height, width = raw.values.shape
+    numbered = width == rows + 1 and height > 2 and is_index(raw.values[:, 0])
+    if not lies_in_rows((height, width - (numbered or _has_row_labels(raw))), rows, layout):
+        return raw
+    return _transposed(without_column(raw, 0) if numbered else raw)
 
 
 def lies_in_rows(shape: tuple[int, ...], rows: int, layout: str | None) -> bool:
@@ -56,71 +57,75 @@ def lies_in_rows(shape: tuple[int, ...], rows: int, layout: str | None) -> bool:
     return fits == ["rows"]
 
 
-def with_axis(sheet: Sheet, axis: Axis) -> Sheet:
-    if sheet.values.shape[1] > 1 and np.allclose(sheet.values[:, 0], axis.values, 1e-4, 0):
-        sheet = without_column(sheet, 0)  # the file has the axis too, perhaps rounded
-    width = sheet.values.shape[1]
+def with_axis(raw: RawTable, axis: Axis) -> RawTable:
+    if raw.values.shape[1] > 1 and np.allclose(raw.values[:, 0], axis.values, 1e-4, 0):
+        raw = without_column(raw, 0)  # the file has the axis too, perhaps rounded
+    width = raw.values.shape[1]
     return replace(
-        sheet,
-        values=np.column_stack([sheet.values, axis.values]),
-        labels=[*(sheet.labels or [""] * width), axis.label],
-        paths=[*sheet.paths, "/"] if sheet.paths else [],
+        raw,
+        values=np.column_stack([raw.values, axis.values]),
+        labels=[*(raw.labels or [""] * width), axis.label],
+        paths=[*raw.paths, "/"] if raw.paths else [],
         axis_apart=True,
     )
 
 
-def without_column(sheet: Sheet, column: int) -> Sheet:
+def without_column(raw: RawTable, column: int) -> RawTable:
     return replace(
-        sheet,
-        values=np.delete(sheet.values, column, axis=1),
-        labels=sheet.labels[:column] + sheet.labels[column + 1 :],
-        paths=sheet.paths[:column] + sheet.paths[column + 1 :],
-        words={(r, c - (c > column)): w for (r, c), w in sheet.words.items() if c != column},
+        raw,
+        values=np.delete(raw.values, column, axis=1),
+        labels=raw.labels[:column] + raw.labels[column + 1 :],
+        paths=raw.paths[:column] + raw.paths[column + 1 :],
+        text_cells={
+            (r, c - (c > column)): w for (r, c), w in raw.text_cells.items() if c != column
+        },
     )
 
 
-def without_redshift_row(sheet: Sheet) -> Sheet:
+def without_redshift_row(raw: RawTable) -> RawTable:
     """Take a first row of `0 z1 z2 ...` for headings. No frequency or wavelength is zero."""
-    first, below = sheet.values[0], sheet.values[1:, 0]
+    first, below = raw.values[0], raw.values[1:, 0]
     rising = len(first) > 2 and first[0] == 0 <= first[1] and (np.diff(first[1:]) > 0).all()
     if not (rising and (below > 0).all() and _ordered(below)):
-        return sheet
-    warn(f"{sheet.place(0)} starts with 0, so it is read as the columns' redshifts, not as a row")
+        return raw
+    warn(f"{raw.place(0)} starts with 0, so it is read as the columns' redshifts, not as a row")
     return replace(
-        sheet,
-        values=sheet.values[1:],
-        labels=sheet.labels or ["", *(f"z = {z:g}" for z in first[1:])],
-        lines=None if sheet.lines is None else sheet.lines[1:],
-        words={(row - 1, column): word for (row, column), word in sheet.words.items() if row},
+        raw,
+        values=raw.values[1:],
+        labels=raw.labels or ["", *(f"z = {z:g}" for z in first[1:])],
+        lines=None if raw.lines is None else raw.lines[1:],
+        text_cells={
+            (row - 1, column): word for (row, column), word in raw.text_cells.items() if row
+        },
     )
 
 
-def require_axis(sheet: Sheet, column: int, spectrum: int) -> None:
+def require_axis(raw: RawTable, column: int, spectrum: int) -> None:
     """Refuse a column that nothing names as the axis, if it may be a parameter or a spectrum."""
-    own, theirs = sheet.array_of(column), sheet.array_of(spectrum)
-    if sheet.values.shape[1] < _FEW and len(theirs) == 1:
+    own, theirs = raw.array_of(column), raw.array_of(spectrum)
+    if raw.values.shape[1] < _FEW and len(theirs) == 1:
         return  # a plain table, which may well be unsorted
     from_two_matrices = len(own) > 1 and len(theirs) > 1 and own != theirs
     by_order_alone = len(own) == 1 < len(theirs) and not _PLAIN_AXIS_NAME.fullmatch(
-        sheet.labels[column]
+        raw.labels[column]
     )
     # By custom each row of a matrix is a model, so a value for each row is a parameter.
-    is_parameter = by_order_alone and sheet.paths[spectrum] not in sheet.in_rows
+    is_parameter = by_order_alone and raw.paths[spectrum] not in raw.in_rows
     if (
         from_two_matrices
         or is_parameter
-        or not _is_grid(sheet.values[:, column])
-        or _is_one_more(sheet, column)
+        or not _is_grid(raw.values[:, column])
+        or _is_one_more(raw, column)
     ):
         raise JboostError(
-            f"{sheet.title(column)} does not look like an axis: ",
+            f"{raw.title(column)} does not look like an axis: ",
             *NO_AXIS,
             ", or name its column with ",
             Option("x_column"),
         )
     if by_order_alone:
         warn(
-            f"{sheet.title(column)} is taken for the axis only because it is in order: ",
+            f"{raw.title(column)} is taken for the axis only because it is in order: ",
             "confirm it, or give another, with ",
             Option("axis"),
         )
@@ -135,9 +140,9 @@ def _is_grid(numbers: Floats) -> bool:
         return _ordered(numbers) or bool(np.median(abs(np.diff(np.log(steps)))) < 0.2)
 
 
-def _is_one_more(sheet: Sheet, column: int) -> bool:
+def _is_one_more(raw: RawTable, column: int) -> bool:
     """Whether it runs as its neighbour does and stays among the others, as one more model would."""
-    values = sheet.values[:, column:]
+    values = raw.values[:, column:]
     values = values[np.isfinite(values).all(axis=1)] if np.isnan(values).any() else values
     if values.shape[1] < _FEW or len(values) < 2:
         return False
@@ -148,24 +153,26 @@ def _is_one_more(sheet: Sheet, column: int) -> bool:
         return bool(alike and ((low - margin <= own) & (own <= high + margin)).all())
 
 
-def _transposed(sheet: Sheet) -> Sheet:
+def _transposed(raw: RawTable) -> RawTable:
     labels = []
-    if _has_row_labels(sheet):
-        labels = [sheet.words.get((row, 0), "") for row in range(len(sheet.values))]
-        sheet = without_column(sheet, 0)
-    words = {(column, row): word for (row, column), word in sheet.words.items()}
-    return Sheet(sheet.values.T, labels, words=words, notes=[*sheet.notes, "the data lie in rows"])
+    if _has_row_labels(raw):
+        labels = [raw.text_cells.get((row, 0), "") for row in range(len(raw.values))]
+        raw = without_column(raw, 0)
+    text_cells = {(column, row): word for (row, column), word in raw.text_cells.items()}
+    return RawTable(
+        raw.values.T, labels, text_cells=text_cells, notes=[*raw.notes, "the data lie in rows"]
+    )
 
 
-def _has_row_labels(sheet: Sheet) -> bool:
-    return (0, 0) in sheet.words and bool(np.isnan(sheet.values[:, 0]).all())
+def _has_row_labels(raw: RawTable) -> bool:
+    return (0, 0) in raw.text_cells and bool(np.isnan(raw.values[:, 0]).all())
 
 
-def _layout(sheet: Sheet) -> str:
-    rows, columns = sheet.values.shape
-    if sheet.labels or (columns < _FEW and columns <= rows):
+def _layout(raw: RawTable) -> str:
+    rows, columns = raw.values.shape
+    if raw.labels or (columns < _FEW and columns <= rows):
         return "columns"
-    down, across = _ordered(sheet.values[:, 0]), _ordered(sheet.values[0])
+    down, across = _ordered(raw.values[:, 0]), _ordered(raw.values[0])
     # A long, narrow table with its rows shuffled may well have one row in order.
     tall = rows > _FEW * columns and columns < 4 * _FEW
     if down != across and not (across and tall):
@@ -186,7 +193,7 @@ def _ordered(numbers: Floats) -> bool:
     """Whether nearly every step goes the same way, as along an axis."""
     numbers = numbers[np.isfinite(numbers)]
     rising, falling = numbers[1:] > numbers[:-1], numbers[1:] < numbers[:-1]
-    return numbers.size > 4 and max(rising.mean(), falling.mean()) >= 0.9
+    return numbers.size > 4 and bool(max(rising.mean(), falling.mean()) >= 0.9)
 
 
 def in_one_group(arrays: list[Stored], hdu: Hdu, keys: Iterable[object]) -> list[Stored]:
@@ -230,7 +237,7 @@ def squeezed(arrays: list[Stored]) -> list[Stored]:
     return [replace(array, values=array.values.squeeze()) for array in arrays]
 
 
-def with_own_axis(arrays: list[Stored], layout: str | None, keys: Iterable[object]) -> Sheet:
+def with_own_axis(arrays: list[Stored], layout: str | None, keys: Iterable[object]) -> RawTable:
     """Named vectors side by side, with any matrix that shares their length; or one bare matrix."""
     vectors = [array for array in arrays if array.values.ndim == 1 and array.values.size]
     matrices = [array for array in arrays if array.values.ndim == 2 and array.values.size]
@@ -255,7 +262,7 @@ def with_own_axis(arrays: list[Stored], layout: str | None, keys: Iterable[objec
         return _side_by_side(fitting, rows, layout or "rows")
     if len(matrices) == 1 and matrices[0].is_real and not named:
         require_rows(max(matrices[0].values.shape))
-        return Sheet(matrices[0].floats())
+        return RawTable(matrices[0].floats())
     raise JboostError(
         f"the file holds no table, only arrays of shape {_shapes(arrays)}: save an axis and real "
         "values side by side, or ",
@@ -263,7 +270,7 @@ def with_own_axis(arrays: list[Stored], layout: str | None, keys: Iterable[objec
     )
 
 
-def arrays_along_axis(arrays: list[Stored], rows: int, layout: str | None) -> Sheet:
+def arrays_along_axis(arrays: list[Stored], rows: int, layout: str | None) -> RawTable:
     """The arrays that have a side of `rows` values, each spectrum a column."""
     fitting = [array for array in _fitting(arrays, rows) if array.is_real]
     if not fitting:
@@ -276,7 +283,7 @@ def arrays_along_axis(arrays: list[Stored], rows: int, layout: str | None) -> Sh
     return _side_by_side(fitting, rows, layout)
 
 
-def _side_by_side(arrays: list[Stored], rows: int, layout: str | None) -> Sheet:
+def _side_by_side(arrays: list[Stored], rows: int, layout: str | None) -> RawTable:
     labels, paths, blocks, in_rows = [], [], [], set()
     for array in arrays:
         shape = array.values.shape
@@ -291,7 +298,7 @@ def _side_by_side(arrays: list[Stored], rows: int, layout: str | None) -> Sheet:
         labels += [array.label] * block.shape[1]
         paths += [array.path] * block.shape[1]
     values = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
-    return Sheet(values, labels, paths=paths, in_rows=frozenset(in_rows))
+    return RawTable(values, labels, paths=paths, in_rows=frozenset(in_rows))
 
 
 def _fitting(arrays: list[Stored], rows: int) -> list[Stored]:

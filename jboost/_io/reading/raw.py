@@ -9,27 +9,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jboost._io.reading.labels import with_unit
+from jboost._support.arrays import Floats
 from jboost._support.errors import JboostError, Option
-
-Floats = NDArray[np.float64]
 
 
 class Axis(NamedTuple):
-    """An axis that is no column of the file."""
+    """An axis that is no column of the file. If it was `converted`, `x` no longer describes it."""
 
     values: Floats
     label: str = ""
+    converted: bool = False
 
 
 @dataclass(frozen=True)
-class Sheet:
+class RawTable:
     """Every format is read into one of these.
 
     Attributes:
         values: `(rows, columns)`, NaN where a cell is empty or holds no number.
         labels: a heading for each column, such as "T [mK]", or none at all.
         lines: each row's line in a text file.
-        words: what stands in the cells that are neither numbers nor empty, by row and column.
+        text_cells: what stands in the cells that are neither numbers nor empty, by row and column.
         notes: what was done to read the file, for the user.
         paths: the array that each column comes from, in a file of named arrays.
         in_rows: those of `paths` that have a spectrum in each row.
@@ -39,7 +39,7 @@ class Sheet:
     values: Floats
     labels: list[str] = field(default_factory=list)
     lines: NDArray[np.int64] | None = None
-    words: dict[tuple[int, int], str] = field(default_factory=dict)
+    text_cells: dict[tuple[int, int], str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     paths: list[str] = field(default_factory=list)
     in_rows: frozenset[str] = frozenset()

@@ -1,48 +1,45 @@
 """Reading a spectrum, or a bandpass, from a file."""
 
+import inspect
 import math
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import Any, Literal
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, ParamSpec
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jboost._inputs import checks
 from jboost._inputs.table import Table
-from jboost._io.reading import options, units
-from jboost._io.reading.columns import Column, ColumnKey, ColumnKeys, Columns, given_unit
-from jboost._io.reading.files import GivenAxis, Reading, read_sheet
+from jboost._io.reading import units
+from jboost._io.reading.columns import Column, Columns, unit_of_column
+from jboost._io.reading.files import axis_in_file, read_raw_table
+from jboost._io.reading.labels import parse_label
 from jboost._io.reading.layout import NO_AXIS, require_axis
-from jboost._io.reading.raw import Floats, Sheet
+from jboost._io.reading.options import ColumnKey, Options
+from jboost._io.reading.raw import RawTable
 from jboost._io.source import Source
-from jboost._physics.constants import NU21, T0
+from jboost._physics.constants import NU21
+from jboost._support.arrays import Floats
 from jboost._support.errors import JboostError, Option, Part, parts_of, warn
 
 Rows = NDArray[np.intp]
+_P = ParamSpec("_P")
 
 
-def read_table(
-    source: Source,
-    *,
-    x: str | None = None,
-    unit: str | None = None,
-    x_column: ColumnKey | None = None,
-    y_column: ColumnKeys | None = None,
-    sigma_column: ColumnKeys | None = None,
-    sigma_unit: str | None = None,
-    weight_column: ColumnKey | None = None,
-    includes_cmb: checks.Number | None = None,
-    rest_frequency: checks.Number | str = NU21,
-    t0: checks.Number = T0,
-    missing: float | None = None,
-    layout: Literal["columns", "rows"] | None = None,
-    decimal: Literal["point", "comma"] | None = None,
-    skip_lines: str | int | Sequence[int] | None = None,
-    hdu: int | str | None = None,
-    axis: GivenAxis | None = None,
-    models: int | str | Sequence[int] | None = None,
-) -> Table:
+def _with_signature_of(options: Callable[_P, Options]) -> Callable[[Any], Callable[_P, Table]]:
+    """Show the options' fields as a function's own parameters, to `help` and to type checkers."""
+
+    def sign(function: Any) -> Any:
+        function.__signature__ = inspect.signature(options).replace(return_annotation=Table)
+        return function
+
+    return sign
+
+
+@_with_signature_of(Options)
+def read_table(source: Source, **options: Any) -> Table:
     """Read spectra from text, CSV, ECSV, MRT, IPAC, VOTable, FITS, HDF5, MATLAB, .npy or .npz.
 
     Units and columns that are not given come from the header. Rows with a missing value or a
@@ -60,7 +57,7 @@ def read_table(
         sigma_unit: their unit, if not the values'. Errors of logarithms are in dex.
         weight_column: weights, of which 0 marks a missing row, or "none".
         includes_cmb: the temperature in K of a blackbody that the values include.
-        rest_frequency: of a redshift axis, in Hz or as text such as "1420.4 MHz".
+        rest_frequency: of a redshift axis, in Hz or as text, "115.27 GHz". Else the 21-cm line's.
         t0: the temperature in K to which "K_th" and "K_CMB" values are an addition.
         missing: a number that stands for a missing value.
         layout: "columns" or "rows", where the file leaves it open.
@@ -84,9 +81,9 @@ def read_table(
         >>> read_table(signals, axis="10:12:1", x="z", unit="K", models=2).t_ant.tolist()
         [-4.0, -5.0, -6.0]
     """
-    file = TableFile(**locals())
-    chosen = y_column if models is None else models
-    is_batch = len(file.spectra) > 1 or np.ndim(chosen) > 0 or chosen == "all"  # type: ignore[arg-type]
+    file = TableFile(source, **options)
+    chosen: Any = file.options.y_column if file.options.models is None else file.options.models
+    is_batch = len(file.spectra) > 1 or np.ndim(chosen) > 0 or chosen == "all"
     return file.table(range(len(file.spectra)) if is_batch else 0)[0]
 
 
@@ -94,37 +91,21 @@ class TableFile:
     """A file read once, with `read_table`'s options, whose spectra can be taken a few at a time."""
 
     def __init__(self, source: Source, **given: Any) -> None:
-        option = given.get
-        self._t0 = options.kelvin(option("t0", T0), "t0")
-        cmb, missing = option("includes_cmb"), option("missing")
-        self._cmb = None if cmb is None else options.kelvin(cmb, "includes_cmb")
-        self._rest_frequency = options.hertz(option("rest_frequency", NU21))
-        self._missing = None if missing is None else options.missing_mark(missing)
-        x, unit, sigma_unit = (given_unit(option(key), key) for key in ("x", "unit", "sigma_unit"))
-        layout, y_column, models = option("layout"), option("y_column"), option("models")
-        how = Reading(
-            axis=option("axis"),
-            x=x,
-            x_column=option("x_column"),
-            y_column=y_column,
-            layout=None if layout is None else checks.one_of(layout, "layout", ("columns", "rows")),
-            decimal=options.decimal_mark(option("decimal")),
-            skip=options.line_spans(option("skip_lines")),
-            hdu=option("hdu"),
-        )
-        self._sheet = sheet = read_sheet(source, how)
-
-        columns = Columns(sheet)
-        last = [sheet.values.shape[1] - 1]
-        axis = last if sheet.axis_apart else columns.take(option("x_column"), "x_column")
+        self.options = options = Options(source, **given)
+        self._raw = raw = read_raw_table(options)
+        x, unit, y_column = options.axis_unit, options.value_unit, options.y_column
+        columns = Columns(raw)
+        last = [raw.values.shape[1] - 1]
+        axis = last if raw.axis_apart else columns.take(options.x_column, "x_column")
         values, errors, weights = (
-            columns.take(option(key), key) for key in ("y_column", "sigma_column", "weight_column")
+            columns.take(getattr(options, key), key)
+            for key in ("y_column", "sigma_column", "weight_column")
         )
         self._axis_is_named = bool(axis)
         axis = axis or [columns.default_axis(x)]
         self._axis_is_named |= columns.names_an_axis(axis[0])
         if values is None:
-            every = sheet.axis_apart or y_column is not None or models is not None
+            every = raw.axis_apart or y_column is not None or options.models is not None
             values = columns.default_values(unit, every)
             if y_column is None:
                 columns.require_one_set(values)
@@ -132,26 +113,26 @@ class TableFile:
             raise JboostError(
                 "one column is both the axis and the values: change ", Option("y_column")
             )
-        if not self._axis_is_named and (layout is None or sheet.paths):
-            require_axis(sheet, axis[0], values[0])
-        self._notes = sheet.notes
+        if not self._axis_is_named and (options.layout is None or raw.paths):
+            require_axis(raw, axis[0], values[0])
+        self._notes = raw.notes
         if errors is None:
             errors = columns.default_errors(values)
-            self._notes = sheet.notes + columns.unused_errors(errors)
+            self._notes = raw.notes + columns.unused_errors(errors)
         if len(errors) not in (0, 1, len(values)):
             raise JboostError(
                 f"{len(errors)} columns of errors do not match {len(values)} of values: "
                 "name one for all, or one for each, with ",
                 Option("sigma_column"),
             )
-        kept = options.models(models, len(values))
+        kept = options.kept_models(len(values))
         self._weight = next(iter(columns.default_weights() if weights is None else weights), None)
-        if checks.unit_of(how.axis) is not None and x is not None and "redshift" not in x.kind:
+        if checks.unit_of(options.axis) is not None and x is not None and not x.is_redshift:
             x = None  # a Quantity knows its own unit
         self._axis = columns.with_unit(axis[0], x, "x")
         self.spectra = [columns.with_unit(values[at], unit, "unit") for at in kept]
         self._errors = [
-            columns.errors_with_unit(errors[at % len(errors)], sigma_unit, spectrum)
+            columns.errors_with_unit(errors[at % len(errors)], options.error_unit, spectrum)
             for at, spectrum in zip(kept if errors else (), self.spectra, strict=False)
         ]
 
@@ -160,50 +141,52 @@ class TableFile:
         part = [which] if isinstance(which, int) else which
         spectra = [self.spectra[at] for at in part]
         errors = [self._errors[at] for at in part if self._errors]
-        sheet, axis = self._sheet, self._axis
+        raw, axis = self._raw, self._axis
         used = [column.index for column in (axis, *spectra, *errors)]
-        rows = present_rows(sheet, used, self._weight, self._missing)
-        nu = units.to_hertz(sheet.values[rows, axis.index], axis.unit, self._rest_frequency)
+        rows = present_rows(raw, used, self._weight, self.options.missing)
+        nu = units.to_hertz(raw.values[rows, axis.index], axis.unit, self.options.rest_hertz)
         rule: list[Part] = [f"as {axis.unit} that is no positive frequency, so check ", Option("x")]
         rule += () if self._axis_is_named else (", or ", *NO_AXIS)
-        require(sheet, rows, axis.index, np.isfinite(nu) & (nu > 0), *rule)
+        require(raw, rows, axis.index, np.isfinite(nu) & (nu > 0), *rule)
         t_ant = np.array([self._antenna(spectrum, rows, nu) for spectrum in spectra])
         sigma = [self._sigma(*pair, rows, nu) for pair in zip(errors, spectra, strict=False)]
         nu, t_ant, merged, notes = in_order(
-            sheet, rows, axis.index, nu, t_ant, np.array(sigma) if sigma else None
+            raw, rows, axis.index, nu, t_ant, np.array(sigma) if sigma else None
         )
         keep = 0 if isinstance(which, int) else slice(None)
-        return Table(_stated(nu), t_ant[keep], None if merged is None else merged[keep]), notes
+        table = Table(_stated(nu), t_ant[keep], None if merged is None else merged[keep])
+        line = self.options.rest_hertz if axis.unit.is_redshift else None
+        return table._with_rest_frequency(line), notes
 
     def alike(self) -> list[list[int]]:
         """`spectra` in groups that lack the same rows, and so can be batches, the largest first."""
         groups = defaultdict(list)
         for at, spectrum in enumerate(self.spectra):
             used = [column.index for column in (spectrum, *self._errors[at : at + 1])]
-            cells = self._sheet.values[:, used]
-            present = (np.isfinite(cells) & (cells != self._missing)).all(axis=1)
+            cells = self._raw.values[:, used]
+            present = (np.isfinite(cells) & (cells != self.options.missing)).all(axis=1)
             groups[np.packbits(present).tobytes()].append(at)
         return sorted(groups.values(), key=len, reverse=True)
 
     @property
     def rows(self) -> int:
-        return len(self._sheet.values)
+        return len(self._raw.values)
 
     def title(self, which: int) -> str:
-        return self._sheet.title(self.spectra[which].index)
+        return self._raw.title(self.spectra[which].index)
 
     def number(self, which: int) -> int:
         """The number in its title."""
-        return self._sheet.number(self.spectra[which].index)
+        return self._raw.number(self.spectra[which].index)
 
     def understood(self, which: int | None = None) -> str:
-        """What the columns were taken for, in words: all that are used, or one spectrum's."""
+        """What the columns were taken for, in text_cells: all that are used, or one spectrum's."""
         part = slice(None) if which is None else slice(which, which + 1)
-        title, axis = self._sheet.title, self._axis
+        title, axis = self._raw.title, self._axis
         parts = [f"{title(axis.index)} is {axis.unit}"]
-        if "redshift" in axis.unit.kind:
-            parts[0] += f" of {self._rest_frequency / 1e6:.13g} MHz"
-        many = "models" if self._sheet.axis_apart else "columns"
+        if axis.unit.is_redshift:
+            parts[0] += f" of {self.options.rest_hertz / 1e6:.13g} MHz"
+        many = "models" if self._raw.axis_apart else "columns"
         for columns, what in ((self.spectra[part], ""), (self._errors[part], "the error, as ")):
             indices = dict.fromkeys(column.index for column in columns)
             units = " or ".join(dict.fromkeys(str(column.unit) for column in columns))
@@ -213,32 +196,36 @@ class TableFile:
                 parts.append(f"{title(columns[0].index)} is {what}{units}")
         if self._weight is not None:
             parts.append(f"{title(self._weight)} is the weight")
-        if self._cmb is not None:
-            parts.append(f"a blackbody at {self._cmb} K is taken off")
+        if self.options.cmb is not None:
+            parts.append(f"a blackbody at {self.options.cmb} K is taken off")
         return "; ".join(parts + self._notes)
 
     def _linear(self, column: Column, rows: Rows) -> Floats:
-        return units.linear(self._sheet.values[rows, column.index], column.unit)
+        return units.linear(self._raw.values[rows, column.index], column.unit)
 
     def _antenna(self, spectrum: Column, rows: Rows, nu: Floats) -> Floats:
         values = self._linear(spectrum, rows)
-        t_ant = units.to_antenna(values, spectrum.unit.kind, nu, self._t0, self._cmb)
+        t_ant = units.above_the_cmb(
+            values, spectrum.unit.kind, nu, self.options.t0_kelvin, self.options.cmb
+        )
         rule = f"as {spectrum.unit} that gives no finite antenna temperature, so check "
-        require(self._sheet, rows, spectrum.index, np.isfinite(t_ant), rule, Option("unit"))
+        require(self._raw, rows, spectrum.index, np.isfinite(t_ant), rule, Option("unit"))
         return t_ant
 
     def _sigma(self, error: Column, spectrum: Column, rows: Rows, nu: Floats) -> Floats:
         values, kind = self._linear(spectrum, rows), error.unit.kind
         if kind == spectrum.unit.kind:
-            slope = units.antenna_slope(values, kind, nu, self._t0, self._cmb)
+            slope = units.antenna_slope(values, kind, nu, self.options.t0_kelvin, self.options.cmb)
         else:
-            slope = units.antenna_slope(np.zeros_like(nu), kind, nu, self._cmb or self._t0, None)
+            slope = units.antenna_slope(
+                np.zeros_like(nu), kind, nu, self.options.cmb or self.options.t0_kelvin, None
+            )
         with np.errstate(all="ignore"):
             per_number = math.log(10) * values if error.unit.log10 else error.unit.scale
-            sigma = self._sheet.values[rows, error.index] * per_number * slope
-        rule = "errors must be finite and not negative, so mend it or give "
+            sigma = self._raw.values[rows, error.index] * per_number * slope
+        rule = "errors must be finite and not negative, so fix it or give "
         good = np.isfinite(sigma) & (sigma >= 0)
-        require(self._sheet, rows, error.index, good, rule, Option("sigma_column", "none"))
+        require(self._raw, rows, error.index, good, rule, Option("sigma_column", "none"))
         return sigma
 
 
@@ -256,84 +243,89 @@ def read_transmission(
     source: Source, x: str | None, column: ColumnKey | None
 ) -> tuple[Floats, Floats]:
     """Frequencies in Hz, in order, and the transmission at each."""
-    try:
-        return _read(source, x, column)
-    except JboostError as error:
-        if not any(isinstance(part, Option) for part in parts_of(error)):
-            raise
-        # The reader's cures name the options of the spectrum's file.
-        raise JboostError(
-            str(error).rpartition(": ")[0],
-            ": give columns of frequency and transmission, and say what they are as in ",
-            Option("bandpass_x", "GHz"),
-            " and ",
-            Option("bandpass_column", 2),
-        ) from None
-
-
-def _read(source: Source, x: str | None, column: ColumnKey | None) -> tuple[Floats, Floats]:
-    unit = given_unit(x, "x")
-    sheet = read_sheet(source, Reading(x=unit, y_column=column, layout="columns"))
-    columns = Columns(sheet)
-    chosen = columns.take(column, "y_column")
-    axis = columns.with_unit(columns.default_axis(unit), unit, "x")
-    chosen = chosen or columns.take(axis.index + 2, "y_column") or []
-    if len(chosen) != 1:
-        raise JboostError(f"{len(chosen)} columns are chosen: choose one with ", Option("y_column"))
-    rows = present_rows(sheet, [axis.index, *chosen], None, None)
-    nu = units.to_hertz(sheet.values[rows, axis.index], axis.unit, NU21)
-    rows, nu = rows[nu != 0], nu[nu != 0]  # a spectrometer's table starts at zero
-    require(sheet, rows, axis.index, np.isfinite(nu) & (nu > 0), "check ", Option("x"))
-    nu, tau, _, _ = in_order(sheet, rows, axis.index, nu, sheet.values[rows][:, chosen].T, None)
+    remedy = "give columns of frequency and transmission, and say what they are as in "
+    with _remedied(remedy, Option("bandpass_x", "GHz"), " and ", Option("bandpass_column", 2)):
+        options = Options(source, x=x, y_column=column, layout="columns")
+        columns = Columns(raw := read_raw_table(options))
+        chosen = columns.take(column, "y_column")
+        axis = columns.with_unit(columns.default_axis(options.axis_unit), options.axis_unit, "x")
+        chosen = chosen or columns.take(axis.index + 2, "y_column") or []
+        if len(chosen) != 1:
+            raise JboostError(f"{len(chosen)} columns are chosen: ", Option("y_column"))
+        rows = present_rows(raw, [axis.index, *chosen], None, None)
+        nu = units.to_hertz(raw.values[rows, axis.index], axis.unit, NU21)
+        rows, nu = rows[nu != 0], nu[nu != 0]  # a spectrometer's table starts at zero
+        require(raw, rows, axis.index, np.isfinite(nu) & (nu > 0), "check ", Option("x"))
+    nu, tau, _, _ = in_order(raw, rows, axis.index, nu, raw.values[rows][:, chosen].T, None)
     return nu, tau[0]
 
 
-def require(sheet: Sheet, rows: Rows, column: int, good: NDArray[np.bool_], *rule: Part) -> None:
+def read_axis(source: Source, x: str | None) -> Floats:
+    """Frequencies in Hz, from the column that is headed as an axis, or else the first."""
+    with _remedied("give one column of frequencies, and its unit as in ", Option("nu_unit", "MHz")):
+        axis = axis_in_file(source, options := Options(source, x=x), or_first=True)
+        given = None if axis.converted else options.axis_unit
+        unit = unit_of_column(parse_label(axis.label), "the axis", given, "x")
+    return units.to_hertz(axis.values, unit, NU21)
+
+
+@contextmanager
+def _remedied(*remedy: Part) -> Iterator[None]:
+    """For a file that is no spectrum, since the reader's own remedies name a spectrum's options."""
+    try:
+        yield
+    except JboostError as error:
+        if not any(isinstance(part, Option) for part in parts_of(error)):
+            raise
+        raise JboostError(str(error).rpartition(": ")[0], ": ", *remedy) from None
+
+
+def require(raw: RawTable, rows: Rows, column: int, good: NDArray[np.bool_], *rule: Part) -> None:
     if not good.all():
         row = rows[np.argmin(good)]
         raise JboostError(
-            f"{sheet.place(row)} has {sheet.values[row, column]:.6g} in {sheet.title(column)}: ",
+            f"{raw.place(row)} has {raw.values[row, column]:.6g} in {raw.title(column)}: ",
             *rule,
-            *_or_skip(sheet, row),
+            *_or_skip(raw, row),
         )
 
 
 def present_rows(
-    sheet: Sheet, columns: list[int], weight: int | None, missing: float | None
+    raw: RawTable, columns: list[int], weight: int | None, missing: float | None
 ) -> Rows:
     """The rows with a number in each of `columns` and a weight other than 0."""
     used = columns if weight is None else [*columns, weight]
-    cells = sheet.values[:, used]
+    cells = raw.values[:, used]
     weighted = np.ones(len(cells), bool) if weight is None else cells[:, -1] != 0
-    for row, at in np.argwhere(np.isnan(cells) & weighted[:, None]) if sheet.words else ():
-        if word := sheet.words.get((row, used[at])):
+    for row, at in np.argwhere(np.isnan(cells) & weighted[:, None]) if raw.text_cells else ():
+        if word := raw.text_cells.get((row, used[at])):
             raise JboostError(
-                f"{sheet.place(row)} has {word[:40]!r} in {sheet.title(used[at])}, which is no "
-                "number: mend it",
-                *_or_skip(sheet, row),
+                f"{raw.place(row)} has {word[:40]!r} in {raw.title(used[at])}, which is no "
+                "number: fix it",
+                *_or_skip(raw, row),
             )
     complete = (np.isfinite(cells) & (cells != missing)).all(axis=1)
     rows = np.flatnonzero(complete & weighted)
     if not rows.size:
-        titles = " and ".join(map(sheet.title, used[:3]))
+        titles = " and ".join(map(raw.title, used[:3]))
         raise JboostError(f"no row has usable numbers in {titles}: choose other columns")
     if weight is not None:
-        rule = "weights cannot be negative: mend it"
-        require(sheet, rows, weight, sheet.values[rows, weight] > 0, rule)
+        rule = "weights cannot be negative: fix it"
+        require(raw, rows, weight, raw.values[rows, weight] > 0, rule)
     for dropped, cause in ((~weighted, "weight 0"), (weighted & ~complete, "a missing value")):
         if dropped.any():
             warn(
                 f"left out {dropped.sum()} of {len(cells)} rows for {cause}, "
-                f"first {sheet.place(int(dropped.argmax()))}"
+                f"first {raw.place(int(dropped.argmax()))}"
             )
     return rows
 
 
 def in_order(
-    sheet: Sheet, rows: Rows, axis: int, nu: Floats, t_ant: Floats, sigma: Floats | None
+    raw: RawTable, rows: Rows, axis: int, nu: Floats, t_ant: Floats, sigma: Floats | None
 ) -> tuple[Floats, Floats, Floats | None, list[str]]:
     """One row for each frequency, in the file's order if it has one and else by rising axis."""
-    x = sheet.values[rows, axis]
+    x = raw.values[rows, axis]
     descends = bool((x[1:] <= x[:-1]).all())
     order = np.arange(len(x)) if descends else np.argsort(x, kind="stable")
     notes = ["rows sorted"] * bool((np.diff(order) < 0).any())
@@ -354,7 +346,7 @@ def in_order(
         second = distinct[starts[np.argmax(counts > 1)] + 1]
         warn(
             f"averaged conflicting rows at {(counts > 1).sum()} repeated frequencies, "
-            f"first {sheet.place(rows[order[second]])}"
+            f"first {raw.place(rows[order[second]])}"
         )
     mean = np.add.reduceat(t_ant[:, distinct], starts, axis=1) / counts
     if sigma is not None:
@@ -362,7 +354,7 @@ def in_order(
     return nu[is_first], mean, sigma, notes
 
 
-def _or_skip(sheet: Sheet, row: int) -> tuple[Part, ...]:
-    if sheet.lines is None:
+def _or_skip(raw: RawTable, row: int) -> tuple[Part, ...]:
+    if raw.lines is None:
         return ()
-    return ", or leave it out with ", Option("skip_lines", int(sheet.lines[row]))
+    return ", or leave it out with ", Option("skip_lines", int(raw.lines[row]))

@@ -11,8 +11,9 @@ import numpy as np
 from jboost._io.reading.cells import Dialect, detect_dialect
 from jboost._io.reading.labels import parse_label, with_unit
 from jboost._io.reading.layout import NO_AXIS
-from jboost._io.reading.raw import Floats, Sheet, is_index
+from jboost._io.reading.raw import RawTable, is_index
 from jboost._io.reading.units import parse_unit
+from jboost._support.arrays import Floats
 from jboost._support.errors import JboostError, Option, warn
 
 _RULE = re.compile(r"[-=_+~|:;,\s]*")
@@ -27,23 +28,23 @@ class _Scan:
     values: array = field(default_factory=lambda: array("d"))
     widths: array = field(default_factory=lambda: array("q"))
     lines: array = field(default_factory=lambda: array("q"))
-    words: dict[tuple[int, int], str] = field(default_factory=dict)
+    text_cells: dict[tuple[int, int], str] = field(default_factory=dict)
     prose: list[int] = field(default_factory=list)  # lines that are neither this nor comments
 
 
-def read_text(lines: list[str], decimal: str | None, has_axis: bool) -> Sheet:
+def read_text(lines: list[str], decimal: str | None, has_axis: bool) -> RawTable:
     """A file that need not hold an axis may be a single column."""
     dialect = detect_dialect(lines, decimal, one_column=not has_axis)
     scan = _scan(lines, dialect)
     widths, numbers = np.array(scan.widths), np.array(scan.lines)
     if not (wide := widths[widths > has_axis].tolist()):
-        cure = "give a table with the axis in one column and the spectrum in another, or "
+        remedy = "give a table with the axis in one column and the spectrum in another, or "
         if has_axis:
-            raise JboostError(f"no line holds two numbers: {cure}", *NO_AXIS)
+            raise JboostError(f"no line holds two numbers: {remedy}", *NO_AXIS)
         raise JboostError("no line holds a number: check the file and its separators")
     width = Counter(reversed(wide)).most_common(1)[0][0]
     values, ragged = _rectangle(scan, width, pad=dialect.separator not in (None, "\t"))
-    first, last = _body(values, ragged, scan.words, has_axis)
+    first, last = _body(values, ragged, scan.text_cells, has_axis)
     cells = dialect.data_cells(lines[numbers[first] - 1])
     if _is_heading(values[first : last + 1], cells, has_axis):
         first += 1
@@ -60,10 +61,12 @@ def read_text(lines: list[str], decimal: str | None, has_axis: bool) -> Sheet:
     outside -= sum(not dialect.is_comment(line) for line in labelled)
     notes = ["decimal commas"] * (dialect.decimal == ",")
     notes += [f"{outside} line(s) of titles, counts or footers left out"] * (outside > 0)
-    words = {
-        (r - first, c): w for (r, c), w in scan.words.items() if first <= r <= last and c < width
+    text_cells = {
+        (r - first, c): w
+        for (r, c), w in scan.text_cells.items()
+        if first <= r <= last and c < width
     }
-    return Sheet(values, labels, numbers[first : last + 1], words, notes)
+    return RawTable(values, labels, numbers[first : last + 1], text_cells, notes)
 
 
 def _scan(lines: list[str], dialect: Dialect) -> _Scan:
@@ -83,7 +86,7 @@ def _scan(lines: list[str], dialect: Dialect) -> _Scan:
                 at = len(scan.lines)
                 for column, value in enumerate(read):
                     if value is None:
-                        scan.words[at, column] = cells[column]
+                        scan.text_cells[at, column] = cells[column]
             elif not any(cells):
                 continue
         if row:
@@ -112,21 +115,21 @@ def _rectangle(scan: _Scan, width: int, pad: bool) -> tuple[Floats, np.ndarray]:
 
 
 def _body(
-    values: Floats, ragged: np.ndarray, words: dict[tuple[int, int], str], has_axis: bool
+    values: Floats, ragged: np.ndarray, text_cells: dict[tuple[int, int], str], has_axis: bool
 ) -> tuple[int, int]:
     """The first and last rows that look like the rest."""
     numeric = np.isfinite(values).mean(axis=0) >= 0.5
     fewest = 2 if has_axis or numeric.sum() > 1 else 1
     unlike = ragged | (np.isfinite(values).sum(axis=1) < fewest)
     of_numbers = set(np.flatnonzero(numeric).tolist())
-    unlike[[row for row, column in words if column in of_numbers]] = True
+    unlike[[row for row, column in text_cells if column in of_numbers]] = True
     rows = np.flatnonzero(~unlike)
     if not rows.size:
         raise JboostError("no line is a row of numbers: check the separators and the decimal mark")
 
     def is_flawed_row(row: int) -> bool:
         """A row with a missing or mistyped value, as against a title or a total."""
-        held = [words[row, c] for c in of_numbers if (row, c) in words]
+        held = [text_cells[row, c] for c in of_numbers if (row, c) in text_cells]
         return not ragged[row] and all(map(_STARTS_LIKE_A_NUMBER.match, held))
 
     first, last = int(rows[0]), int(rows[-1])
@@ -165,7 +168,7 @@ def _refuse_intruders(
         number = min(wrong)
         raise JboostError(
             f"line {number}, {lines[number - 1].strip()[:60]!r}, lacks the columns of the rows "
-            "around it: mend it, or leave it out with ",
+            "around it: fix it, or leave it out with ",
             Option("skip_lines", int(number)),
         )
 
@@ -185,7 +188,7 @@ def _warn_of_strays(lines: list[str], outside: list[int], dialect: Dialect, rows
     where = f"line {strays[0]}, {lines[strays[0] - 1].strip()[:60]!r}"
     if len(strays) > _MOST_STRAY_LINES:
         raise JboostError(
-            f"{len(strays)} lines of numbers lack the table's columns, from {where}: mend them, "
+            f"{len(strays)} lines of numbers lack the table's columns, from {where}: fix them, "
             "or leave them out, as with ",
             Option("skip_lines", f"{strays[0]}-{strays[-1]}"),
         )

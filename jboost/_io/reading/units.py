@@ -11,14 +11,13 @@ import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from numpy.typing import NDArray
 
 from jboost._inputs import checks
 from jboost._physics.constants import JANSKY, KELVIN_PER_HZ, C, H
-from jboost._physics.quantities import antenna_excess, blackbody_antenna, per_antenna
+from jboost._physics.quantities import blackbody_antenna, to_antenna
+from jboost._support.arrays import Floats
+from jboost._support.compiling import compiled
 from jboost._support.errors import JboostError, Option, warn
-
-Floats = NDArray[np.float64]
 
 _ELECTRONVOLT = 1.602176634e-19
 _PREFIXES = {"n": 1e-9, "u": 1e-6, "m": 1e-3, "c": 1e-2, "k": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
@@ -54,11 +53,15 @@ class Unit:
     log10: bool = False
     text: str = field(default="", compare=False)
     remark: str = field(default="", compare=False)  # a liberty taken, which the user must hear of
-    doubt: str = field(default="", compare=False)  # a valid unit that is probably a slip
+    ambiguity: str = field(default="", compare=False)  # a valid unit that is probably a slip
 
     @property
     def is_axis(self) -> bool:
         return self.kind in AXES
+
+    @property
+    def is_redshift(self) -> bool:
+        return "redshift" in self.kind
 
     def agrees_with(self, other: "Unit") -> bool:
         same_scale = math.isclose(self.scale, other.scale, rel_tol=1e-9)
@@ -96,7 +99,7 @@ _COMMON = {
     **_family("nu I_nu", "W/m2/sr|W m-2 sr-1", "n", 1 / JANSKY),
 }
 # Real units that are far more often a slip for the unit beside them.
-_DOUBTFUL = {
+_AMBIGUOUS = {
     "MK": (Unit("antenna temperature", 1e6), "megakelvin", "mK"),
     "mHz": (Unit("frequency", 1e-3), "millihertz", "MHz"),
     "Mm": (Unit("wavelength", 1e6), "megametres", "mm"),
@@ -127,10 +130,14 @@ def parse_unit(text: str, common_only: bool = False) -> Unit | None:
     return replace(unit, scale=factor * unit.scale, log10=bool(logarithm), text=shown)
 
 
-def required_unit(text: object, keyword: str) -> Unit:
+def given_unit(text: object, keyword: str) -> Unit | None:
     """The unit that the user gave as `x`, which is an axis, or as another keyword."""
+    if text is None:
+        return None
     unit = parse_unit(str(text))
     if unit is not None and unit.is_axis == (keyword == "x"):
+        if unit.remark or unit.ambiguity:
+            warn(unit.remark or f"{unit.ambiguity}; it is read as written")
         return unit
     if len(readings := _other_cases(_tidy(str(text)))) > 1:
         raise JboostError(f"unit {str(text)!r} could be {' or '.join(readings)}: mind the case")
@@ -163,15 +170,15 @@ def _tidy(text: str) -> str:
 def _common(text: str) -> Unit | None:
     if text in _COMMON:
         return _COMMON[text]
-    if text in _DOUBTFUL:
-        unit, meaning, likely = _DOUBTFUL[text]
-        return replace(unit, doubt=f"{text} is {meaning}, not {likely}")
+    if text in _AMBIGUOUS:
+        unit, meaning, likely = _AMBIGUOUS[text]
+        return replace(unit, ambiguity=f"{text} is {meaning}, not {likely}")
     readings = _other_cases(text)
     if len(readings) != 1:
         return None
     unit = _COMMON[readings[0]]
     # Z and Redshift are words, whose case means nothing.
-    remark = f"read the unit {text!r} as {readings[0]}" if "redshift" not in unit.kind else ""
+    remark = f"read the unit {text!r} as {readings[0]}" if not unit.is_redshift else ""
     return replace(unit, text=readings[0], remark=remark)
 
 
@@ -229,12 +236,12 @@ def to_hertz(numbers: Floats, unit: Unit, rest_frequency: float) -> Floats:
         return axis
 
 
-def to_antenna(values: Floats, kind: str, nu: Floats, t0: float, cmb: float | None) -> Floats:
+def above_the_cmb(values: Floats, kind: str, nu: Floats, t0: float, cmb: float | None) -> Floats:
     """The antenna temperature above the CMB, of values that include one at `cmb` K, or none."""
     if kind == "antenna temperature" and cmb is None:
         return values  # the usual case, which is spared a compilation
     checks.require_float64()
-    t_ant, blackbody = map(np.asarray, _convert(values, nu, cmb or t0, kind, cmb is not None))
+    t_ant, blackbody = map(np.asarray, _convert(values, nu, cmb or t0, kind, bool(cmb)))
     # Temperatures on the CMB's own scale are compared as they stand.
     total, alone = (values, t0) if kind.startswith(("thermo", "linear")) else (t_ant, blackbody)
     if cmb is None and np.mean(abs(total - alone) < 0.02 * alone) > 0.5:
@@ -247,33 +254,29 @@ def to_antenna(values: Floats, kind: str, nu: Floats, t0: float, cmb: float | No
 
 
 def antenna_slope(values: Floats, kind: str, nu: Floats, t0: float, cmb: float | None) -> Floats:
-    """How fast `to_antenna` changes with the values, which carries their errors over."""
+    """How fast `above_the_cmb` changes with the values, which carries their errors over."""
     if kind == "antenna temperature":
         return np.ones_like(values)
     checks.require_float64()
-    return np.abs(_slope(values, nu, cmb or t0, kind, cmb is not None))
+    return np.abs(_slope(values, nu, float(cmb or t0), kind, bool(cmb)))
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@compiled
 def _convert(values: Array, nu: Array, t: Array, kind: str, total: bool) -> tuple[Array, Array]:
-    blackbody = blackbody_antenna(nu, t)
-    if kind == "thermodynamic temperature":
-        excess = values - t * total
-        return jax.numpy.where(excess > -t, antenna_excess(excess, nu, t), np.nan), blackbody
-    if kind == "linearised temperature":
-        return (values - t * total) / per_antenna("linearised", nu, t), blackbody
-    intensity = per_antenna("intensity", nu, t)
-    per_kelvin: dict[str, ArrayLike] = {
-        "antenna temperature": 1.0,
-        "occupation number": 1 / (KELVIN_PER_HZ * nu),
-        "I_nu": intensity,
-        "nu I_nu": intensity * nu,
-        "I_lambda": intensity * nu**2 / C,
-    }
-    return values / per_kelvin[kind] - blackbody * total, blackbody
+    blackbody, quantity = blackbody_antenna(nu, t), kind.split()[0]
+    if quantity in ("thermodynamic", "linearised"):
+        t_ant = to_antenna(values - t * total, quantity, nu, t)
+        above_zero = (values - t * total > -t) | (quantity == "linearised")
+        return jax.numpy.where(above_zero, t_ant, np.nan), blackbody
+    if kind == "occupation number":
+        values = values * KELVIN_PER_HZ * nu
+    elif quantity != "antenna":
+        per_hertz: dict[str, ArrayLike] = {"I_nu": 1, "nu I_nu": 1 / nu, "I_lambda": C / nu**2}
+        values = to_antenna(values * per_hertz[kind], "intensity", nu, t)
+    return values - blackbody * total, blackbody
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@compiled
 def _slope(values: Array, nu: Array, t: Array, kind: str, total: bool) -> Array:
     slope: Array = jax.grad(lambda v: _convert(v, nu, t, kind, total)[0].sum())(values)
     return slope

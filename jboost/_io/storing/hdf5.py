@@ -15,8 +15,7 @@ from jboost._io.reading.hdf5 import own_datasets, require_h5py, unpacked_size
 from jboost._io.source import require_size
 from jboost._io.storing.formats import FIELDS, Record, unit_of
 from jboost._io.storing.versions import require_stamp
-from jboost._support.errors import JboostError
-from jboost._support.limits import MAX_OUTPUT_VALUES
+from jboost._support.limits import MAX_OUTPUT_VALUES, require_within
 
 if TYPE_CHECKING:
     import h5py
@@ -95,10 +94,8 @@ def read(source: str | IO[bytes], size: int) -> Record:
             require_size(unpacked)
         about = json.loads(datasets["about"][()].tobytes()) if "about" in datasets else {}
         require_stamp(about, "result")
-        if math.prod(about["shape"]) > MAX_OUTPUT_VALUES:
-            raise JboostError(
-                f"the result has more than {MAX_OUTPUT_VALUES} values: read parts of it with h5py"
-            )
+        count = math.prod(about["shape"])
+        require_within(MAX_OUTPUT_VALUES, "the result", count, "values", "read parts with h5py")
         fields = {name: datasets[name][()] for name in FIELDS if name in datasets}
         return Record(about, fields, {k: datasets[_FITTED + k][()] for k in about["fitted"]})
 

@@ -1,6 +1,5 @@
 """Saving and loading a result, in the format that the file's ending names."""
 
-import dataclasses
 import io
 import os
 from typing import Any
@@ -112,13 +111,12 @@ def to_record(result: Result, amplitude: bool = False, **origin: object) -> Reco
     if fields["nu"].ndim > 1:
         raise JboostError(
             "the result is a stack from jax.vmap, each part with its own settings: save one at a "
-            "time, as jax.tree.map(lambda leaf: leaf[0], result)"
+            "time, as result[0]"
         )
     if amplitude:
         fields["amplitude"] = on_host(result.amplitude)
     if amplitude and result.sigma is not None:
-        errors = dataclasses.replace(result, delta_a=result.sigma)
-        fields["amplitude_sigma"] = on_host(errors.amplitude)
+        fields["amplitude_sigma"] = on_host(result.amplitude_sigma)
     method, arrays = describe(result.method)
     about = stamp("result") | {
         "quantity": result.quantity,

@@ -1,1 +1,0 @@
-"""The formats that hold typed arrays. Each is read into `Contents`."""
