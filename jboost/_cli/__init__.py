@@ -59,7 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         try:
             args = _parser().parse_args(argv)
-            with console.plain_warnings(), process.every_interrupt_heard():
+            with console.plain_warnings(), process.unwinding_at_signals():
                 process.start_jax(own_process=own_process)
                 status: int = importlib.import_module(f"{__name__}.{args.command}").run(args)
                 return status

@@ -40,7 +40,7 @@ def plain_warnings(
     seen: set[str] = set()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
-        if not process.mend_cache(message) and str(message) not in seen:
+        if not process.repair_cache(message) and str(message) not in seen:
             seen.add(str(message))
             report(message, "warning", about)
 

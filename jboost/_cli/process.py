@@ -47,21 +47,39 @@ def drop_unwritten_output() -> None:
 
 
 @contextmanager
-def every_interrupt_heard() -> Iterator[None]:
-    """Python drops a Ctrl-C that lands in a callback, as in JAX's for garbage. Send it again."""
-    usual = sys.unraisablehook
+def unwinding_at_signals() -> Iterator[None]:
+    """SIGTERM and SIGHUP unwind the block as Ctrl-C does, removing its drafts, before they kill.
+
+    Python drops an interrupt that lands in a callback, as in JAX's for garbage: it is sent again.
+    """
+    usual, heard = sys.unraisablehook, []
+    numbers = [signal.SIGTERM, signal.SIGHUP] if os.name == "posix" else []
+    # One that is ignored, as under nohup, or that a calling program handles, is left alone.
+    is_main = threading.current_thread() is threading.main_thread()
+    taken = [n for n in numbers if is_main and signal.getsignal(n) == signal.SIG_DFL]
+
+    def stop(number: int, _: object) -> None:
+        heard.append(signal.Signals(number))
+        if not isinstance(sys.exception(), KeyboardInterrupt):  # or it would stop the cleaning up
+            raise KeyboardInterrupt
 
     def hook(dropped: "sys.UnraisableHookArgs") -> None:
         if issubclass(dropped.exc_type, KeyboardInterrupt):
-            threading.Timer(0.02, _thread.interrupt_main).start()
+            threading.Timer(0.02, _thread.interrupt_main, heard[:1]).start()
         else:
             usual(dropped)
 
     sys.unraisablehook = hook
     try:
+        for number in taken:
+            signal.signal(number, stop)
         yield
     finally:
         sys.unraisablehook = usual
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)
+        if heard:
+            signal.raise_signal(heard[0])
 
 
 def end_as_interrupted() -> None:
@@ -128,7 +146,7 @@ def trim_cache(folder: Path, most_bytes: int = MOST_BYTES) -> None:
                 path.unlink(missing_ok=True)
 
 
-def mend_cache(warning: object) -> bool:
+def repair_cache(warning: object) -> bool:
     """Whether this is JAX's warning of a full disk or a damaged entry, which costs only time.
 
     JAX never writes over an entry. It warns before it compiles, so one removed now is replaced in

@@ -10,12 +10,13 @@ import pytest
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs a POSIX shell")
 
 
-def with_command(body, redirect=""):
+def with_command(body, redirect="", hangup="SIG_DFL"):
     """The real `main` in a process of its own, around a quick stand-in for a command's work."""
     program = (
         "import gc, signal, sys, time, types\n"
         "from jboost._cli import main, process\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        f"signal.signal(signal.SIGHUP, signal.{hangup})\n"
         "process.start_jax = lambda **_: None\n"
         f"def work(args):\n    {body}\n    return 0\n"
         "sys.modules['jboost._cli.run'] = types.SimpleNamespace(run=work)\n"
@@ -36,6 +37,32 @@ def with_command(body, redirect=""):
 def test_ctrl_c_ends_the_process_by_its_signal_so_that_a_loop_stops(body):
     done = with_command(body)
     assert (done.returncode, done.stderr) == (-signal.SIGINT, "")
+
+
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGHUP"])
+@pytest.mark.parametrize(
+    "ending",
+    [
+        "send()",
+        "gc.callbacks.append(lambda *_: (gc.callbacks.pop(), send())); gc.collect(); time.sleep(1)",
+        "try: send()\n        finally: send(); print('cleaned up', flush=True)",
+    ],
+    ids=["plainly", "in a callback", "twice"],
+)
+def test_a_job_that_is_ended_leaves_the_old_file_and_no_draft(folder, name, ending):
+    body = (
+        "from jboost._io.atomic import atomic_write; "
+        f"send = lambda: signal.raise_signal(signal.{name})\n"
+        f"    with atomic_write('signal.txt'):\n        {ending}"
+    )
+    before, done = (folder / "signal.txt").read_bytes(), with_command(body)
+    assert (done.returncode, done.stderr) == (-getattr(signal, name), "")
+    assert ("cleaned up" in done.stdout) == ("cleaned up" in ending)
+    assert os.listdir() == ["signal.txt"] and (folder / "signal.txt").read_bytes() == before
+
+
+def test_under_nohup_a_hangup_is_ignored():
+    assert with_command("signal.raise_signal(signal.SIGHUP)", hangup="SIG_IGN").returncode == 0
 
 
 def test_a_closed_output_is_an_error_only_if_it_is_needed():
