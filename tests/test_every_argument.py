@@ -256,6 +256,7 @@ NOT_NUMBERS = {"prefilter_kind", *f"{OBJECTS} {WORDS} {SWITCHES}".split()}
 MADE_BY_JBOOST = {"Monopole", "Operator", "Result", "Tuned", "sky.Channels", "sky.Sky"}
 EXEMPT = {
     ("plot", "amplitude"),  # a switch
+    ("plot", "scale"),  # a word
     # Only a fit sets these, through the same converter as the fields that FROZEN has.
     *(("methods.Auto", name) for name in ("artefacts", "bias", "doubt", "residual", "white")),
 }

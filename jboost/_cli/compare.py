@@ -6,7 +6,7 @@ import os
 import numpy as np
 
 from jboost._cli import console, inputs, options
-from jboost._cli.inputs import Inputs, check_figure, choose_methods
+from jboost._cli.inputs import Inputs, choose_methods
 from jboost._core.boost import boost
 from jboost._core.result import Result
 from jboost._support.errors import JboostError, parts_of, warn
@@ -19,9 +19,9 @@ def run(args: argparse.Namespace) -> int:
         for n in ([text] if os.path.exists(text) else text.split(","))
     ]
     names = list(dict.fromkeys(name.strip() for name in asked or options.METHOD_NAMES))
+    args.method = names
     methods = choose_methods(names, options.method_parameters(args))
-    check_figure(args.plot)
-    Inputs(args.file, *names).check_outputs([args.plot])
+    Inputs(args).check_outputs([args.plot])
     table = inputs.one_table(args)
 
     results, refusals = {}, {}
@@ -43,7 +43,7 @@ def run(args: argparse.Namespace) -> int:
     if args.plot:
         from jboost._io.plots.multipoles import plot
 
-        plot(results, args.plot, title=os.path.basename(args.file))
+        plot(results, args.plot, title=os.path.basename(args.file), scale=args.scale)
     print("\n".join(_differences(results)))
     return int(bool(asked and refusals))
 

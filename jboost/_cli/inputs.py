@@ -3,24 +3,32 @@
 import argparse
 import dataclasses
 import inspect
+import io
 import os
 import sys
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
+
+import numpy as np
+from jax import Array
 
 from jboost import methods, spectra
 from jboost._cli import console, options
-from jboost._cli.options import METHOD_NAMES, SPECTRUM_NAMES, flag, number
+from jboost._cli.options import METHOD_NAMES, NU_FORMS, SPECTRUM_NAMES, flag, number
 from jboost._inputs import checks
 from jboost._inputs.table import Table
 from jboost._io.atomic import ending, require_writable
-from jboost._io.reading.tables import TableFile, read_transmission
+from jboost._io.reading.tables import TableFile, read_axis, read_transmission
+from jboost._io.source import read_bytes
 from jboost._io.storing.methods import load_method
 from jboost._support.errors import JboostError, Option, parts_of
+from jboost._support.ranges import parse_steps
 from jboost.methods._base import Method
 from jboost.sky import Channels, bandpass
 from jboost.spectra import Spectrum
+
+_INPUTS = ("file", "files", "method", "axis", "bandpass", "nu", "reference")
 
 
 def named_spectrum(text: str, t0: float) -> Spectrum:
@@ -55,19 +63,61 @@ def one_table(args: argparse.Namespace) -> Table:
     return file.table(0)[0]
 
 
+def read_frequencies(text: str) -> Array:
+    """In Hz, from a file, START:STOP:STEP or a list. The last unit serves the bare numbers too."""
+    if os.path.exists(text):
+        with _within(f"--nu {text!r}"):
+            with suppress(JboostError):
+                return checks.frequencies(read_axis(text, None))
+            return checks.frequencies(read_axis(text, "Hz"))
+    refusal = JboostError(
+        f"--nu is {text!r}, which is no file, nor frequencies in Hz: give {NU_FORMS}"
+    )
+    if not text.lstrip(" +-.")[:1].isdigit():
+        raise refusal
+    given = [number(part, "--nu") for part in text.split(":" if ":" in text else ",")]
+    unit, hertz = checks.unit_of(given[::-1]), checks.in_unit(given, "Hz", "--nu")
+    values = [float(value) for value in checks.in_unit(given, str(unit), "--nu")]
+    steps = parse_steps(":".join(map(str, values)), "--nu") if ":" in text else np.array(values)
+    if steps is None or (unit is None and max(hertz) < 1e5):  # the unit was forgotten
+        raise refusal
+    return checks.frequencies(steps if unit is None else steps * unit, "--nu")
+
+
+def read_reference(args: argparse.Namespace) -> tuple[Table, str]:
+    """And how it was understood. A unit that its header does not state is the table's."""
+    given = options.reading(args)
+    with _within(f"the reference {args.reference!r}"):
+        content = read_bytes(args.reference)
+        for borrowed in ((), ("unit",), ("x",), ("x", "unit")):
+            keywords = {k: given[k] for k in ("t0", "rest_frequency", *borrowed) if k in given}
+            try:
+                file = TableFile(io.BytesIO(content), **keywords)
+                break
+            except JboostError:
+                if len(borrowed) == 2:
+                    raise
+        return file.table(0)[0], f"{args.reference}: {file.understood(0)}"
+
+
+@contextmanager
+def _within(file: str) -> Iterator[None]:
+    """Name a second file in the errors and warnings that it gives."""
+    try:
+        with console.plain_warnings(file):
+            yield
+    except JboostError as error:
+        raise JboostError(f"in {file}, ", *parts_of(error)) from None
+
+
 def read_bandpass(args: argparse.Namespace) -> Channels | None:
-    """The channel that the options of `add_bandpass` describe, if any."""
+    """The channel that the options of the bandpass describe, if any."""
     if not args.bandpass:
         if args.bandpass_x or args.bandpass_column:
             raise JboostError("no bandpass is given: name its file with ", Option("bandpass"))
         return None
-    try:
-        with console.plain_warnings(args.bandpass):
-            return bandpass(
-                *read_transmission(args.bandpass, args.bandpass_x, args.bandpass_column)
-            )
-    except JboostError as error:
-        raise JboostError(f"in the bandpass {args.bandpass!r}, ", *parts_of(error)) from None
+    with _within(f"the bandpass {args.bandpass!r}"):
+        return bandpass(*read_transmission(args.bandpass, args.bandpass_x, args.bandpass_column))
 
 
 def describe_bandpass(channels: Channels) -> str:
@@ -115,10 +165,16 @@ def _fields(method: Method) -> list[str]:
 
 
 class Inputs:
-    """The files that a command reads, under whatever name or link."""
+    """The files that a command reads, under whatever name or link, which it must not write."""
 
-    def __init__(self, *paths: str | None) -> None:
+    def __init__(self, args: argparse.Namespace) -> None:
+        given = [vars(args).get(key) for key in _INPUTS]
+        paths = [path for each in given for path in (each if isinstance(each, list) else [each])]
         self._identities = {_identity(path) for path in paths if path} - {None}
+        if args.plot:
+            from jboost._io.plots.style import PLOT_ENDINGS
+
+            ending(args.plot, PLOT_ENDINGS)
 
     def check_outputs(self, outputs: Iterable[str | None]) -> None:
         """Refuse an output that is an input, is named twice or cannot be written."""
@@ -129,13 +185,6 @@ class Inputs:
             if _identity(path) in self._identities:
                 raise JboostError(f"{path!r} is an input, and is never replaced: name another file")
             require_writable(path)
-
-
-def check_figure(path: str | None) -> None:
-    if path:
-        from jboost._io.plots.style import PLOT_ENDINGS
-
-        ending(path, PLOT_ENDINGS)
 
 
 def _identity(path: str) -> tuple[int, int] | None:

@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
 
 from jboost._cli import console, options
-from jboost._cli.inputs import Inputs, check_figure
+from jboost._cli.inputs import Inputs
 from jboost._core.boost import boost
 from jboost._core.convert import convert, in_quantity
 from jboost._core.inverse import invert
@@ -24,9 +23,8 @@ from jboost._io.storing import monopoles
 from jboost._io.storing.results import load_result
 from jboost._physics.constants import BETA, QUANTITY_UNITS, T0
 from jboost._physics.harmonics import norms
+from jboost._support.arrays import Floats
 from jboost._support.errors import JboostError, Option, warn
-
-Floats = NDArray[np.float64]
 
 _A_10_PER_AMPLITUDE = 1 / norms(1)[1]
 _ONLY_ONE = "invert takes one dipole: choose it by its number with "
@@ -128,8 +126,7 @@ def run(args: argparse.Namespace) -> int:
     to_file = args.output not in (None, "-")
     if to_file:
         ending(args.output, monopoles.ENDINGS)
-    check_figure(args.plot)
-    Inputs(args.file, args.axis).check_outputs([args.output, args.plot])
+    Inputs(args).check_outputs([args.output, args.plot])
     anchor = _anchor(args.anchor) if args.anchor else None
 
     dipole = _read_dipole(args)

@@ -6,17 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from astropy.io import fits
 from jax import Array
-from numpy.typing import NDArray
 
 from jboost import sky
 from jboost._cli import console, inputs, options
-from jboost._cli.inputs import Inputs, check_figure, choose_methods
+from jboost._cli.inputs import Inputs, choose_methods
 from jboost._inputs import checks
 from jboost._inputs.function import UserFunction
 from jboost._inputs.table import Table
 from jboost._io.atomic import atomic_write, ending
 from jboost._physics.constants import BETA
 from jboost._physics.harmonics import norms
+from jboost._support.arrays import Floats
 from jboost._support.errors import JboostError, warn
 from jboost._support.version import __version__
 from jboost.methods import Method
@@ -35,8 +35,7 @@ def run(args: argparse.Namespace) -> int:
         ending(args.output, (".fits", ".fit"))
         _healpix.pixel_count(args.nside, args.nest)
         _healpix.healpy()
-    check_figure(args.plot)
-    Inputs(args.file, args.method, args.bandpass).check_outputs([args.output, args.plot])
+    Inputs(args).check_outputs([args.output, args.plot])
     ells = sorted(set(args.ells or range(args.lmax + 1)).difference(args.without or ()))
     if not ells and args.lmax >= 0:
         raise JboostError("no multipole is left: change --ells or --without")
@@ -111,9 +110,7 @@ def _source(args: argparse.Namespace) -> tuple[Table | UserFunction, Method | No
     return jnp.zeros_like, None
 
 
-def _save_map(
-    sky: Sky, velocity: NDArray[np.float64], ells: list[int], args: argparse.Namespace
-) -> None:
+def _save_map(sky: Sky, velocity: Floats, ells: list[int], args: argparse.Namespace) -> None:
     """A HEALPix FITS file, written a piece at a time so that any nside fits."""
     pixels = _healpix.pixel_count(args.nside, args.nest)
     header = _layout(sky, args.nside, args.nest)

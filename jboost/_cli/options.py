@@ -104,6 +104,7 @@ SPECTRUM_NAMES = {
 SPECTRUM_HELP = (
     f"{', '.join(SPECTRUM_NAMES)}, with any parameters as in gaussian:amplitude=150mK,centre=80MHz"
 )
+NU_FORMS = "a range with its end, as 50:150:1MHz; a list, as 70MHz,80MHz; or a file"
 TUNED_METHOD = "real-space"
 SEARCH = {
     "starts": "descents, from different points (default: 4)",
@@ -111,7 +112,7 @@ SEARCH = {
     "draws": "noisy tables to train on (default: 16)",
     "seed": "of the noise (default: 0)",
 }
-KEYWORDS = (*READING, *_PHYSICS, *_ACCURACY, *_PARAMETERS, *_SWITCHES)
+KEYWORDS = ("reference", "pool", *READING, *_PHYSICS, *_ACCURACY, *_PARAMETERS, *_SWITCHES)
 
 
 def flag(keyword: str) -> str:
@@ -231,6 +232,11 @@ def _add_bandpass(parser: argparse.ArgumentParser) -> None:
     add("--bandpass-column", metavar="C", help="its transmission, by name or number (default: 2)")
 
 
+def _add_scale(parser: argparse.ArgumentParser) -> None:
+    text = "of the figure; auto, the default, is linear unless the spectrum spans decades"
+    parser.add_argument("--scale", choices=("auto", "linear", "log"), default="auto", help=text)
+
+
 def _add_run(parser: argparse.ArgumentParser) -> None:
     """Compute the multipole spectra of tabulated backgrounds.
 
@@ -239,7 +245,7 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
       jboost run firas.txt --x cm-1 --unit MJy/sr --includes-cmb 2.725 --quantity intensity
       jboost run signal.txt --x z --unit mK --method real-space --sigma-g 0.06 -o out.fits
       jboost run models.txt --x z --unit mK --y-column all -o results/
-      jboost run training.npy --axis 5:50:0.1 --x z --unit mK --method real-space -o all.h5
+      jboost run training.npy --axis 5:50:0.1 --x z --unit mK --method real-space --nu 50:150:1MHz -o all.h5
       jboost run spectrum.txt --bandpass band.txt --bandpass-x GHz --quantity linearised
     """
     add = parser.add_argument
@@ -252,6 +258,9 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
         "with {name} in it (default: CSV on standard output)",
     )
     add("--plot", metavar="FIG", help="a .png, .pdf or .svg figure; with {name}, one per table")
+    _add_scale(parser)
+    add("--nu", help=f"the observed frequencies, in Hz if no unit is given: {NU_FORMS}")
+    add("--reference", metavar="FILE", help="a table that joins the blackbody as the baseline")
     add("--save-method", metavar="JSON", help="the method as fitted, for --method to use again")
     add(
         "--amplitude",
@@ -274,6 +283,7 @@ def _add_compare(parser: argparse.ArgumentParser) -> None:
     """
     parser.add_argument("file", metavar="FILE", help=TABLE_HELP)
     parser.add_argument("--plot", "-o", metavar="FIG", help="a .png, .pdf or .svg figure")
+    _add_scale(parser)
     _add_reading(parser)
     _add_physics(parser)
     _add_method(parser, "all; name several as auto,fourier", action="append")

@@ -15,13 +15,14 @@ import numpy as np
 from jboost._cli import console, inputs, options, summary
 from jboost._cli.console import Notices, waiting
 from jboost._cli.inputs import choose_methods
-from jboost._cli.writers import Destinations, Done, Origin, fitted_fields, mapped
+from jboost._cli.writers import Done, Origin, Outputs, Writer
 from jboost._core import arguments
 from jboost._core.boost import boost
-from jboost._core.result import Result
+from jboost._core.result import Result, map_batch
 from jboost._inputs.table import Table
 from jboost._io.reading.tables import TableFile
 from jboost._support.errors import JboostError, Option, warn
+from jboost.methods import Auto
 from jboost.methods._base import TableMethod
 
 # Up to this many tables go one by one, which is quicker than compiling for a batch.
@@ -36,7 +37,7 @@ class Batch:
         self._args = args
         (method,) = choose_methods([args.method or "auto"], options.method_parameters(args))
         self._method = arguments.checked_method(method, TableMethod, args.lmax)
-        self._fits = self._method._needs_table()
+        self._fits = isinstance(method, Auto) and method._needs_table()
         if args.bandpass and args.quantity == "thermodynamic":
             raise JboostError(
                 "a bandpass averages intensity, to which thermodynamic temperature is not "
@@ -44,9 +45,19 @@ class Batch:
                 Option("quantity", "intensity"),
                 ", antenna or linearised",
             )
+        if args.bandpass and args.nu:
+            raise JboostError("a bandpass sets the frequencies: drop --nu or --bandpass")
+        self._outputs = Outputs(args, self._leave_out)
         self._channel = inputs.read_bandpass(args)
+        self._nu = None if args.nu is None else inputs.read_frequencies(args.nu)
+        self._physics = options.physics(args)
+        if args.reference:
+            self._physics["reference"], understood = inputs.read_reference(args)
+            self._say(understood)
         self._stack, self._notices = ExitStack(), Notices()
-        self._destinations = Destinations(args, self._stack, self._refuse)
+        self._writers: list[Writer] = []
+        self._names: set[str] = set()  # of the tables boosted; some file systems ignore case
+        self._left_out: set[str] = set()
         self._several = len(args.files) > 1
         self._failed = 0
         self._said: set[str] = set()
@@ -61,11 +72,13 @@ class Batch:
                     self._run_file(path)
                     advance(1)
             with waiting(self._aloud("writing the results")):
-                self._destinations.finish(self._several)
+                self._stack.close()
         sys.stdout.flush()
         self._notices.count_the_rest()
         if self._several:
-            count = f"{self._destinations.written} table(s) written, {self._failed} failed"
+            count = (
+                f"{len(self._names) - len(self._left_out)} table(s) written, {self._failed} failed"
+            )
             self._report = [*self._summary.lines(), count]
         for line in filter(None, self._report):
             self._say(line)
@@ -79,9 +92,11 @@ class Batch:
             return
         self._say_once(file.understood(), f"{shown}: ")
         count, ells = len(file.spectra), max(self._args.lmax, 0) + 1
-        rows = file.rows if self._channel is None else max(file.rows, self._channel.nu.size)
+        nu = self._nu if self._channel is None else self._channel.nu
+        wanted = file.rows if nu is None else len(nu)
         self._several |= count > 1
-        self._destinations.expect(count * ells * (rows if self._channel is None else 1))
+        self._outputs.expect(count * ells * (wanted if self._channel is None else 1))
+        self._writers = self._writers or self._outputs.open(self._several, self._stack)
         stem = "stdin" if path == "-" else Path(path.removesuffix(".gz")).stem
 
         def origin(at: int) -> Origin:
@@ -92,14 +107,25 @@ class Batch:
 
         with console.progress(count, "table") as advance:
             for group in file.alike():
-                size = self._chunk_size(len(group), ells * rows)
+                size = self._chunk_size(len(group), ells * max(file.rows, wanted))
                 for taken, done in self._run_chunks(file, group, size, origin):
                     if done is not None:
-                        self._destinations.add(done, self._several)
+                        self._write(done)
                     advance(taken)
 
+    def _write(self, done: Done) -> None:
+        for at, origin in enumerate(done.origins):
+            name, copy = origin.name, 1
+            while name.casefold() in self._names:
+                copy += 1
+                name = f"{origin.name}-{copy}"
+            self._names.add(name.casefold())
+            done.origins[at] = origin._replace(name=name)
+        for write in self._writers:
+            write(done)
+
     def _chunk_size(self, tables: int, each: int) -> int:
-        if tables <= _FEW or self._method._batch_shape():
+        if tables <= _FEW or (isinstance(self._method, Auto) and self._method._batch_shape()):
             return 1
         size = min(max(_VALUES_IN_A_CHUNK // each, 1), tables)
         return min(size, _FITS_IN_A_CHUNK) if self._fits else size
@@ -112,7 +138,7 @@ class Batch:
             chunk = tables[start : start + size]
             origins, done = list(map(origin, chunk)), None
             if size == 1:
-                # As a batch of one, a fit shows which of the method's fields belong to the table.
+                # As a batch of one, a fit has the axis along which the tables are joined.
                 which = chunk if self._fits and self._several else chunk[0]
                 with self._alone(origins[0].title):
                     done = self._boost(file, which, origins)
@@ -134,19 +160,18 @@ class Batch:
         with waiting(None if rows in self._sizes else self._aloud(work)):
             result = jax.device_get(self._observe(table))
         self._sizes.add(rows)
-        if not self._several:
-            self._report = summary.describe(result, notes)
-        part = np.newaxis if isinstance(which, int) else slice(len(origins))
-        result = mapped(lambda array: np.asarray(array)[part], (), result)
         if self._several:
+            part = np.newaxis if isinstance(which, int) else slice(len(origins))
+            result = map_batch(lambda array: np.asarray(array)[part], result)
             self._summary.add(result)
-        fitted = fitted_fields(self._method, result.method, len(origins)) if self._several else ()
-        return Done(origins, result, fitted)
+        else:
+            self._report = summary.describe(result, notes)
+        return Done(origins, result._with_rest_frequency(table._rest_frequency()))
 
     def _observe(self, table: Table) -> Result:
-        how = {"method": self._method, **options.physics(self._args)}
+        how = {"method": self._method, **self._physics}
         if self._channel is None:
-            return boost(table, **how)
+            return boost(table, self._nu, **how)
         channel = self._channel.within(table.nu)
         self._say_once(inputs.describe_bandpass(channel))
         mean = channel.average(boost(table, channel.nu, **how))
@@ -171,6 +196,10 @@ class Batch:
     def _refuse(self, error: Exception, about: str) -> None:
         self._notices.report(error, "error", about if self._several else "")
         self._failed += 1
+
+    def _leave_out(self, error: Exception, origin: Origin) -> None:
+        self._left_out.add(origin.name)
+        self._refuse(error, origin.title)
 
     def _aloud(self, line: str) -> str | None:
         return None if self._args.quiet else line

@@ -1,19 +1,17 @@
 """What a run says of its results."""
 
 from collections import Counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from jboost._core.result import Result
 from jboost._physics.quantities import frequency_unit
+from jboost._support.arrays import Floats
 from jboost._support.errors import warn
 from jboost.methods import Auto
 
-Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 
 # A multipole counts as supported where the signal typically stands two σ clear.
@@ -22,69 +20,70 @@ _MOST_RANGES = 4
 _SETTLE = "σ allows for both, and --r-err settles it"
 
 
-class _Table(NamedTuple):
-    """One table's result by rising frequency. `fit` is None unless `Auto` made it."""
+class _Tables(NamedTuple):
+    """A result by rising frequency. Every array but `nu` has the batch's axes, if there are any."""
 
     nu: Floats
-    delta_a: Floats
-    sigma: Floats | None
     valid: Flags
-    fit: Auto | None
+    strength: Floats  # the monopole's size, without its outliers
+    ratios: Floats | None  # σ/|Δa_ℓ0|
 
     @staticmethod
-    def of(result: Result, at: tuple[int, ...] = ()) -> "_Table":
-        rising, fit = np.argsort(result.nu), result.method
-        if isinstance(fit, Auto) and fit._batch_shape():
-            fit = jax.tree.map(lambda leaf: leaf[at], fit)
-        return _Table(
-            np.asarray(result.nu)[rising],
-            np.asarray(result.delta_a)[at][:, rising],
-            None if result.sigma is None else np.asarray(result.sigma)[at][:, rising],
-            np.asarray(result.valid)[at][rising],
-            fit if isinstance(fit, Auto) and fit.white is not None else None,
-        )
-
-    def strength(self) -> Floats:
-        """The monopole's size at each row, without its wild values."""
-        around = sliding_window_view(np.pad(abs(self.delta_a[0]), 2, mode="edge"), 5)
-        strength: Floats = np.median(around, axis=1)
-        return strength
-
-    def loses_its_peak(self) -> bool:
-        """Every power law peaks at an end, so there it takes half of the signal to count."""
-        if self.valid.all() or not self.valid.any():
-            return False
-        strength, (first, last) = self.strength(), np.flatnonzero(self.valid)[[0, -1]]
-        peak = np.argmax(strength)
-        inside = first < peak < last and not self.valid[peak]
-        return bool(inside or strength[~self.valid].sum() > strength.sum() / 2)
-
-    def typical_errors(self) -> list[float]:
-        """For each ℓ, the median of σ/|Δa_ℓ0| over the valid rows, weighted by the monopole.
-
-        The weights keep the tails, where there is no signal, from deciding it. Those of the ℓ
-        itself would hand it to the spikes that a table's small kinks leave at high ℓ.
-        """
-        assert self.sigma is not None
-        rows = self.valid if self.valid.any() else slice(None)
+    def of(result: Result) -> "_Tables":
+        rising = np.argsort(result.nu)
+        size: Floats = np.abs(result.delta_a)
         with np.errstate(all="ignore"):
-            ratios = np.where(self.sigma == 0, 0, self.sigma / abs(self.delta_a))[:, rows]
-        weights = self.strength()[rows] + np.finfo(float).tiny
-        medians = np.quantile(ratios, 0.5, axis=1, weights=weights, method="inverted_cdf")
-        return [float(median) for median in medians]
+            ratios = None if result.sigma is None else np.fmax(result.sigma / size, 0)[..., rising]
+        valid, strength = np.asarray(result.valid)[..., rising], _median_of_5(size[..., 0, rising])
+        return _Tables(np.asarray(result.nu)[rising], valid, strength, ratios)
 
-    def supported(self) -> int:
-        """How many multipoles are known, from ℓ = 0 on."""
-        return [*(ratio < _LARGEST_SUPPORTED for ratio in self.typical_errors()), False].index(
-            False
+    def lose_their_peak(self) -> Flags:
+        """Every power law peaks at an end, so there it takes half of the signal to count."""
+        rows, peak = np.arange(len(self.nu)), self.strength.argmax(-1)[..., None]
+        below, at, above = (
+            (self.valid & side).any(-1) for side in (rows < peak, rows == peak, rows > peak)
         )
+        most = self.strength.sum(-1, where=~self.valid) > self.strength.sum(-1) / 2
+        return np.asarray(below & above & ~at | most & self.valid.any(-1))
+
+    def weights(self) -> Floats:
+        """For the median of `ratios` over the valid rows.
+
+        The monopole keeps the tails, where there is no signal, from deciding it. The ℓ itself
+        would hand it to the spikes that a table's small kinks leave at high ℓ.
+        """
+        rows = self.valid | ~self.valid.any(-1, keepdims=True)
+        return np.where(rows, self.strength + np.finfo(float).tiny, 0)
+
+    def supported(self) -> NDArray[np.int_]:
+        """How many multipoles are known, from ℓ = 0 on."""
+        assert self.ratios is not None
+        weights = self.weights()
+        good = np.einsum("...ln,...n->...l", self.ratios < _LARGEST_SUPPORTED, weights)
+        return np.asarray(np.cumprod(2 * good >= weights.sum(-1, keepdims=True), axis=-1).sum(-1))
+
+
+def _median_of_5(values: Floats) -> Floats:
+    """A running median by comparisons, which is many times quicker than sorting each window."""
+    rows = np.arange(values.shape[-1])
+    a, b, c, d = (values.take(rows + shift, axis=-1, mode="clip") for shift in (-2, -1, 1, 2))
+    inner = (
+        np.maximum(np.minimum(a, b), np.minimum(c, d)),
+        np.minimum(np.maximum(a, b), np.maximum(c, d)),
+    )
+    return np.clip(values, np.minimum(*inner), np.maximum(*inner))
+
+
+def _fit(result: Result) -> Auto | None:
+    fit = result.method
+    return fit if isinstance(fit, Auto) and fit.white is not None else None
 
 
 def describe(result: Result, notes: list[str]) -> list[str]:
     """What a run says of one table. It warns if the strongest signal is not valid."""
-    table = _Table.of(result)
-    if table.loses_its_peak():
-        peak = " ".join(_with_unit(table.nu[np.argmax(table.strength())]))
+    table, fit = _Tables.of(result), _fit(result)
+    if table.lose_their_peak():
+        peak = " ".join(_with_unit(table.nu[np.argmax(table.strength)]))
         warn(
             f"the strongest signal, around {peak}, is on rows that are not valid: "
             "give a table that is finer or wider there"
@@ -93,8 +92,8 @@ def describe(result: Result, notes: list[str]) -> list[str]:
     how = f"{type(result.method).__name__}; {result.quantity} [{result.unit}]"
     lines = [f"{', '.join(rows)}, {table.valid.sum()} valid; {how}"]
     lines += [] if table.valid.all() else [f"not valid: {_ranges(table.nu, ~table.valid)}"]
-    lines += [] if table.fit is None else _findings(table.fit)
-    return lines + ([] if table.sigma is None else _trust(table))
+    lines += [] if fit is None else _findings(fit)
+    return lines + ([] if table.ratios is None else _trust(table, table.ratios))
 
 
 def _findings(fit: Auto) -> list[str]:
@@ -121,10 +120,11 @@ def _findings(fit: Auto) -> list[str]:
     return lines
 
 
-def _trust(table: _Table) -> list[str]:
-    ratios, count = table.typical_errors(), table.supported()
+def _trust(table: _Tables, each_row: Floats) -> list[str]:
+    ratios = np.quantile(each_row, 0.5, axis=1, weights=table.weights(), method="inverted_cdf")
+    count = int(table.supported())
     rest = "all that were asked for" if count == len(ratios) else f"ℓ ≥ {count} is not known"
-    where = ", but not where its signal is strongest" * (count > 0 and table.loses_its_peak())
+    where = ", but not where its signal is strongest" * bool(count and table.lose_their_peak())
     return [
         "ℓ       " + "".join(f"{ell:>9}" for ell in range(len(ratios))),
         "σ/signal" + "".join(f"{ratio:>9.2g}" for ratio in ratios),
@@ -156,20 +156,19 @@ class Summary:
     """What a batch says of all its tables together."""
 
     def __init__(self) -> None:
-        self._counts: Counter[str] = Counter()
+        self._counts: Any = Counter()
         self._supported: Counter[int] = Counter()
 
     def add(self, result: Result) -> None:
         """Count a result on the host: one table's, or a batch's."""
-        self._counts.update(rows=result.valid.size, valid=int(result.valid.sum()))
-        for at in np.ndindex(result.valid.shape[:-1]):
-            table = _Table.of(result, at)
-            self._counts.update(tables=1, lost=int(table.loses_its_peak()))
-            if table.sigma is not None:
-                self._supported[table.supported()] += 1
-            if table.fit is not None:
-                found, doubt = table.fit.artefacts.any(), table.fit.doubt.any()
-                self._counts.update(fits=1, artefacts=int(found), doubt=int(doubt))
+        tables, fit = _Tables.of(result), _fit(result)
+        lost = tables.lose_their_peak()
+        self._counts.update(rows=tables.valid.size, valid=tables.valid.sum(), lost=lost.sum())
+        if tables.ratios is not None:
+            self._supported.update(tables.supported().ravel().tolist())
+        if fit is not None and fit._batch_shape():
+            found, doubt = fit.artefacts.any(-1), fit.doubt.any(-1)
+            self._counts.update(fits=lost.size, artefacts=found.sum(), doubt=doubt.sum())
 
     def lines(self) -> list[str]:
         counts = self._counts

@@ -9,7 +9,7 @@ import numpy as np
 
 from jboost import spectra
 from jboost._cli import console, inputs, options
-from jboost._cli.inputs import Inputs, check_figure, choose_methods
+from jboost._cli.inputs import Inputs, choose_methods
 from jboost._core.tuning import Tuned, tune
 from jboost._inputs.checks import Number
 from jboost._inputs.table import Table
@@ -34,8 +34,7 @@ def run(args: argparse.Namespace) -> int:
     ]
     if args.output:
         ending(args.output, (".json",))
-    check_figure(args.plot)
-    Inputs(args.file, args.method).check_outputs([args.output, args.plot])
+    Inputs(args).check_outputs([args.output, args.plot])
     noise = {"r_err": args.r_err or 0.0, "a_err": options.number(args.a_err or "0", "--a-err")}
     references = [inputs.named_spectrum(text, args.t0) for text in args.spectrum or ()]
     table = inputs.one_table(args)

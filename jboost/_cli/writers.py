@@ -1,31 +1,30 @@
 """Where `jboost run` puts its results: a file for each table, or one for them all."""
 
 import argparse
-import dataclasses
 import os
+import statistics
 import sys
-from collections import Counter
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jboost._cli.inputs import Inputs, check_figure
-from jboost._core.result import Result
+from jboost._cli.inputs import Inputs
+from jboost._core.result import Result, map_batch, map_fits
 from jboost._io.atomic import ending
 from jboost._io.reading.hdf5 import require_h5py
 from jboost._io.storing import hdf5
-from jboost._io.storing.formats import FIELDS, Record, csv_text
+from jboost._io.storing.formats import Record, csv_text
 from jboost._io.storing.methods import save_method
 from jboost._io.storing.results import ENDINGS, save_record, to_record
 from jboost._support.errors import JboostError, Option, warn
 from jboost._support.limits import MAX_FILE_BYTES
-from jboost.methods._base import Method
+from jboost.methods import Auto, Method
 
-_OfArrays = Callable[..., np.ndarray]
 _NAME = "{name}"
+_VALUES_DRAWN = 2**23  # the percentiles of a larger batch come from a sample of this size
 _OTHER_GRID = JboostError(
     "its frequencies differ from the other tables', so it cannot share their file: "
     "for a file each, give a folder, as in ",
@@ -41,95 +40,75 @@ class Origin(NamedTuple):
 
 
 class Done(NamedTuple):
-    """Tables on one grid. `result` is on the host and has one batch axis, even for one table."""
+    """Tables on one grid. `result` is on the host, and is a batch unless the run has one table."""
 
     origins: list[Origin]
     result: Result
-    fitted: tuple[str, ...]  # the method's fields that have that axis too
-
-    def one(self, at: int) -> Result:
-        return mapped(lambda array: array[at], self.fitted, self.result)
 
     def kind(self) -> int:
         """Tables of one kind can share a file."""
-        return hash((np.asarray(self.result.nu).tobytes(), jax.tree.structure(self.result)))
+        fits, nu = _fits(self.result), np.asarray(self.result.nu).tobytes()
+        shapes = fits and (jax.tree.structure(fits), fits.nu.shape[-1])
+        return hash((nu, self.result.sigma is None, shapes))
 
 
-def fitted_fields(given: Method, fitted: Method, tables: int) -> tuple[str, ...]:
-    """The fields to which a fit to a batch of `tables` gave that batch's axis."""
-    return tuple(
-        field.name
-        for field in dataclasses.fields(fitted)
-        if isinstance(value := getattr(fitted, field.name), np.ndarray)
-        and value.shape[:1] == (tables,)
-        and value.shape != np.shape(getattr(given, field.name))
-    )
+Writer = Callable[[Done], None]
 
 
-def mapped(function: _OfArrays, fitted: Sequence[str], *results: Result) -> Result:
-    """A result with `function` of each array of `results` that belongs to a table."""
-    own = [name for name in FIELDS if name != "nu" and getattr(results[0], name) is not None]
-    method = mapped_method(function, fitted, *(result.method for result in results))
-    return dataclasses.replace(results[0], method=method, **_mapped(function, own, results))
+def _fits(result: Result) -> Auto | None:
+    """The result's method, if that holds a fit for each table."""
+    method = result.method
+    return method if isinstance(method, Auto) and method._batch_shape() else None
 
 
-def mapped_method(function: _OfArrays, fitted: Sequence[str], *methods: Method) -> Method:
-    fields = _mapped(function, fitted, methods)
-    return dataclasses.replace(methods[0], **fields) if fields else methods[0]
+def commonest_kind(parts: Sequence[Done]) -> Done:
+    """What `boost` gives for the tables of that kind as one batch."""
+    commonest = statistics.mode(kind for p in parts for kind in [p.kind()] * len(p.origins))
+    first, *others = alike = [part for part in parts if part.kind() == commonest]
+    result = map_batch(_joined, *(part.result for part in alike)) if others else first.result
+    return Done([origin for part in alike for origin in part.origins], result)
 
 
-def joined(parts: Sequence[Done]) -> Done:
-    """What `boost` gives for all the tables as one batch."""
-    fitted = parts[0].fitted
-    result = mapped(concatenated, fitted, *(part.result for part in parts))
-    return Done([origin for part in parts for origin in part.origins], result, fitted)
-
-
-def concatenated(*arrays: np.ndarray) -> np.ndarray:
+def _joined(*arrays: np.ndarray) -> np.ndarray:
     return np.concatenate(arrays)
 
 
-def _mapped(function: _OfArrays, names: Sequence[str], owners: Sequence[object]) -> dict:
-    return {name: function(*(getattr(owner, name) for owner in owners)) for name in names}
+class Outputs:
+    """The paths that a run writes, checked before the work, and what its writers share.
 
-
-class Destinations:
-    """A path with {name} in it is written table by table, and a batch in HDF5 as it comes.
-
-    Any other path waits for all the tables. `stack` completes or discards the HDF5 file, and
     `refuse` hears of each table that has to be left out.
     """
 
     def __init__(
-        self, args: argparse.Namespace, stack: ExitStack, refuse: Callable[[Exception, str], None]
+        self, args: argparse.Namespace, refuse: Callable[[Exception, Origin], None]
     ) -> None:
         output = args.output or "-"
         if output.endswith(("/", os.sep)) or os.path.isdir(output):
             output = os.path.join(output, _NAME + ".csv")
-        self._can_grow = output != "-" and ending(output, ENDINGS) in hdf5.ENDINGS
-        if self._can_grow:
+        self._is_hdf5 = output != "-" and ending(output, ENDINGS) in hdf5.ENDINGS
+        if self._is_hdf5:
             require_h5py()
-        check_figure(args.plot)
         paths = {"output": output, "method": args.save_method, "plot": args.plot}
-        self._each = {what: path for what, path in paths.items() if path and _NAME in path}
-        self._all = {what: path for what, path in paths.items() if path and _NAME not in path}
-        self._inputs = Inputs(*args.files, args.method, args.axis, args.bandpass)
-        self._inputs.check_outputs(self._all.values())
-        self._stack, self._refuse, self._amplitude = stack, refuse, args.amplitude
-        self._averaged = {"bandpass": args.bandpass} if args.bandpass else {}
-        self._names: set[str] = set()
-        self._drawn: dict[str, Result] = {}
-        self._title = ""  # of the last one drawn
-        self._kept: list[Done] = []
-        self._file: hdf5.Growing | None = None
-        self._kind = 0  # of the tables in that file
-        self._fitted: tuple[str, ...] = ()
-        self._methods: list[Method] = []  # theirs, if they are to be saved
-        self.written = 0
+        self.each = {what: path for what, path in paths.items() if path and _NAME in path}
+        self.all = {what: path for what, path in paths.items() if path and _NAME not in path}
+        self.inputs = Inputs(args)
+        self.inputs.check_outputs(self.all.values())
+        self.args, self.refuse = args, refuse
+
+    def open(self, several: bool, stack: ExitStack) -> list[Writer]:
+        """Writers that finish as `stack` closes, unless it closes on an error."""
+        # The first finishes last, so that a figure which fails loses no result.
+        writers = [_figure(self, self.all["plot"])] if "plot" in self.all else []
+        if several and self._is_hdf5 and "output" in self.all:
+            writers.append(_streamed(self))
+        elif self.all.keys() - {"plot"}:
+            writers.append(_collected(self))
+        writers += [_file_each(self)] if self.each else []
+        return [stack.enter_context(writer) for writer in writers]
 
     def expect(self, values: int) -> None:
         """Warn, before the work, of a result of this many Δa_ℓ0 that only HDF5 suits."""
-        is_held = self._all.get("output", "-") != "-" and not self._can_grow
+        is_held = self.all.get("output", "-") != "-" and not self._is_hdf5
         if is_held and 16 * values > MAX_FILE_BYTES:
             warn(
                 f"a result past {MAX_FILE_BYTES >> 20} MiB is held in memory, and load_result "
@@ -137,126 +116,114 @@ class Destinations:
                 Option("output", "out.h5"),
             )
 
-    def add(self, done: Done, several: bool) -> None:
-        if self._each or "plot" in self._all:
-            for at, origin in enumerate(done.origins):
-                try:
-                    self._add_one(done, at)
-                except JboostError as error:
-                    self._refuse(error, origin.title)
-                    self.written -= 1
-        if several and self._can_grow and "output" in self._all:
-            self._grow(done)
-        elif self._all.keys() - {"plot"}:
-            self._kept.append(done)
-        else:
-            self.written += len(done.origins)
+    def admits(self, done: Done, kind: int) -> bool:
+        """Whether the tables can join a file of this kind. If not, each is refused."""
+        for origin in done.origins if done.kind() != kind else ():
+            self.refuse(_OTHER_GRID, origin)
+        return done.kind() == kind
 
-    def finish(self, several: bool) -> None:
-        """Write what waited for all the tables."""
-        self._stack.close()
-        method = None
-        if self._kept:
-            done = joined(self._of_the_commonest_kind())
-            self.written += len(done.origins)
-            result = done.result if several else done.one(0)
-            method = result.method
-            if "output" in self._all:
-                self._save(self._all["output"], result, done.origins)
-        elif self._methods:
-            method = mapped_method(concatenated, self._fitted, *self._methods)
-        if method is not None and "method" in self._all:
-            save_method(method, self._all["method"])
-        if self._drawn:
-            self._draw(self._all["plot"], self._drawn, None if several else self._title)
+    def record(self, result: Result, **origin: object) -> Record:
+        files = {key: path for key in ("bandpass", "reference") if (path := vars(self.args)[key])}
+        return to_record(result, self.args.amplitude, **origin, **files)
 
-    def _add_one(self, done: Done, at: int) -> None:
-        origin = done.origins[at]
-        name, copy = origin.name, 1
-        while name.casefold() in self._names:  # some file systems ignore case
-            copy += 1
-            name = f"{origin.name}-{copy}"
-        self._names.add(name.casefold())
-        if "plot" in self._all:
-            self._keep_to_draw(name, done, at)
-        if not self._each:
-            return
-        paths = {what: pattern.replace(_NAME, name) for what, pattern in self._each.items()}
-        _make_folders(list(paths.values()))
-        self._inputs.check_outputs(paths.values())
-        result = done.one(at)
+    def save(self, paths: dict[str, str], origins: list[Origin], result: Result) -> None:
         if "output" in paths:
-            self._save(paths["output"], result, [origin])
+            if result.valid.ndim > 1:
+                record = self.record(result, sources=[each.title for each in origins])
+            else:
+                record = self.record(result, source=origins[0].title, read_as=origins[0].read_as())
+            if paths["output"] == "-":
+                sys.stdout.writelines(csv_text(record))
+            else:
+                save_record(record, paths["output"])
         if "method" in paths:
             save_method(result.method, paths["method"])
+
+
+@contextmanager
+def _file_each(outputs: Outputs) -> Iterator[Writer]:
+    """The paths with {name} in them, table by table."""
+
+    def write(origin: Origin, result: Result) -> None:
+        paths = {what: path.replace(_NAME, origin.name) for what, path in outputs.each.items()}
+        for folder in filter(None, map(os.path.dirname, paths.values())):
+            try:
+                os.makedirs(folder, exist_ok=True)
+            except OSError as error:
+                cause = f"cannot make the folder {folder!r} ({error.strerror})"
+                raise JboostError(f"{cause}: write elsewhere") from None
+        outputs.inputs.check_outputs(paths.values())
+        outputs.save(paths, [origin], result)
         if "plot" in paths:
-            self._draw(paths["plot"], {name: result}, origin.title)
+            with _figure(outputs, paths["plot"]) as draw:
+                draw(Done([origin], result))
 
-    def _keep_to_draw(self, name: str, done: Done, at: int) -> None:
-        from jboost._io.plots.multipoles import MOST_CURVES
+    def add(done: Done) -> None:
+        for at, origin in enumerate(done.origins):
+            try:
+                write(origin, done.result[at] if done.result.valid.ndim > 1 else done.result)
+            except JboostError as error:
+                outputs.refuse(error, origin)
 
-        if len(self._drawn) < MOST_CURVES:
-            self._drawn[name], self._title = done.one(at), done.origins[at].title
-        elif len(self._names) == MOST_CURVES + 1:
-            warn(f"only {MOST_CURVES} tables are drawn: for a figure each, put {_NAME} in its name")
+    yield add
 
-    def _grow(self, done: Done) -> None:
-        if self._file is None:
-            self._file = self._stack.enter_context(hdf5.growing(self._all["output"]))
-            self._kind, self._fitted = done.kind(), done.fitted
-        if done.kind() != self._kind:
-            self._leave_out(done)
+
+@contextmanager
+def _collected(outputs: Outputs) -> Iterator[Writer]:
+    """One result and one method, which wait in memory for all the tables."""
+    kept: list[Done] = []
+
+    def add(done: Done) -> None:
+        if "output" in outputs.all or _fits(done.result) or not kept:
+            kept.append(done)
+
+    yield add
+    if kept:
+        whole = commonest_kind(kept)
+        for done in kept:
+            outputs.admits(done, whole.kind())
+        outputs.save(outputs.all, *whole)
+
+
+@contextmanager
+def _streamed(outputs: Outputs) -> Iterator[Writer]:
+    """One HDF5 file, which grows as the tables come, on the grid of the first."""
+    methods: list[Method] = []
+    file, kind = None, 0
+
+    def add(done: Done) -> None:
+        nonlocal file, kind
+        if file is None:
+            file, kind = stack.enter_context(hdf5.growing(outputs.all["output"])), done.kind()
+        if not outputs.admits(done, kind):
             return
+        fits = _fits(done.result)
         titles = [origin.title.encode(errors="backslashreplace") for origin in done.origins]
-        self._file.add(
-            self._record(done.result),
-            {name: getattr(done.result.method, name) for name in done.fitted},
+        file.add(
+            outputs.record(done.result),
+            {name: value for name, value in vars(fits).items() if np.ndim(value)} if fits else {},
             source=np.array(titles, object),
             number=np.array([origin.number for origin in done.origins]),
         )
-        self.written += len(titles)
-        if "method" in self._all and (done.fitted or not self._methods):
-            self._methods.append(done.result.method)
+        if "method" in outputs.all and (fits or not methods):
+            methods.append(done.result.method)
 
-    def _of_the_commonest_kind(self) -> list[Done]:
-        counts: Counter[int] = Counter()
-        for done in self._kept:
-            counts[done.kind()] += len(done.origins)
-        commonest = counts.most_common(1)[0][0]
-        for done in self._kept:
-            if done.kind() != commonest:
-                self._leave_out(done)
-        return [done for done in self._kept if done.kind() == commonest]
-
-    def _leave_out(self, done: Done) -> None:
-        for origin in done.origins:
-            self._refuse(_OTHER_GRID, origin.title)
-
-    def _save(self, path: str, result: Result, origins: list[Origin]) -> None:
-        if result.valid.ndim > 1:
-            record = self._record(result, sources=[each.title for each in origins])
-        else:
-            title, read_as = origins[0].title, origins[0].read_as()
-            record = self._record(result, source=title, read_as=read_as)
-        if path == "-":
-            sys.stdout.writelines(csv_text(record))
-        else:
-            save_record(record, path)
-
-    def _record(self, result: Result, **origin: object) -> Record:
-        return to_record(result, self._amplitude, **origin, **self._averaged)
-
-    def _draw(self, path: str, results: dict[str, Result], title: str | None) -> None:
-        from jboost._io.plots.multipoles import plot
-
-        plot(results, path, title=title and os.path.basename(title), amplitude=self._amplitude)
+    with ExitStack() as stack:
+        yield add
+    if methods:
+        save_method(map_fits(_joined, *methods), outputs.all["method"])
 
 
-def _make_folders(paths: list[str]) -> None:
-    for folder in filter(None, map(os.path.dirname, paths)):
-        try:
-            os.makedirs(folder, exist_ok=True)
-        except OSError as error:
-            raise JboostError(
-                f"cannot make the folder {folder!r} ({error.strerror}): write elsewhere"
-            ) from None
+@contextmanager
+def _figure(outputs: Outputs, path: str) -> Iterator[Writer]:
+    from jboost._io.plots.multipoles import Sample, draw
+
+    sample, titles = Sample(outputs.args.amplitude, most_values=_VALUES_DRAWN), []
+
+    def add(done: Done) -> None:
+        sample.add(done.result, [origin.name for origin in done.origins])
+        titles.append(os.path.basename(done.origins[0].title))
+
+    yield add
+    if titles:
+        draw([sample], path, titles[0] if len(sample.kept) == 1 else None, outputs.args.scale)

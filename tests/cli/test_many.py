@@ -16,7 +16,6 @@ import pytest
 
 import jboost
 from jboost._cli import console, run
-from jboost._cli.writers import Destinations
 
 OPTIONS = "--x z --unit mK --method real-space"
 
@@ -115,28 +114,28 @@ def test_a_training_set_goes_to_one_file_and_a_bad_model_loses_no_other(
 
 
 def test_a_growing_file_keeps_no_result_in_memory(command, training_set, monkeypatch):
-    add, seen, alive = Destinations.add, [], []
+    add, seen, alive = run.Batch._write, [], []
 
-    def watched(self, done, several):
+    def watched(self, done):
         gc.collect()
         alive.append(sum(result() is not None for result in seen))
         seen.append(weakref.ref(done.result))
-        add(self, done, several)
+        add(self, done)
 
-    monkeypatch.setattr(Destinations, "add", watched)
+    monkeypatch.setattr(run.Batch, "_write", watched)
     assert command(f"{SET} -o all.h5").status == 0
     assert alive == [0, 0, 0]
 
 
 def test_an_interrupted_batch_leaves_the_old_file(command, training_set, folder, monkeypatch):
-    add = Destinations.add
+    add = run.Batch._write
 
     def interrupted(*arguments):
         add(*arguments)
         raise KeyboardInterrupt
 
     (folder / "all.h5").write_text("old")
-    monkeypatch.setattr(Destinations, "add", interrupted)
+    monkeypatch.setattr(run.Batch, "_write", interrupted)
     assert command(f"{SET} -o all.h5").status == 130
     assert (folder / "all.h5").read_text() == "old"
     assert sorted(os.listdir()) == ["all.h5", "set.npy", "signal.txt"]

@@ -1,13 +1,17 @@
 """The figure shows the result's numbers in the paper's convention."""
 
 import dataclasses
+import io
+import pickle
 
 import matplotlib
 import numpy as np
 import pytest
 
+import jboost
 from jboost import JboostError, Result, methods, plot
-from jboost._io.plots.style import GREY
+from jboost._io.plots.multipoles import Sample, draw
+from jboost._io.plots.style import COLOURS, GREY
 
 NU = np.linspace(150e6, 50e6, 41)
 DELTA_A = np.stack([-np.ones(41), np.linspace(-2, 2.1, 41), np.zeros(41)])
@@ -16,7 +20,7 @@ RESULT = Result(
     delta_a=DELTA_A,
     a=DELTA_A,
     delta_r=np.full(41, 1e-7),
-    sigma=np.full((3, 41), 0.05),
+    sigma=np.outer([0.05, 0.05, 0], np.ones(41)),
     valid=NU > 60e6,
     method=methods.RealSpace(),
     beta=np.array(1e-3),
@@ -32,9 +36,9 @@ def drawn(axes, style, grey):
     return {round(x, 6): y for x, y in line.get_xydata() if np.isfinite(y)}
 
 
-def test_positive_is_solid_negative_dotted_and_invalid_grey():
+def test_on_a_log_scale_positive_is_solid_negative_dotted_and_invalid_grey():
     settings = dict(matplotlib.rcParams)
-    monopole, dipole, zero, ratio = plot(RESULT).axes
+    monopole, dipole, zero, ratio = plot(RESULT, scale="log").axes
     assert drawn(dipole, "-", grey=False)[62.5] == DELTA_A[1, -6]
     assert drawn(dipole, ":", grey=False)[150] == 2
     assert 150 not in drawn(dipole, "-", grey=False)
@@ -45,6 +49,104 @@ def test_positive_is_solid_negative_dotted_and_invalid_grey():
     assert "MHz" in ratio.get_xlabel()
     assert zero.texts[0].get_text() == "zero"
     assert dict(matplotlib.rcParams) == settings
+
+
+def with_values(values, nu=NU, ells=3, **fields):
+    """A result, or a batch, in K with these values at every ℓ."""
+    delta_a = np.stack([values] * ells, axis=-2)
+    fields = {"valid": np.ones(values.shape, bool), "quantity": "antenna", "sigma": None} | fields
+    return dataclasses.replace(RESULT, nu=nu, delta_a=delta_a, a=delta_a, delta_r=values, **fields)
+
+
+def main_line(axes):
+    (line,) = (n for n in axes.lines if n.get_color() == COLOURS[0] and n.get_linestyle() == "-")
+    return line.get_ydata()
+
+
+TROUGH = -0.15 * np.exp(-(((NU - 8e7) / 6e6) ** 2))
+WIDE = np.geomspace(1e6, 3e8, 200)
+
+
+@pytest.mark.parametrize(
+    ("factor", "unit", "peak"), [(1, "[mK]", 150), (1e-4, "[µK]", 15), (1e-21, "{-24}$ K]", 150)]
+)
+def test_a_trough_is_signed_in_a_short_unit_and_invalid_rows_set_no_limit(factor, unit, peak):
+    valid = NU < 1.4e8
+    axes = plot(with_values(np.where(valid, factor * TROUGH, 1e9), valid=valid)).axes[1]
+    assert axes.get_yscale() == "linear" and axes.get_ylabel().endswith(unit)
+    assert np.nanmin(main_line(axes)) == pytest.approx(-peak)
+    assert -1.2 * peak < axes.get_ylim()[0] < -peak and 0 < axes.get_ylim()[1] < 0.2 * peak
+
+
+@pytest.mark.parametrize(
+    ("nu", "values", "scale"),
+    [
+        (WIDE, WIDE**-2.5, "log"),
+        (WIDE, -(WIDE**-1.0), "log"),
+        (WIDE, WIDE**3 / np.expm1(WIDE / 1e7), "log"),
+        (NU, NU**-2.5, "linear"),
+        (NU, -TROUGH, "linear"),
+        (WIDE, -np.exp(-(((WIDE - 8e7) / 2e7) ** 2)), "linear"),
+        (WIDE, np.random.default_rng(0).normal(size=200), "linear"),
+        (NU[:1], NU[:1], "linear"),
+    ],
+)
+def test_only_a_spectrum_that_spans_decades_gets_a_log_scale(nu, values, scale):
+    assert plot(with_values(values, nu)).axes[1].get_yscale() == scale
+    assert plot(with_values(values, nu), scale="linear").axes[1].get_yscale() == "linear"
+
+
+def test_a_table_that_was_read_by_redshift_gets_that_axis():
+    text = "".join(f"{z} {-np.exp(-((z - 16) ** 2) / 9)}\n" for z in np.linspace(6, 30, 49))
+    for x, count in (("GHz", 0), ("z", 1)):
+        table = jboost.read_table(io.StringIO(text), x=x, unit="mK")
+        figure = plot(jboost.boost(table, method=methods.Direct(), lmax=1))
+        assert len(figure.axes[0].child_axes) == count
+    figure.savefig(io.BytesIO())
+    (top,), below = figure.axes[0].child_axes, figure.axes[0]
+    assert {10, 20} < set(top.get_xticks())
+    for z in top.get_xticks():
+        place = below.transData.transform([1420.405751768 / (1 + z), 0])[0]
+        assert top.transData.transform([z, 0])[0] == pytest.approx(place)
+    assert pickle.loads(pickle.dumps(figure)).axes[0].child_axes
+
+
+def test_the_dipole_alone_has_large_type_and_no_diagnostic_panel():
+    figure = plot(with_values(TROUGH, ells=2))
+    figure.savefig(io.BytesIO())
+    _, dipole = figure.axes
+    texts = [dipole.xaxis.label, *dipole.get_xticklabels(), *dipole.get_yticklabels()]
+    assert min(text.get_fontsize() for text in texts) >= 14
+
+
+def test_a_large_batch_is_drawn_as_the_percentiles_of_its_valid_tables():
+    depths = np.r_[np.linspace(1, 3, 201), 1e6][:, None]
+    batch = with_values(depths * TROUGH, valid=depths + 0 * NU < 10)
+    axes = plot(batch).axes[1]
+    np.testing.assert_allclose(main_line(axes), 2e3 * TROUGH[::-1])
+    lowest = [b.get_paths()[0].vertices[:, 1].min() for b in axes.collections if b.get_paths()]
+    np.testing.assert_allclose(lowest, [-150 * 2.95, -150 * 2.68])
+    assert len(axes.lines) < 10
+    axes = plot(batch, scale="log").axes[1]
+    np.testing.assert_allclose(axes.lines[3].get_ydata().max(), 0.3)
+    labels = [text.get_text() for text in plot({"set": batch, "one": batch[0]}).legends[0].texts]
+    assert labels[-2:] == ["set median of 202", "one"]
+
+
+def test_a_bounded_sample_stands_for_the_whole_of_a_sorted_batch():
+    sample = Sample(False, most_values=500 * 4 * len(NU))
+    for depths in np.linspace(1, 3, 5000).reshape(10, -1, 1):
+        sample.add(with_values(depths * TROUGH), [""] * 500)
+    assert len(sample.kept) == 500
+    figure = draw([sample], None, None, "auto")
+    assert main_line(figure.axes[1]).min() == pytest.approx(-300, rel=0.05)
+    assert figure.legends[0].texts[-1].get_text() == "median of 5000"
+
+
+def test_tables_on_different_grids_share_one_median():
+    grids = [np.linspace(5e7, 1.5e8, rows) for rows in range(20, 45)]
+    axes = plot({str(len(nu)): with_values(nu / 1e8, nu) for nu in grids}).axes[1]
+    np.testing.assert_allclose(main_line(axes), grids[-1] / 1e8)
 
 
 def test_a_users_text_is_not_taken_for_tex(tmp_path):
@@ -66,6 +168,8 @@ def test_a_batch_gets_a_curve_for_each_table():
 def test_what_cannot_be_drawn_is_refused(tmp_path):
     with pytest.raises(JboostError, match="differ in quantity"):
         plot({"a": RESULT, "b": dataclasses.replace(RESULT, quantity="antenna")})
+    with pytest.raises(JboostError, match="unknown scale"):
+        plot(RESULT, scale="symlog")
     with pytest.raises(JboostError, match="no result"):
         plot(DELTA_A)
     with pytest.raises(JboostError, match=r"\.png"):

@@ -1,6 +1,7 @@
 """`jboost run` on one table."""
 
 import dataclasses
+import inspect
 import io
 import os
 import sys
@@ -76,6 +77,53 @@ def test_a_bandpass_averages_each_table_s_intensity(command):
     assert "the mean over the bandpass is not valid" in ran.err
 
 
+@pytest.mark.parametrize(
+    "given",
+    [
+        "60:80:10MHz",
+        "60MHz:0.08GHz:1e4kHz",
+        "6e7:8e7:1e7",
+        "60,70,80MHz",
+        "6e7Hz,70MHz,3.747405725m",
+        "hz.npy",
+        "mhz.txt",
+    ],
+)
+def test_the_observed_frequencies_are_a_range_a_list_or_a_file(command, given):
+    nu = np.array([6e7, 7e7, 8e7])
+    np.save("hz.npy", nu)
+    np.savetxt("mhz.txt", nu / 1e6, header="nu [MHz]")
+    result = jboost.load_result(io.StringIO(command(f"{RUN} --lmax 1 --nu {given}").out))
+    expected = jboost.boost(jboost.read_table("signal.txt"), nu, method=methods.RealSpace(), lmax=1)
+    np.testing.assert_allclose(result.nu, nu, rtol=1e-14)
+    np.testing.assert_allclose(result.delta_a, expected.delta_a, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("header", "per_mhz", "per_mk"), [("", 1, 1), ("nu[GHz] T[K]", 1e-3, 1e-3)]
+)
+def test_a_reference_has_its_header_s_units_or_else_the_table_s(command, header, per_mhz, per_mk):
+    mhz = np.geomspace(40, 200, 451)
+    signal, galaxy = -100 * np.exp(-(((mhz - 80) / 20) ** 2)), 1e6 * (mhz / 100) ** -2.5
+    np.savetxt("t.txt", np.c_[mhz, signal])
+    np.savetxt("ref.txt", np.c_[per_mhz * mhz, per_mk * galaxy], header=header)
+    options = "--x MHz --unit mK --method direct --lmax 1 --nu 1e8 --quantity antenna"
+    ran = command(f"run t.txt --reference ref.txt {options}")
+    result = jboost.load_result(io.StringIO(ran.out))
+    # T ∝ ν^α has the dipole β(1 − α)T, and the CMB adds 2.72548 K β.
+    dipole = np.sqrt(3 / (4 * np.pi)) * (result.a - result.delta_a)[1, 0]
+    assert dipole == pytest.approx(1.2336e-3 * (3500 + 2.72548), rel=1e-4)
+    assert "ref.txt: column 1" in ran.err
+
+
+def test_the_scale_reaches_the_figure(command, folder):
+    for line in (f"{RUN} -o out.csv", "compare signal.txt --method real-space"):
+        for scale, is_signed in (("", True), ("--scale log", False)):
+            assert command(f"{line} --lmax 1 --plot out.svg {scale}").status == 0
+            drawn = (folder / "out.svg").read_text()
+            assert "redshift" in drawn and ("[mK]" in drawn) == is_signed
+
+
 def chosen(line):
     args = _parser().parse_args(["run", "file", *line.split()])
     return choose_methods([args.method], options.method_parameters(args))[0]
@@ -111,7 +159,11 @@ def test_every_parameter_has_a_flag_and_every_flag_a_parameter():
 
 
 def test_every_option_of_read_table_has_a_flag():
-    assert set(jboost.read_table.__kwdefaults__) == {*options.READING, "t0"}
+    assert set(inspect.signature(jboost.read_table).parameters) == {
+        *options.READING,
+        "source",
+        "t0",
+    }
 
 
 def test_a_saved_method_is_loaded_and_flags_change_it(command):
@@ -136,6 +188,16 @@ def test_a_saved_method_is_loaded_and_flags_change_it(command):
         (f"{RUN} --degree 3", "use --method log-polynomial"),
         (f"{RUN} --bandpass cold.txt", "give --quantity intensity"),
         (f"{RUN} --bandpass cold.txt --quantity antenna", "--bandpass-x GHz"),
+        (f"{RUN} --nu 60:80MHz", "as 50:150:1MHz"),
+        (f"{RUN} --nu 80:60:1MHz", "START:STOP:STEP"),
+        (f"{RUN} --nu 60:70,80:1MHz", "cannot read '70,80'"),
+        (f"{RUN} --nu 60,70mK", "--nu is in mK"),
+        (f"{RUN} --nu 60,70", "as 50:150:1MHz"),
+        (f"{RUN} --nu absent.txt", "no file"),
+        (f"{RUN} --nu 1GHz", "outside the table"),
+        (f"{RUN} --nu 70MHz --bandpass cold.txt --quantity antenna", "drop --nu or --bandpass"),
+        (f"{RUN} --reference cold.txt", "in the reference 'cold.txt'"),
+        (f"{RUN} --reference cold.txt --save-method cold.txt", "is an input"),
         (f"{RUN} --plot out.doc", ".png"),
         (f"{RUN} --plot absent/out.png", "does not exist"),
         (f"{RUN} --save-method out.csv", "same name"),

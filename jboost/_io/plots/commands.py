@@ -1,24 +1,19 @@
 """The figures of `jboost invert`, `jboost map` and `jboost tune`."""
 
-import math
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
-from numpy.typing import NDArray
 
 from jboost._core.inverse import Monopole
 from jboost._core.tuning import Tuned
 from jboost._core.tuning.space import is_width
 from jboost._io.atomic import FilePath
-from jboost._io.plots.style import COLOURS, GREY, frequency_axis, new_figure, plain
+from jboost._io.plots.style import COLOURS, GREY, frequency_axis, new_figure, plain, short_unit
+from jboost._support.arrays import Floats
 from jboost.sky import Sky, direction
 
-Floats = NDArray[np.float64]
-
 _GAP = 3  # a step this many times its neighbours' is drawn as a break
-_PREFIXES = {-3: "n", -2: "µ", -1: "m", 0: ""}
 _MERIDIANS = np.arange(-120, 121, 60)
 _SIDE = 21
 _DEPTH = 30  # the colours span this factor above the least loss
@@ -76,13 +71,13 @@ def plot_monopole(
 
 def _label_in_unit(axes: Axes, name: str, values: Floats, unit: str) -> float:
     """Label the axis in a unit that suits the values, and return that unit."""
-    power = min(max(math.floor(math.log10(abs(values).max() or 1) / 3), -3), 0)
-    axes.set_ylabel(f"{name} [{_PREFIXES[power]}{unit}]")
+    unit, size = short_unit(abs(values).max(), unit)
+    axes.set_ylabel(f"{name} [{unit}]")
     axes.axhline(0, color=GREY, linewidth=0.5, zorder=0)
-    return 1000.0**power
+    return size
 
 
-def plot_sky(sky: Sky, velocity: NDArray[np.float64], ells: list[int], path: FilePath) -> None:
+def plot_sky(sky: Sky, velocity: Floats, ells: list[int], path: FilePath) -> None:
     """A Mollweide picture, whose longitude rises to the left. A cross marks the motion."""
     across, lat = np.linspace(-180, 180, 481), np.linspace(-90, 90, 241)
     # Apart from the monopole, whose rounding errors and digits would drown the rest.

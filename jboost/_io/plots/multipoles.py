@@ -1,12 +1,11 @@
 """The multipole spectra, a panel for each ℓ."""
 
 import math
-from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+import random
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, NamedTuple
 
-import jax
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -14,34 +13,25 @@ from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
 from jboost._core.result import Result
+from jboost._inputs import checks
 from jboost._io.atomic import FilePath
-from jboost._io.plots.style import COLOURS, GREY, frequency_axis, new_figure, plain
+from jboost._io.plots import style
+from jboost._io.plots.style import COLOURS, GREY, plain
 from jboost._physics.harmonics import norms
+from jboost._support.arrays import Floats
 from jboost._support.errors import JboostError
 from jboost.methods import Auto
 
-MOST_CURVES = 50
+_MOST_CURVES = 20  # more are drawn as their median and percentiles, with a few members
+_MEMBERS = 5
+_BAND: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
+_MEMBER: dict[str, Any] = {"color": "0.25", "linewidth": 0.6}
 _QUANTITIES = {
     "thermodynamic": ("thermodynamic temperature", "K"),
     "antenna": ("antenna temperature", "K"),
     "linearised": ("linearised temperature", r"K$_\mathrm{CMB}$"),
     "intensity": ("intensity", r"Jy sr$^{-1}$"),
 }
-_BAND_OPACITY = 0.22
-
-
-class _Curve(NamedTuple):
-    """One table's result by rising frequency. `values` holds each Δa_ℓ0, then ΔR.
-
-    `fit` is the `Auto` that was applied to this table alone, if there is one.
-    """
-
-    label: str
-    nu: NDArray[np.float64]
-    values: NDArray[np.float64]
-    sigma: NDArray[np.float64] | None
-    valid: NDArray[np.bool_]
-    fit: Auto | None
 
 
 def plot(
@@ -50,17 +40,22 @@ def plot(
     *,
     title: str | None = None,
     amplitude: bool = False,
+    scale: Literal["auto", "linear", "log"] = "auto",
 ) -> Figure:
-    """Draw |Δa_ℓ0| for each ℓ, and |ΔR|: solid where positive and dotted where negative.
+    r"""Draw $\Delta a_{\ell 0}$ for each $\ell$, and $\Delta R$.
 
-    Rows that are not valid are grey, and a band shows ±σ where the method gives it. For
-    `Auto`, a last panel shows the table less the fit, and the error that the fit assumed.
+    Rows that are not valid are grey, and a band shows ±σ where the method gives it. For `Auto`, a
+    last panel shows the residuals of the fit. With `lmax=1` there is only the dipole under its
+    monopole, in type that suits a talk. A batch of over 20 tables is drawn as its median and
+    percentiles, and a table that was read by redshift gets that axis on top.
 
     Args:
         result: a result, which may be a batch, or several by name to draw them together.
         path: where to save the figure, as .png, .pdf, .svg or .jpg.
         title: plain text to stand above it.
-        amplitude: draw √((2ℓ + 1)/4π) Δa_ℓ0, the coefficient of P_ℓ, instead.
+        amplitude: draw `result.amplitude`, the coefficient of $P_\ell$, instead.
+        scale: "linear" draws signed values, in a unit that suits each panel. "log" draws their
+            size, dotted where negative. "auto" is linear unless the spectrum spans decades.
 
     Returns:
         The matplotlib figure, to adjust or show.
@@ -73,86 +68,169 @@ def plot(
         4
     """
     results = dict(result) if isinstance(result, Mapping) else {"": result}
-    first = _first_of_alike(list(results.values()))
-    curves = [
-        curve for name, each in results.items() for curve in _curves(str(name), each, amplitude)
-    ]
-    quantity, unit = _QUANTITIES[first.quantity]
-    symbol = r"|amplitude$_{{{}}}$|" if amplitude else r"$|\Delta a_{{{},0}}|$"
-    names = [f"{symbol.format(ell)} [{unit}]" for ell in range(first.lmax + 1)]
-    names += [r"$|\Delta R|$"] + ["|table − fit|"] * any(c.fit is not None for c in curves)
-    columns = 2 if len(names) <= 12 else 4
-    rows = math.ceil(len(names) / columns)
+    if not results or not all(isinstance(r, Result) and r.valid.size for r in results.values()):
+        raise JboostError("there is no result to plot: give what boost returned, or a dict of them")
+    if any(each.nu.ndim > 1 for each in results.values()):
+        raise JboostError("the result is a stack from jax.vmap: plot one part of it, as result[0]")
+    if len({(each.quantity, each.lmax) for each in results.values()}) > 1:
+        raise JboostError("the results differ in quantity or lmax: plot them apart")
+    samples: list[Sample] = []
+    for name, each in results.items():
+        apart = len(results) <= len(COLOURS)
+        if apart or not samples:
+            samples.append(Sample(amplitude, str(name) * apart))
+        numbers = range(1, math.prod(each.valid.shape[:-1]) + 1)
+        labels = [f"{name} table {number}".strip() for number in numbers]
+        samples[-1].add(each, labels if each.valid.ndim > 1 else [str(name)])
+    return draw(samples, path, title, scale)
 
-    with new_figure(path, 3.6 * columns, 0.9 + 1.75 * rows) as figure:
+
+class _Curve(NamedTuple):
+    """One table's result by rising frequency, or the median of many."""
+
+    label: str
+    nu: Floats
+    values: Floats  # each Δa_ℓ0, then ΔR
+    valid: NDArray[np.bool_]
+    sigma: Floats | None = None
+    fit: Auto | None = None  # if it was applied to this table alone
+    percentiles: Sequence[Floats] = ()  # the lower and upper edge of each band
+    members: Sequence["_Curve"] = ()
+
+    def bands(self, at: int, centre: Floats) -> list[Floats]:
+        if self.sigma is not None and at < len(self.sigma):
+            return [np.stack([centre - self.sigma[at], centre + self.sigma[at]])]
+        return [edges[:, at] for edges in self.percentiles]
+
+
+class Sample:
+    """The tables to draw. Past `most_values`, it keeps a uniform random sample of them."""
+
+    def __init__(self, amplitude: bool, name: str = "", most_values: float = math.inf) -> None:
+        self.amplitude, self._name, self._most_values = amplitude, name, most_values
+        self._count, self._random = 0, random.Random(0)
+        self.kept: list[_Curve] = []
+        self.methods: set[str] = set()
+        self.lines: set[float | None] = set()
+
+    def add(self, result: Result, labels: Sequence[str]) -> None:
+        self.last = result
+        self.methods.add(type(result.method).__name__)
+        self.lines.add(result._rest_frequency())
+        rising, factor = np.argsort(result.nu), norms(result.lmax)[:, None] ** self.amplitude
+        nu, delta_a, delta_r, valid = map(
+            np.asarray, (result.nu[rising], result.delta_a, result.delta_r, result.valid)
+        )
+        room = max(self._most_values / ((result.lmax + 2) * len(nu)), 2 * _MOST_CURVES)
+        for label, at in zip(labels, np.ndindex(valid.shape[:-1]), strict=True):
+            self._count += 1
+            # Reservoir sampling: the new table takes a random place, if that is one that is kept.
+            place = len(self.kept) if len(self.kept) < room else self._random.randrange(self._count)
+            if place < room:
+                values = np.vstack([factor * delta_a[at], delta_r[at]])[:, rising]
+                curve = _Curve(label, nu, values, valid[at][rising])
+                if self._count <= _MOST_CURVES and result.sigma is not None:
+                    sigma = factor * np.asarray(result.sigma)[at][:, rising]
+                    curve = curve._replace(sigma=sigma, fit=_own_fit(result, at))
+                self.kept[place : place + 1] = [curve]
+
+    def curves(self, log: bool) -> list[_Curve]:
+        """Each table, or else the median of those that are valid at each frequency."""
+        if self._count <= _MOST_CURVES:
+            return self.kept
+        nu = max((curve.nu for curve in self.kept), key=len)
+        values, valid = map(np.array, zip(*(_on_grid(nu, c) for c in self.kept), strict=True))
+        enough = valid.mean(axis=0) >= 0.5
+        np.copyto(values, np.nan, where=(enough & ~valid)[:, None])
+        median = np.nanmedian(values, axis=0)
+        levels = np.nanpercentile(abs(values) if log else values, [50, 2.5, 97.5, 16, 84], axis=0)
+        places = np.linspace(0, len(self.kept) - 1, _MEMBERS).astype(int)
+        members = [self.kept[place]._replace(sigma=None) for place in places]
+        label = f"{self._name} median of {self._count}".strip()
+        curve = _Curve(label, nu, np.copysign(levels[0], median), enough, members=members)
+        return [curve._replace(percentiles=np.split(levels[1:], 2))]
+
+
+def _own_fit(result: Result, at: tuple[int, ...]) -> Auto | None:
+    fit = result[at].method if at else result.method
+    is_shared = bool(at) and fit is result.method
+    return fit if isinstance(fit, Auto) and fit.residual is not None and not is_shared else None
+
+
+def _on_grid(nu: Floats, curve: _Curve) -> tuple[Floats, NDArray[np.bool_]]:
+    if np.array_equal(nu, curve.nu):
+        return curve.values, curve.valid
+    values = np.array([np.interp(nu, curve.nu, row) for row in curve.values])
+    return values, np.interp(nu, curve.nu, curve.valid, 0, 0) == 1
+
+
+def draw(samples: list[Sample], path: FilePath | None, title: str | None, scale: str) -> Figure:
+    log = checks.one_of(scale, "scale", ("auto", "linear", "log")) == "log"
+    if scale == "auto":
+        log = bool(np.mean([_spans_decades(c) for each in samples for c in each.kept[:200]]) > 0.5)
+    curves, result = [curve for each in samples for curve in each.curves(log)], samples[0].last
+    quantity, unit = _QUANTITIES[result.quantity]
+    symbol = r"amplitude$_{{{}}}$" if samples[0].amplitude else r"$\Delta a_{{{},0}}$"
+    labels = [(symbol.format(ell), unit) for ell in range(result.lmax + 1)] + [(r"$\Delta R$", "")]
+    for_talk = result.lmax == 1
+    count = 2 if for_talk else len(labels) + any(curve.fit is not None for curve in curves)
+    columns = 1 if for_talk else 2 if count <= 12 else 4
+    rows = math.ceil(count / columns)
+    size = (9, 6.4, 15) if for_talk else (3.7 * columns, 1.0 + 1.8 * rows, 9)
+
+    with style.new_figure(path, *size) as figure:
         # The last panel takes whatever is left of the bottom row.
-        places = np.minimum(np.arange(rows * columns), len(names) - 1).reshape(rows, columns)
-        panels = list(figure.subplot_mosaic(places.tolist(), sharex=True).values())
-        hertz = frequency_axis(panels[places[-1, 0] :], np.concatenate([c.nu for c in curves]))
-        for at, (axes, name) in enumerate(zip(panels, names, strict=True)):
-            axes.set_ylabel(name)
-            if len(names) % columns:  # a wide last panel's ticks do not serve those above it
-                axes.tick_params(labelbottom=True)
-            if at > first.lmax + 1:
-                _draw_residuals(axes, curves, hertz)
+        places = np.minimum(np.arange(rows * columns), count - 1).reshape(rows, columns)
+        heights = (1, 1.8) if for_talk else None
+        panels = [
+            *figure.subplot_mosaic(places.tolist(), sharex=True, height_ratios=heights).values()
+        ]
+        nu = np.concatenate([curve.nu for curve in curves])
+        hertz = style.frequency_axis(panels[places[-1, 0] :], nu)
+        lines = {line for each in samples for line in each.lines if line}
+        for at, (axes, label) in enumerate(zip(panels, labels, strict=False)):
+            _draw_panel(axes, curves, at, hertz, log, *label)
+            if on_top := len(lines) == 1 and at < columns:
+                style.redshift_axis(axes, min(lines) / hertz)
+            if for_talk:
+                axes.set_ylabel(f"{('monopole', 'dipole')[at]}\n{axes.get_ylabel()}")
                 continue
-            axes.set_title(
-                f"$\\ell = {at}$" if at <= first.lmax else "monopole ratio", loc="left", pad=3
-            )
-            _draw_panel(axes, curves, at, hertz)
-        how = [quantity, rf"$\beta$ = {float(first.beta):.6g}"]
-        how += [type(first.method).__name__] * (len(results) == 1)
-        figure.suptitle((f"{plain(title)}\n" if title else "") + ",  ".join(how), fontsize=9.5)
+            name = rf"$\ell = {at}$" if at <= result.lmax else "monopole ratio"
+            axes.set_title(name, loc="left", y=1, pad=18 if on_top else 4)
+            if count % columns:  # a wide last panel's ticks do not serve those above it
+                axes.tick_params(labelbottom=True)
+        if count > len(labels):
+            _draw_residuals(panels[-1], curves, hertz)
+        method, *others = {name for each in samples for name in each.methods}
+        how = [quantity, rf"$\beta$ = {float(result.beta):.6g}"] + [method] * (not others)
+        figure.suptitle((f"{plain(title)}\n" if title else "") + ",  ".join(how), size="medium")
         figure.align_ylabels()
-        _add_legend(figure, curves)
+        _add_legend(
+            figure, curves, log and any((c.values[:count, c.valid] < 0).any() for c in curves)
+        )
     return figure
 
 
-def _first_of_alike(results: list[Result]) -> Result:
-    if not results or not all(isinstance(each, Result) for each in results):
-        raise JboostError("there is no result to plot: give what boost returned, or a dict of them")
-    if any(each.nu.ndim > 1 for each in results):
-        raise JboostError("the result is a stack from jax.vmap: plot its parts one at a time")
-    if len({(each.quantity, each.lmax) for each in results}) > 1:
-        raise JboostError("the results differ in quantity or lmax: plot them apart")
-    count = sum(math.prod(each.valid.shape[:-1]) for each in results)
-    if not 0 < count <= MOST_CURVES:
-        raise JboostError(f"cannot draw {count} tables in one figure: give 1 to {MOST_CURVES}")
-    return results[0]
-
-
-def _curves(name: str, result: Result, amplitude: bool) -> Iterator[_Curve]:
-    nu = np.asarray(result.nu)
-    rising = np.argsort(nu)
-    scale = norms(result.lmax)[:, None] ** amplitude
-    values = np.concatenate(
-        [scale * np.asarray(result.delta_a), np.asarray(result.delta_r)[..., None, :]], axis=-2
-    )
-    for number, table in enumerate(np.ndindex(values.shape[:-2]), 1):
-        yield _Curve(
-            f"{name} table {number}".strip() if table else name,
-            nu[rising],
-            values[table][:, rising],
-            None if result.sigma is None else scale * np.asarray(result.sigma)[table][:, rising],
-            np.asarray(result.valid)[table][rising],
-            _own_fit(result, table),
-        )
-
-
-def _own_fit(result: Result, table: tuple[int, ...]) -> Auto | None:
-    fit = result.method
-    if not isinstance(fit, Auto) or fit.residual is None or len(fit._batch_shape()) != len(table):
-        return None
-    own: Auto = jax.tree.map(lambda leaf: np.asarray(leaf)[table], fit)
-    return own
+def _spans_decades(curve: _Curve) -> bool:
+    """Whether a linear axis would hide a quarter of the monopole, other than a feature's tails."""
+    rows = (curve.valid | ~curve.valid.any()) & (abs(curve.values[0]) > 0)
+    nu, monopole = curve.nu[rows], curve.values[0, rows]
+    if len(nu) < 2:
+        return False
+    size, is_wide = abs(monopole), style.is_wide(nu)
+    is_feature = max(size[0], size[-1]) < size.max() / 2
+    if is_feature and (monopole[size.argmax()] < 0 or not is_wide):  # a trough, or a line
+        return False
+    widths = abs(np.gradient(np.log(nu) if is_wide else nu))
+    return bool(widths[size < size.max() / 30].sum() > widths.sum() / 4)
 
 
 def _draw_residuals(axes: Axes, curves: list[_Curve], hertz: float) -> None:
     """What was taken for noise, as dots, under a line at the error that was assumed."""
     fits = [(number, curve.fit) for number, curve in enumerate(curves) if curve.fit is not None]
     units = dict.fromkeys("relative" if fit.logarithmic else "K" for _, fit in fits)
-    axes.set(yscale="log", ylabel=f"{axes.get_ylabel()} [{' or '.join(units)}]")
-    axes.set_title("taken for noise; line: the error assumed", loc="left", pad=3)
+    axes.set(yscale="log", ylabel=f"|table − fit| [{' or '.join(units)}]")
+    axes.set_title("residuals; line: the error assumed", loc="left", pad=4)
     for number, fit in fits:
         colour, x = COLOURS[number % len(COLOURS)], fit.nu / hertz
         axes.plot(x, abs(fit.residual), ".", color=colour, markersize=2, alpha=0.6)
@@ -161,30 +239,49 @@ def _draw_residuals(axes: Axes, curves: list[_Curve], hertz: float) -> None:
     axes.set_ylim(max(np.quantile(noises, 0.03) / 30, 1e-12 * noises.max()), 3 * noises.max())
 
 
-def _draw_panel(axes: Axes, curves: list[_Curve], at: int, hertz: float) -> None:
-    limits = _limits(curves, at)
-    if limits is None:
+def _draw_panel(
+    axes: Axes, curves: list[_Curve], at: int, hertz: float, log: bool, symbol: str, unit: str
+) -> None:
+    lows, highs = zip(*(_limits(curve, at, log) for curve in curves), strict=True)
+    low, high = min(lows), max(highs)
+    unit, per = (unit, 1.0) if log or low > high else style.short_unit(max(-low, high), unit)
+    axes.set_ylabel((f"|{symbol}|" if log else symbol) + f" [{unit}]" * bool(unit))
+    if not low < high:
         axes.text(0.5, 0.5, "zero", ha="center", va="center", transform=axes.transAxes)
         axes.set_yticks([])
         return
-    axes.set(yscale="log", ylim=limits)
-    axes.tick_params(axis="y", which="minor", labelleft=limits[1] < 10 * limits[0])
+    axes.set(yscale="log" if log else "linear", ylim=(low / per, high / per))
+    axes.tick_params(axis="y", which="minor", labelleft=log and high < 10 * low)
+    if low < 0 < high:
+        axes.axhline(0, color="black", linewidth=0.4, zorder=1)
+
+    def clipped(values: Floats) -> Floats:
+        """So that a zero or a huge value runs off the panel instead of breaking the line."""
+        reach = (
+            (low / 100, high * 100)
+            if log
+            else (low - 100 * (high - low), high + 100 * (high - low))
+        )
+        return np.clip(values, *reach) / per
+
+    def trace(curve: _Curve, rows: NDArray[np.bool_], **look: Any) -> None:
+        values, marker = curve.values[at], "." if len(curve.nu) < 30 else ""
+        signs = {"-": values >= 0, ":": _widened(values < 0)} if log else {"-": rows}
+        for dashes, sign in signs.items():
+            y = np.where(rows & sign, clipped(abs(values) if log else values), np.nan)
+            axes.plot(curve.nu / hertz, y, dashes + marker, **look)
+
     for number, curve in enumerate(curves):
-        x, values = curve.nu / hertz, curve.values[at]
         colour = COLOURS[number % len(COLOURS)]
         # The first curve stays on top: in a comparison it is the one to judge the others by.
-        depth = 2.4 - number / (5 * MOST_CURVES)
-        # Clipped, so that a zero or a wild end runs off the panel instead of breaking the line.
-        size = np.clip(np.abs(values), limits[0] / 100, limits[1] * 100)
+        depth = 2.4 - 0.2 * number / len(curves)
         for rows, shade, z in ((_widened(~curve.valid), GREY, 1.5), (curve.valid, colour, depth)):
-            for sign, style in ((values >= 0, "-"), (_widened(values < 0), ":")):
-                shown = rows & sign
-                marker = "." if len(x) < 30 else ""
-                axes.plot(x, np.where(shown, size, np.nan), style + marker, color=shade, zorder=z)
-        if curve.sigma is not None and at < len(curve.sigma):
-            low, high = np.maximum(size - curve.sigma[at], limits[0]), size + curve.sigma[at]
-            for rows, shade in ((_widened(~curve.valid), GREY), (curve.valid, colour)):
-                axes.fill_between(x, low, high, rows, color=shade, alpha=_BAND_OPACITY, linewidth=0)
+            trace(curve, rows, color=shade, zorder=z)
+            for band in curve.bands(at, abs(curve.values[at]) if log else curve.values[at]):
+                edges = clipped(band)
+                axes.fill_between(curve.nu / hertz, edges[0], edges[1], rows, color=shade, **_BAND)
+        for member in curve.members:
+            trace(member, member.valid, zorder=1.8, **_MEMBER)
 
 
 def _widened(rows: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -193,31 +290,44 @@ def _widened(rows: NDArray[np.bool_]) -> NDArray[np.bool_]:
     return rows | padded[2:] | padded[:-2]
 
 
-def _limits(curves: list[_Curve], at: int) -> tuple[float, float] | None:
-    """A range for the valid rows, which the dips at changes of sign and dying tails do not set."""
-    lows, highs = [], []
-    for curve in curves:
-        size = np.abs(curve.values[at][curve.valid if curve.valid.any() else slice(None)])
-        size = size[(size > 1e-300) & (size < 1e300)]
-        if size.size:
-            highs.append(size.max())
-            lows.append(
-                max(np.quantile(size, 0.03), 1e-3 * np.quantile(size, 0.4), 1e-12 * highs[-1])
-            )
-    return (min(lows) / 2, max(highs) * 2) if highs else None
+def _limits(curve: _Curve, at: int, log: bool) -> tuple[float, float]:
+    """A range for the valid rows. Changes of sign and dying tails do not set a logarithmic one."""
+    rows = curve.valid | ~curve.valid.any()
+    values = curve.values[at]
+    spread = [edges[:, at] for edges in curve.percentiles]
+    if not log and curve.sigma is not None and at < len(curve.sigma):
+        # A few rows with huge errors must not flatten the curve.
+        error = np.minimum(curve.sigma[at], 2 * np.median(curve.sigma[at, rows]))
+        spread = [values - error, values + error]
+    values = np.vstack([values, *spread])[:, rows]
+    values = values[(abs(values) < 1e300) & (abs(values) > 1e-300)]
+    if not values.size:
+        return math.inf, -math.inf
+    if log:
+        low, typical, high = np.quantile(abs(values), [0.03, 0.4, 1], method="lower")
+        return max(low, 1e-3 * typical, 1e-12 * high) / 2, 2 * high
+    low, high = min(values.min(), 0), max(values.max(), 0)
+    return low - 0.07 * (high - low), high + 0.07 * (high - low)
 
 
-def _add_legend(figure: Figure, curves: list[_Curve]) -> None:
-    keys: dict[str, Artist] = {
-        "positive": Line2D([], [], color="black"),
-        "negative": Line2D([], [], color="black", linestyle=":"),
-    }
+def _add_legend(figure: Figure, curves: list[_Curve], dotted: bool) -> None:
+    keys: list[tuple[str, Any]] = []
+    if dotted:
+        keys += [("positive", Line2D([], [], color="black"))]
+        keys += [("negative", Line2D([], [], color="black", linestyle=":"))]
     if not all(curve.valid.all() for curve in curves):
-        keys["not valid"] = Line2D([], [], color=GREY)
+        keys += [("not valid", Line2D([], [], color=GREY))]
     if any(curve.sigma is not None for curve in curves):
-        keys[r"$\pm\sigma$"] = Patch(color=COLOURS[0], alpha=_BAND_OPACITY, linewidth=0)
-    labels, handles = list(keys), list(keys.values())
-    if 1 < len(curves) <= len(COLOURS):  # with more, the colours repeat and would name nothing
-        labels += [plain(curve.label, 20) for curve in curves]
-        handles += [Line2D([], [], color=colour) for colour in COLOURS[: len(curves)]]
-    figure.legend(handles, labels, loc="outside lower center", ncols=5, columnspacing=1.2)
+        keys += [(r"$\pm\sigma$", Patch(color=COLOURS[0], **_BAND))]
+    if has_median := any(curve.members for curve in curves):
+        band = Patch(color=COLOURS[0], **_BAND)
+        keys += [("95%", band), ("68%", (band, band))]
+        keys += [(f"{_MEMBERS} of them", Line2D([], [], **_MEMBER))]
+    # With more curves the colours repeat, and would name nothing.
+    if has_median or 1 < len(curves) <= len(COLOURS):
+        named = zip(curves, COLOURS, strict=False)
+        keys += [(plain(curve.label, 24), Line2D([], [], color=colour)) for curve, colour in named]
+    if keys:
+        labels, handles = zip(*keys, strict=True)
+        columns = 5 if max(map(len, labels)) <= 16 else 3
+        figure.legend(handles, labels, loc="outside lower center", ncols=columns, columnspacing=1.2)
