@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
 from jboost._physics.constants import BETA, C
+from jboost._support.arrays import Floats
+from jboost._support.compiling import standard_promotion
 from jboost._support.errors import JboostError
-from jboost.sky._modes import broadcasting
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
@@ -30,7 +31,7 @@ _EARLIEST_MJD = 15020
 _LATEST_MJD = 1e6  # the year 4596: a larger number is a Julian date, or seconds
 
 
-def _turn(axis: int, degrees: float) -> NDArray[np.float64]:
+def _turn(axis: int, degrees: float) -> Floats:
     """The matrix that gives a vector in a frame turned about one axis."""
     first, second = (axis + 1) % 3, (axis + 2) % 3
     matrix = np.eye(3)
@@ -159,7 +160,8 @@ def earth_velocity(time: Times, frame: str = "galactic") -> Array:
     Earth's spin nor a spacecraft's orbit.
 
     Args:
-        time: an astropy Time, or ISO dates, datetimes or modified Julian dates, read as TDB.
+        time: an astropy Time, or ISO dates, datetimes or modified Julian dates, from pandas too,
+            read as TDB. A time zone's offset is taken off first.
         frame: "galactic", "equatorial" or "ecliptic".
 
     Examples:
@@ -173,7 +175,7 @@ def earth_velocity(time: Times, frame: str = "galactic") -> Array:
     return change_frame(velocity.get_xyz(xyz_axis=-1).to_value("m/s") / C, "equatorial", frame)
 
 
-@broadcasting
+@standard_promotion()
 def zenith(time: Times, lon: Numbers, lat: Numbers, frame: str = "galactic") -> Array:
     """Unit vectors `(samples, 3)` towards the zenith of a site on the Earth: a drift scan.
 
@@ -184,8 +186,8 @@ def zenith(time: Times, lon: Numbers, lat: Numbers, frame: str = "galactic") -> 
     catalogue position, which has the annual aberration taken off.
 
     Args:
-        time: an astropy Time, or ISO dates, datetimes or modified Julian dates, read as UTC. It
-            cannot be traced.
+        time: an astropy Time, or ISO dates, datetimes or modified Julian dates, from pandas too,
+            read as UTC unless they have a time zone. It cannot be traced.
         lon: the site's longitude in degrees, positive to the east.
         lat: its geodetic latitude in degrees.
         frame: "galactic", "equatorial" or "ecliptic".
@@ -247,21 +249,29 @@ def _time(time: Times, scale: str) -> "Time":
     from astropy.time import Time
 
     time = checks.in_unit(time, "d", "time")
-    if checks.has_masked(time) or np.any(getattr(time, "mask", False)):
+    if np.any(time.mask) if isinstance(time, Time) else checks.has_masked(time):
         raise JboostError("time has masked entries: drop those samples")
     if isinstance(time, Time):
         return time
     try:
-        given = np.asarray(time)
-        numeric = given.dtype.kind in "fiu"
+        # Asked for datetime64, pandas turns dates with a time zone into UTC.
+        dates = getattr(getattr(time, "dtype", None), "kind", None) == "M"
+        given = np.asarray(time, "datetime64[us]" if dates else None)
+        if given.dtype.kind == "O":
+            given = np.array(given.tolist())  # pandas holds text as objects
         if given.dtype.kind == "O" and all(isinstance(each, Time) for each in given.flat):
             return Time(time)
-        found = Time(given, format="mjd" if numeric else None, scale=scale)
+        numeric, missing = given.dtype.kind in "fiu", np.flatnonzero(given != given)
+        found = (
+            None if missing.size else Time(given, format="mjd" if numeric else None, scale=scale)
+        )
     except (TypeError, ValueError):
         raise JboostError(
             'cannot read the time: give dates such as "2030-03-20", modified Julian dates '
-            "or an astropy Time, outside jit"
+            "or an astropy Time, with none missing and outside jit"
         ) from None
+    if found is None:
+        raise JboostError(f"time[{missing[0]}] is missing (NaT or NaN): drop those samples")
     rule = "give modified Julian dates, which are Julian dates less 2400000.5"
-    checks.require_all(time if numeric else 0, lambda v: abs(v) < _LATEST_MJD, "time", rule)
+    checks.require_all(given if numeric else 0, lambda v: abs(v) < _LATEST_MJD, "time", rule)
     return found

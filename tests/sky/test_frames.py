@@ -1,6 +1,7 @@
 """Frames and velocities against astropy and the calendar."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.time import Time
@@ -37,9 +38,42 @@ def test_times_come_in_any_form():
         np.testing.assert_allclose(sky.earth_velocity(time), expected, rtol=1e-12)
 
 
+DATES = pd.date_range("2024-03-01 06:00", periods=3)
+MJD = 60370.25 + np.arange(3)
+FROM_PANDAS = {
+    "index": DATES,
+    "series": pd.Series(DATES, index=[5, 7, 9]),
+    "in seconds": DATES.as_unit("s"),
+    "in nanoseconds": pd.Series(DATES.as_unit("ns")),
+    "with a zone": pd.date_range("2024-03-01 14:00", periods=3, tz="Australia/Perth"),
+    "series with a zone": pd.Series(DATES.tz_localize("UTC").tz_convert("America/Santiago")),
+    "timestamps": list(DATES),
+    "timestamps with a zone": list(DATES.tz_localize("UTC").tz_convert("Asia/Kolkata")),
+    "text": pd.Series(DATES.astype(str)),
+    "numbers": pd.Series(MJD),
+    "nullable numbers": pd.Series(MJD, dtype="Float64"),
+}
+
+
+@pytest.mark.parametrize("name", FROM_PANDAS)
+def test_times_from_pandas(name):
+    times = FROM_PANDAS[name]
+    np.testing.assert_allclose(sky.zenith(times, 10, 20), sky.zenith(MJD, 10, 20), atol=1e-12)
+    np.testing.assert_allclose(sky.earth_velocity(times), sky.earth_velocity(MJD), atol=1e-16)
+    first = next(iter(times))
+    np.testing.assert_allclose(sky.zenith(first, 10, 20), sky.zenith(MJD[0], 10, 20), atol=1e-12)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
+        (lambda: sky.earth_velocity(DATES.insert(1, pd.NaT)), r"time\[1\] is missing \(NaT"),
+        (lambda: sky.earth_velocity(DATES.tz_localize("UTC").insert(2, pd.NaT)), "NaT"),
+        (lambda: sky.earth_velocity([DATES[0], pd.NaT]), "NaT"),
+        (lambda: sky.earth_velocity(pd.NaT), "NaT"),
+        (lambda: sky.earth_velocity(pd.Series([6e4, None], dtype="Float64")), "missing"),
+        (lambda: sky.earth_velocity(DATES - DATES[0]), "time"),
+        (lambda: sky.earth_velocity(Time(np.ma.masked_less(MJD, 60371), format="mjd")), "masked"),
         (lambda: sky.direction(48, 264), "lat is 264"),
         (lambda: sky.direction([1, 2], [1, 2, 3]), "one of each"),
         (lambda: sky.earth_velocity("spring"), "cannot read the time"),
