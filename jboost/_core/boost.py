@@ -3,7 +3,7 @@
 from typing import TypedDict
 
 from jboost import methods
-from jboost._core import arguments
+from jboost._core import arguments, review
 from jboost._core.functions import boost_function
 from jboost._core.result import Result
 from jboost._core.tables import boost_table
@@ -11,8 +11,7 @@ from jboost._inputs import checks
 from jboost._inputs.checks import Number, Numbers
 from jboost._inputs.function import UserFunction, require_function
 from jboost._inputs.table import Table
-from jboost._physics.constants import BETA, T0
-from jboost._support.errors import Argument, JboostError
+from jboost._physics.constants import BETA, DEFAULT_QUANTITY, T0
 from jboost.methods._base import Method
 
 _EXACT = methods.Exact()
@@ -44,7 +43,7 @@ def boost(
     method: Method | None = None,
     beta: Number = BETA,
     lmax: int = 6,
-    quantity: str = "thermodynamic",
+    quantity: str = DEFAULT_QUANTITY,
     t0: Number = T0,
     reference: Table | UserFunction | None = None,
 ) -> Result:
@@ -85,17 +84,16 @@ def boost(
         3.0
     """
     checks.require_float64()
+    grid = spectrum.nu if isinstance(spectrum, Table) else None
+    if grid is None:
+        require_function(spectrum, "spectrum")
+    nu = arguments.observed_frequencies(grid, nu)
+    observer = arguments.checked_observer(nu, beta, lmax, quantity, t0, reference, grid)
     if isinstance(spectrum, Table):
-        rows = arguments.observed_frequencies(spectrum.nu, nu)
-        observer = arguments.checked_observer(
-            rows, beta, lmax, quantity, t0, reference, spectrum.nu
-        )
-        return boost_table(spectrum, rows, methods.Auto() if method is None else method, observer)
-    require_function(spectrum, "spectrum")
-    if nu is None:
-        raise JboostError(
-            "a function has no frequencies of its own: pass ", Argument("nu"), ", in Hz"
-        )
-    hertz = checks.frequencies(nu)
-    observer = arguments.checked_observer(hertz, beta, lmax, quantity, t0, reference)
-    return boost_function(spectrum, hertz, _EXACT if method is None else method, observer)
+        result = boost_table(spectrum, nu, methods.Auto() if method is None else method, observer)
+        result = result._with_rest_frequency(spectrum._rest_frequency())
+    else:
+        result = boost_function(spectrum, nu, _EXACT if method is None else method, observer)
+    if review.may_be_starlight(quantity, nu):
+        review.warn_of_starlight(nu, result.delta_a)
+    return result

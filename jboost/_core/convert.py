@@ -1,8 +1,5 @@
 """From one of our quantities to another."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,6 +8,7 @@ from jboost._inputs import checks
 from jboost._inputs.checks import Number, Numbers
 from jboost._physics.constants import QUANTITY_UNITS, T0
 from jboost._physics.quantities import from_antenna, to_antenna
+from jboost._support.compiling import compiled
 from jboost._support.errors import JboostError
 
 
@@ -51,7 +49,7 @@ def convert(values: Numbers, nu: Numbers, source: str, target: str, *, t0: Numbe
     if source == "thermodynamic":
         rule = "a thermodynamic temperature cannot fall to zero, so give more than −t0"
         checks.require_all(given + kelvin, lambda v: v > 0, "t0 + values", rule)
-    converted: Array = _converted(given, hertz, kelvin, source, target)
+    converted = _converted(given, hertz, kelvin, source, target)
     rule = (
         "the total intensity is not positive there, or the frequency is too far into the "
         "blackbody's Wien tail: use antenna temperature or intensity"
@@ -60,14 +58,12 @@ def convert(values: Numbers, nu: Numbers, source: str, target: str, *, t0: Numbe
     return converted
 
 
-def in_quantity(values: Numbers, quantity: str, name: str, power: int = 1) -> Array:
-    """Plain numbers in a power of the quantity's unit."""
+def in_quantity(values: Numbers, quantity: str, name: str) -> Array:
     unit = "Jy/sr" if quantity == "intensity" else "K"
-    wanted = unit if power == 1 else " / ".join(f"{part}{power}" for part in unit.split("/"))
-    return checks.as_float64(checks.in_unit(values, wanted, name), name)
+    return checks.as_float64(checks.in_unit(values, unit, name), name)
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
+@compiled
 def _converted(values: Array, nu: Array, t0: Array, source: str, target: str) -> Array:
     values, nu = jnp.broadcast_arrays(values, nu)
     if source == target:

@@ -6,27 +6,34 @@ order in β, and S/ν = constant − ∫ D/(βν²) dν. It is νD that is inter
 times D, it is the nearest to a polynomial for the CMB's distortions, on grids even in ν or in ln ν.
 """
 
-import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jax import Array
+from jaxtyping import Float
 
+from jboost._core.arguments import require_inside
 from jboost._core.convert import convert, in_quantity
 from jboost._inputs import checks
 from jboost._inputs.checks import Number, Numbers
 from jboost._numerics.antiderivative import Antiderivative
+from jboost._numerics.batches import map_leading_axes
 from jboost._physics.constants import BETA, QUANTITY_UNITS, T0
 from jboost._physics.harmonics import norms
 from jboost._physics.quantities import antenna_excess, per_antenna, thermodynamic_excess
-from jboost._support.compiling import known
+from jboost._support.compiling import compiled, concrete
 from jboost._support.errors import Argument, JboostError, warn
+from jboost._support.limits import require_within
+from jboost.spectra._base import finite
 
-MAX_COVARIANCE_ROWS = 10_000
+# At each of these limits a call stays under 4 GB.
+MAX_CHANNELS, MAX_COVARIANCE_ROWS = 2_000_000, 10_000
+_VALUES_AT_ONCE = 2**20
 _FASTEST = 0.01  # here the next order in β is about 1e-3 of a 21-cm trough
 _NOTABLE_ERROR = 3e-3  # of the peak
 
@@ -60,7 +67,9 @@ class Monopole(eqx.Module):
         """The 1σ error of each `t_ant` in K. Neighbours' errors are strongly correlated."""
         if self.covariance is None:
             return None
-        return jnp.sqrt(jnp.maximum(jnp.diagonal(self.covariance, axis1=-2, axis2=-1), 0))
+        variance = jnp.diagonal(self.covariance, axis1=-2, axis2=-1)
+        exact = variance <= 0  # as at an anchor, where the root's gradient would be infinite
+        return jnp.where(exact, 0, jnp.sqrt(jnp.where(exact, 1, variance)))
 
 
 class _Anchor(NamedTuple):
@@ -119,25 +128,21 @@ def invert(
             "value for each, such as result.delta_a[1], and use jax.vmap for a batch"
         )
     checks.require_finite(dipole, "delta_a_10")
-    errors = None if sigma is None else _errors(sigma, nu.size, quantity)
     fixed = None if anchor is None else _anchor(anchor, nu, quantity, kelvin)
-    if nu.size > MAX_COVARIANCE_ROWS and (
-        errors is not None or (fixed and fixed.sigma is not None)
-    ):
-        raise JboostError(
-            f"a covariance of {nu.size} channels is past the limit of {MAX_COVARIANCE_ROWS}: "
-            "average neighbouring channels, or give no errors"
-        )
-    found, doubt = _solve(nu, dipole, errors, fixed, _speed(beta), kelvin, quantity)
-    _review(found, doubt)
+    if sigma is not None or (fixed and fixed.sigma is not None):
+        remedy = "average neighbouring channels, or give no errors"
+        require_within(MAX_COVARIANCE_ROWS, "the covariance", nu.size, "channels", remedy)
+    errors = None if sigma is None else _errors(sigma, nu.size, quantity)
+    found, discrepancy = _solve(nu, dipole, errors, fixed, _speed(beta), kelvin, quantity)
+    _validate(found, discrepancy)
     return found
 
 
-@functools.partial(jax.jit, static_argnames="quantity")
+@compiled
 def _solve(
-    nu: Array,
-    dipole: Array,
-    errors: Array | None,
+    nu: Float[Array, "n"],
+    dipole: Float[Array, "n"],
+    errors: Float[Array, "n"] | Float[Array, "n n"] | None,
     anchor: _Anchor | None,
     beta: Array,
     t0: Array,
@@ -154,19 +159,24 @@ def _solve(
     per_dipole = -norms(1)[1] * nu / (beta * start**2 * per_antenna(quantity, nu, t0))
     weights = (nu * antenna_and_slope(jnp.zeros_like(nu), nu)[1]) ** 2
 
-    def integrate(dipoles: Array, check: bool = False) -> Array:
-        """The part of S that is linear in the dipole, for each column."""
-        integral = Antiderivative.of(nu[order] / start, check)
-        over_nu = integral((per_dipole[:, None] * dipoles)[order])[jnp.argsort(order)]
+    def integrate(dipole: Float[Array, "n"], rule: Antiderivative) -> Float[Array, "n"]:
+        """The part of S that is linear in the dipole."""
+        over_nu = rule((per_dipole * dipole)[order, None])[jnp.argsort(order), 0]
         if anchor is None:
-            over_nu = over_nu - (weights @ over_nu)[None] / weights.sum()
-        return nu[:, None] * over_nu
+            over_nu = over_nu - weights @ over_nu / weights.sum()
+        return nu * over_nu
 
-    s = integrate(dipole[:, None])[:, 0]
-    doubt = s - integrate(dipole[:, None], check=True)[:, 0]
-    covariance = None
+    def integrate_each(dipole_at: Callable[[Array], Array]) -> Float[Array, "n n"]:
+        """A few at a time, since the rule holds a dozen copies of what it integrates."""
+        chunk = max(1, _VALUES_AT_ONCE // len(nu))
+        return map_leading_axes(lambda i: integrate(dipole_at(i), rule), index, 1, chunk)
+
+    rule, other_rule = (Antiderivative.of(nu[order] / start, check) for check in (False, True))
+    s, index, covariance = integrate(dipole, rule), jnp.arange(len(nu)), None
+    discrepancy = s - integrate(dipole, other_rule)
     if errors is not None:
-        covariance = integrate(integrate(errors if errors.ndim == 2 else jnp.diag(errors**2)).T)
+        half = integrate_each(lambda i: errors[i] if errors.ndim == 2 else errors**2 * (index == i))
+        covariance = integrate_each(lambda j: half[:, j])
     if anchor is not None:
         level = thermodynamic_excess(anchor.t_ant, start, t0) if thermodynamic else anchor.t_ant
         s = s + level * nu / start
@@ -178,14 +188,15 @@ def _solve(
     if covariance is not None:
         covariance = jnp.outer(slope, slope) * (covariance + covariance.T) / 2
     null_mode = slope * nu / jnp.linalg.norm(slope * nu)
-    return Monopole(nu, t_ant, covariance, null_mode, anchor is not None), slope * doubt
+    return Monopole(nu, t_ant, covariance, null_mode, anchor is not None), slope * discrepancy
 
 
 def _channels(nu: Numbers) -> Array:
     hertz = checks.frequencies(nu)
+    require_within(MAX_CHANNELS, Argument("nu"), hertz.size, "channels", "average neighbours")
     if hertz.size < 2:
         raise JboostError("the dipole at one frequency gives no spectrum: give two or more")
-    host = known(hertz)
+    host = concrete(hertz)
     if host is not None:
         rising = np.sort(host)
         repeats = rising[1:][np.diff(rising) < 1e-13 * rising[1:]]
@@ -197,7 +208,7 @@ def _channels(nu: Numbers) -> Array:
 def _speed(beta: Number) -> Array:
     rule = "an observer at rest sees no dipole, so give v/c between -1 and 1, other than 0"
     speed: Array = checks.scalar(beta, lambda v: (abs(v) < 1) & (v != 0), "beta", rule)
-    host = known(speed)
+    host = concrete(speed)
     if host is not None and abs(host) > _FASTEST:
         warn(
             Argument("beta"),
@@ -207,12 +218,13 @@ def _speed(beta: Number) -> Array:
     return speed
 
 
-def _errors(sigma: Numbers, count: int, quantity: str) -> Array:
-    """1σ errors `(n,)`, or a covariance `(n, n)`."""
+def _errors(sigma: Numbers, count: int, quantity: str) -> Array | np.ndarray:
+    """1σ errors `(n,)`, or a covariance `(n, n)`, which is too large to copy without need."""
     is_matrix = getattr(sigma, "ndim", 0) == 2 or (
         isinstance(sigma, list | tuple) and bool(sigma) and np.ndim(sigma[0]) == 1
     )
-    errors = in_quantity(sigma, quantity, "sigma", power=1 + is_matrix)
+    unit = (("K", "K2"), ("Jy/sr", "Jy2 / sr2"))[quantity == "intensity"][is_matrix]
+    errors = checks.real_numbers(checks.in_unit(sigma, unit, "sigma"), "sigma")
     if errors.shape not in ((), (1,), (count,), (count, count)):
         raise JboostError(
             Argument("sigma"),
@@ -221,24 +233,24 @@ def _errors(sigma: Numbers, count: int, quantity: str) -> Array:
         )
     if not is_matrix:
         checks.require_all(errors, lambda v: v >= 0, "sigma", "give errors that are not negative")
-        return jnp.broadcast_to(errors, count)
-    checks.require_all(errors, lambda _: True, "sigma", "give a finite covariance")
-    host = known(errors)
-    if host is not None:
+        return jnp.broadcast_to(errors.astype(float), count)
+    if (host := concrete(errors)) is not None:
         _require_covariance(host)
-    return errors
+    return errors.astype(float, copy=False)
 
 
 def _require_covariance(matrix: np.ndarray) -> None:
+    checks.require_all(matrix, lambda _: True, "sigma", "give a finite covariance")
     rule = "the covariance is not positive, so give variances above zero"
     checks.require_all(matrix.diagonal(), lambda v: v > 0, "the diagonal of sigma", rule)
-    spread = np.sqrt(matrix.diagonal())
+    spread = np.sqrt(matrix.diagonal(), dtype=float)
     correlation = matrix / spread / spread[:, None]
-    if abs(correlation - correlation.T).max() > 1e-6:
+    if (correlation - correlation.T).max() > 1e-6:
         raise JboostError("sigma is a matrix but is not symmetric: give the covariance itself")
+    # The margin lets a covariance of low rank pass, whose zero eigenvalues round either way.
+    np.fill_diagonal(correlation, 1 + 1e-9)
     try:
-        # The margin lets a covariance of low rank pass, whose zero eigenvalues round either way.
-        np.linalg.cholesky(correlation + 1e-9 * np.eye(len(matrix)))
+        scipy.linalg.cho_factor(correlation.T, overwrite_a=True)  # in place, unlike NumPy's
     except np.linalg.LinAlgError:
         raise JboostError(
             "the covariance is not positive: some combination of channels has a negative "
@@ -258,33 +270,22 @@ def _anchor(anchor: Sequence[Number], nu: Array, quantity: str, t0: Array) -> _A
             "any error of it",
         )
 
-    def part(index: int, unit: str, what: str) -> Array:
-        name = f"the anchor's {what}"
-        value = checks.in_unit(anchor[index], unit, name)
-        return jnp.asarray(checks.scalar(value, lambda _: True, name, "give a finite number"))
-
-    at, t_ant, band = part(0, "Hz", "frequency"), part(1, "K", "temperature"), known(nu)
-    if band is not None:
-        low, high = band.min(), band.max()
-        checks.require_all(
-            checks.in_unit(anchor[0], "Hz", "anchor"),
-            lambda v: (v >= low * (1 - 1e-12)) & (v <= high * (1 + 1e-12)),
-            "the anchor's frequency",
-            f"that is outside the band, so give one from {low:.9g} to {high:.9g} Hz",
-        )
+    at = finite(anchor[0], "the anchor's frequency", "Hz")
+    t_ant = finite(anchor[1], "the anchor's temperature", "K")
+    require_inside(at, nu, "the band", "the anchor's frequency")
     if quantity == "thermodynamic":
         convert(t_ant, at, "antenna", quantity, t0=t0)  # refuses one that has no such temperature
-    sigma = part(2, "K", "error") if len(anchor) == 3 else None
+    sigma = finite(anchor[2], "the anchor's error", "K") if len(anchor) == 3 else None
     if sigma is not None:
         checks.require_all(sigma, lambda v: v >= 0, "the anchor's error", "give one of 0 or more")
     return _Anchor(at, t_ant, sigma)
 
 
-def _review(found: Monopole, doubt: Array) -> None:
-    nu, t_ant, error = known(found.nu), known(found.t_ant), known(doubt)
+def _validate(found: Monopole, discrepancy: Array) -> None:
+    nu, t_ant, error = concrete(found.nu), concrete(found.t_ant), concrete(discrepancy)
     if nu is None or t_ant is None or error is None:
         return
-    sigma = None if found.covariance is None else known(found.sigma)
+    sigma = None if found.covariance is None else concrete(found.sigma)
     if not np.isfinite(t_ant).all() or (sigma is not None and not np.isfinite(sigma).all()):
         raise JboostError(
             "the monopole is not finite, as happens to temperatures on the CMB's scale far into "

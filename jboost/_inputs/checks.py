@@ -6,6 +6,7 @@ JAX both drop a unit or a mask without a word, so no argument may reach them fir
 
 import numbers
 from collections.abc import Callable, Collection, Iterator, Sequence
+from datetime import datetime
 from typing import Any, TypeAlias, TypeGuard
 
 import jax
@@ -14,14 +15,15 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
-from jboost._support.compiling import known
+from jboost._support.arrays import Floats
+from jboost._support.compiling import concrete
 from jboost._support.errors import Argument, JboostError, Part, warn
-from jboost._support.limits import MAX_ROWS
+from jboost._support.limits import MAX_ROWS, require_within
 
 # An astropy Quantity is a NumPy array, so both of these admit one.
 Number: TypeAlias = ArrayLike
 Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]
-Condition: TypeAlias = Callable[[NDArray[np.float64]], NDArray[np.bool_] | bool]
+Condition: TypeAlias = Callable[[Floats], NDArray[np.bool_] | bool]
 
 _BARE = {float, int, np.float64}
 # The Galaxy is opaque below this, and radio bands in MHz or infrared ones in GHz stay below it.
@@ -58,7 +60,7 @@ def real_numbers(value: object, name: str) -> Array | NDArray[Any]:
     if has_masked(value):
         raise JboostError(Argument(name), " has masked entries: drop those rows, or fill them")
     try:
-        host = value if isinstance(value, Array) else known(value)
+        host = value if isinstance(value, Array) else concrete(value)
         given = jax.numpy.asarray(value) if host is None else host
     except (TypeError, ValueError):
         raise JboostError(Argument(name), " is ragged: give every row the same length") from None
@@ -93,8 +95,8 @@ def in_unit(value: Any, unit: str, name: str) -> Any:
         source = own if hasattr(own, "is_equivalent") else units.Unit(str(own))
         plain = np.asarray(source.to(unit, given.astype(float), units.spectral()))[()]
     except ValueError:
-        cure = f"give it in {unit}" if unit else "give a plain number, with no unit"
-        raise JboostError(Argument(name), f" is in {str(own) or 'no unit'}: {cure}") from None
+        remedy = f"give it in {unit}" if unit else "give a plain number, with no unit"
+        raise JboostError(Argument(name), f" is in {str(own) or 'no unit'}: {remedy}") from None
     return np.ma.masked_array(plain, np.ma.getmask(value)) if np.ma.is_masked(value) else plain
 
 
@@ -104,7 +106,8 @@ def unit_of(value: object) -> Any:
 
 
 def _own_unit(value: object) -> Any:
-    if isinstance(value, Array):
+    # The `unit` of pandas's dates is their resolution.
+    if isinstance(value, Array | datetime) or getattr(getattr(value, "dtype", 0), "kind", 0) == "M":
         return None
     unit = getattr(value, "unit", None)
     # The plural is pint's, unyt's and xarray's.
@@ -126,7 +129,7 @@ def _arrays_in(value: object) -> Iterator[object]:
 
 def require_all(value: object, holds: Condition, name: str, *rule: Part) -> None:
     """Refuse, naming the first entry that is not finite or for which `holds` is false."""
-    host = known(value)
+    host = concrete(value)
     if host is None:
         return
     good = np.isfinite(host) & holds(host)
@@ -141,7 +144,7 @@ def require_finite(value: object, name: str) -> None:
     require_all(value, lambda _: True, name, "drop that row, or give it a finite value")
 
 
-def require_finite_spectrum(t_ant: Array | NDArray[np.float64], nu: ArrayLike) -> None:
+def require_finite_spectrum(t_ant: Array | Floats, nu: ArrayLike) -> None:
     """For a function's values at the Doppler-shifted frequencies `nu`, both concrete."""
     finite = np.isfinite(t_ant)
     if not finite.all():
@@ -182,14 +185,13 @@ def whole_number(value: object, name: str, least: int, most: int) -> int:
 def one_of(value: object, name: str, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise JboostError(f"unknown {name} {value!r}: use one of {', '.join(choices)}")
-    return value
+    return str(value)
 
 
 def frequencies(nu: Numbers, name: str = "nu") -> Array:
     """Positive frequencies in Hz along one axis, in any order. One number counts as one row."""
     given, hertz = nu, in_unit(nu, "Hz", name)
-    if getattr(hertz, "size", 0) > MAX_ROWS:
-        raise JboostError(Argument(name), f" has {hertz.size} rows: thin it to at most {MAX_ROWS}")
+    require_within(MAX_ROWS, Argument(name), getattr(hertz, "size", 0), "rows", "thin it")
     nu = as_float64(hertz, name)
     if nu.ndim > 1 or nu.size == 0:
         raise JboostError(
@@ -203,10 +205,11 @@ def frequencies(nu: Numbers, name: str = "nu") -> Array:
 
 def warn_if_not_hertz(given: object, name: str = "nu") -> None:
     """Warn of plain numbers that are too low for Hz. A Quantity is taken at its word."""
-    host = None if unit_of(given) is not None else known(given)
+    host = None if unit_of(given) is not None else concrete(given)
     if host is not None and host.size and host.max() < _LOWEST_HERTZ:
+        value = f"{'at most ' * (host.size > 1)}{host.max():.6g}"
         warn(
-            f"{name} is at most {host.max():.6g} Hz, too low for any cosmic background, and is "
+            f"{name} is {value} Hz, too low for any cosmic background, and is "
             "used as it is: if it is in MHz or GHz, multiply it by 1e6 or 1e9"
         )
 
@@ -214,7 +217,7 @@ def warn_if_not_hertz(given: object, name: str = "nu") -> None:
 def grid(nu: Numbers, name: str = "nu") -> Array:
     """A table's frequencies, which ascend or descend."""
     nu = frequencies(nu, name)
-    host = known(nu)
+    host = concrete(nu)
     if host is not None:
         wrong = np.flatnonzero(np.diff(host) * np.sign(host[-1] - host[0]) <= 0)
         if wrong.size:

@@ -10,13 +10,13 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
 from jboost._inputs import checks
 from jboost._inputs.function import UserFunction
-
-Floats = NDArray[np.float64]
+from jboost._support.arrays import Floats
 
 _POINTS = chebyshev.chebpts1(32)
 _TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_POINTS, len(_POINTS) - 1)).T
@@ -28,9 +28,9 @@ _ROUGHEST = 1e-5  # noise past that of float32 is a corner, or a feature that th
 class Patch(eqx.Module):
     """A Chebyshev series in the frequency, on `middle` ± `half`."""
 
-    middle: Array | Floats
-    half: Array | Floats
-    coefficients: Array | Floats
+    middle: Float[Array | np.ndarray, "*n"]
+    half: Float[Array | np.ndarray, "*n"]
+    coefficients: Float[Array | np.ndarray, "*n degrees"]
 
     def __call__(self, nu: Array) -> Array:
         x, coefficients = (nu - self.middle) / self.half, jnp.asarray(self.coefficients)

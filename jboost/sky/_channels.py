@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
@@ -15,10 +16,10 @@ from jboost._core.result import Result
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
 from jboost._physics.quantities import per_antenna
-from jboost._support.compiling import known
+from jboost._support.arrays import Floats
+from jboost._support.compiling import concrete, standard_promotion
 from jboost._support.errors import JboostError, Option, warn
 from jboost.sky._harmonics import gauss_legendre
-from jboost.sky._modes import broadcasting
 from jboost.sky._sky import Sky, require_same, transformed
 from jboost.spectra._base import bandwidth
 
@@ -30,8 +31,6 @@ _PANEL_NODES = 8
 _FEWEST_PANELS = 12  # across a channel's width
 _FAINT_WING = 5e-10  # the share of a channel's weight that may be cut from each end
 
-Floats = NDArray[np.float64]
-
 
 class Channels(eqx.Module):
     """Bandpasses as a quadrature: boost at `nu`, then `average`. See `top_hat` and `bandpass`.
@@ -42,8 +41,8 @@ class Channels(eqx.Module):
         ((32,), [70000000.0, 80000000.0], [0.0, 0.0])
     """
 
-    _nodes: Array  # (channels, k), or (1, k) where the channels share them
-    _weights: Array  # (channels, k), each row summing to 1
+    _nodes: Float[Array, "#channels k"]  # one row where the channels share them
+    _weights: Float[Array, "channels k"]  # each row sums to 1
     _left_out: Array | float = 0.0
 
     @property
@@ -61,7 +60,7 @@ class Channels(eqx.Module):
         """The share of each channel's ∫ τ dν that `bandpass` and `within` have cut off."""
         return jnp.broadcast_to(self._left_out, len(self._weights))
 
-    @broadcasting
+    @standard_promotion()
     def within(self, nu: Numbers) -> "Channels":
         """The same channels without the wings that reach past a table.
 
@@ -78,7 +77,7 @@ class Channels(eqx.Module):
         rows = checks.frequencies(nu)
         low, high = rows.min(), rows.max()
         outside = (self._nodes < low) | (self._nodes > high)
-        share = known(self._share(outside.ravel()))
+        share = concrete(self._share(outside.ravel()))
         if share is not None and share.max() > NEGLIGIBLE_SHARE:
             raise JboostError(
                 f"{share.max():.2g} of the weight of the channel at "
@@ -93,7 +92,7 @@ class Channels(eqx.Module):
     def average(self, signal: Sky) -> Sky: ...
     @overload
     def average(self, signal: Numbers) -> Array: ...
-    @broadcasting
+    @standard_promotion()
     def average(self, signal: Result | Sky | Numbers) -> Result | Sky | Array:
         """The mean intensity in each channel, ∫ τ I dν / ∫ τ dν, for a transmission τ.
 
@@ -125,9 +124,9 @@ class Channels(eqx.Module):
 
         require_same(signal.nu, self.nu, "the signal is at other frequencies: use nu=channels.nu")
         weights = self._weights_for(signal.quantity, signal.t0)
-        spoilt = self._share(~signal.valid)
-        valid = spoilt <= NEGLIGIBLE_SHARE
-        _warn_of_share(jnp.where(valid, spoilt, 0))
+        invalid_share = self._share(~signal.valid)
+        valid = invalid_share <= NEGLIGIBLE_SHARE
+        _warn_of_share(jnp.where(valid, invalid_share, 0))
         used = signal.valid[..., None, :]
         used_weight = jnp.where(valid[..., None, :], self._sum(used * 1.0, weights), 1)
 
@@ -175,7 +174,7 @@ class Channels(eqx.Module):
         return Channels(jnp.clip(self._nodes, low, high), weights, left_out)
 
 
-@broadcasting
+@standard_promotion()
 def top_hat(centre: Numbers, width: Numbers, *, nodes: int = 16) -> Channels:
     """Channels that transmit evenly from centre − width/2 to centre + width/2.
 
@@ -201,7 +200,7 @@ def top_hat(centre: Numbers, width: Numbers, *, nodes: int = 16) -> Channels:
     return Channels(frequencies, jnp.broadcast_to(weights, frequencies.shape))
 
 
-@broadcasting
+@standard_promotion()
 def bandpass(nu: Numbers, transmission: Numbers, *, nodes: int = 16) -> Channels:
     """Channels with a tabulated transmission, linear between rows and zero outside them.
 
@@ -235,7 +234,7 @@ def bandpass(nu: Numbers, transmission: Numbers, *, nodes: int = 16) -> Channels
 
 def _require_transmission(nu: Array, tau: Array) -> None:
     checks.require_finite(tau, "transmission")
-    rows, values = known(nu), known(tau)
+    rows, values = concrete(nu), concrete(tau)
     if rows is None or values is None:
         return
     rule = "a channel must transmit somewhere, so give linear values and not decibels"
@@ -249,7 +248,7 @@ def _require_transmission(nu: Array, tau: Array) -> None:
 
 
 def _warn_of_share(shares: Array) -> None:
-    share = known(shares)
+    share = concrete(shares)
     if share is not None and share.any():
         warn(
             f"the average leaves out up to {share.max():.2g} of a channel's weight, which lies "
@@ -272,7 +271,7 @@ def for_transmission(nu: Array, tau: Array, fewest: int) -> tuple[Array, Array, 
     """
     edges, count = np.arange(nu.size), max(2, math.ceil(fewest / (nu.size - 1)))
     first, last = 0, nu.size - 1
-    rows, values = known(nu), known(tau)
+    rows, values = concrete(nu), concrete(tau)
     if rows is not None and values is not None:
         shares = _interval_shares(rows, values)
         first, last = _without_wings(shares)

@@ -8,15 +8,16 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Complex, Float
 from numpy.typing import NDArray
 
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
 from jboost._physics.harmonics import norms
-from jboost._support.compiling import known
+from jboost._support.arrays import Floats
+from jboost._support.compiling import concrete, standard_promotion
 from jboost._support.errors import JboostError, warn
 from jboost._support.limits import MAX_LMAX
-from jboost.sky._modes import broadcasting
 
 
 def healpy_order(lmax: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
@@ -32,12 +33,12 @@ def in_s2fft_layout(alm: Array, lmax: int) -> Array:
     return square.at[..., ell, lmax - m].set((-1) ** m * alm.conj()).at[..., ell, lmax + m].set(alm)
 
 
-def zonal(cosine: Array, lmax: int) -> Array:
-    """Y_ℓ0, with ℓ on a new last axis."""
+def zonal(cosine: Float[Array, "*shape"], lmax: int) -> Float[Array, "*shape ells"]:
+    """Y_ℓ0."""
     return _without_sine(cosine, lmax, mmax=0)[..., 0]
 
 
-def rotation(axis: Array, lmax: int) -> Array:
+def rotation(axis: Float[Array, "*shape 3"], lmax: int) -> Complex[Array, "*shape lm"]:
     """a_ℓm/a_ℓ0 = √(4π/(2ℓ + 1)) Y*_ℓm(axis), for a pattern symmetric about `axis`."""
     ell, m = healpy_order(lmax)
     x, y, z = jnp.moveaxis(axis, -1, 0)
@@ -48,12 +49,12 @@ def rotation(axis: Array, lmax: int) -> Array:
     return polar / norms(lmax)[ell] * jnp.stack(phases, -1)[..., m]
 
 
-def _without_sine(cosine: Array, lmax: int, mmax: int) -> Array:
-    """Y_ℓm/(sin θ e^iφ)^m with the Condon–Shortley phase, `(..., lmax + 1, mmax + 1)`."""
+def _without_sine(cosine: Array, lmax: int, mmax: int) -> Float[Array, "... ells ms"]:
+    """Y_ℓm/(sin θ e^iφ)^m with the Condon–Shortley phase."""
     m = np.arange(mmax + 1)
     diagonal = np.cumprod(np.r_[(4 * np.pi) ** -0.5, -np.sqrt(1 + 0.5 / m[1:])])
 
-    def coupling(ell: int) -> NDArray[np.float64]:
+    def coupling(ell: int) -> Floats:
         return np.sqrt(np.maximum(ell**2 - m**2, 0) / abs(4 * ell**2 - 1))
 
     rows = [jnp.zeros((*cosine.shape, mmax + 1))] * 2
@@ -63,13 +64,13 @@ def _without_sine(cosine: Array, lmax: int, mmax: int) -> Array:
     return jnp.stack(rows[2:], axis=-2)
 
 
-def gauss_legendre(count: int) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+def gauss_legendre(count: int) -> tuple[Floats, Floats]:
     """Nodes and weights on [0, 1]."""
     positions, weights = np.polynomial.legendre.leggauss(count)
     return (positions + 1) / 2, weights / 2
 
 
-@broadcasting
+@standard_promotion()
 def gaussian_beam(fwhm: Numbers, lmax: int = 6) -> Array:
     """b_ℓ = exp(−ℓ(ℓ + 1)σ²/2), with σ = fwhm/√(8 ln 2), as `(..., lmax + 1)`.
 
@@ -90,7 +91,7 @@ def gaussian_beam(fwhm: Numbers, lmax: int = 6) -> Array:
     return jnp.exp(-ell * (ell + 1) * jnp.radians(width)[..., None] ** 2 / (16 * math.log(2)))
 
 
-@broadcasting
+@standard_promotion()
 def tabulated_beam(theta: Numbers, response: Numbers, lmax: int = 6) -> Array:
     """b_ℓ = ∫ B P_ℓ(cos θ) sin θ dθ / ∫ B sin θ dθ, as `(..., lmax + 1)`.
 
@@ -130,7 +131,7 @@ def _require_angles(degrees: Array) -> None:
     rule = "give angles from 0 to 180 degrees"
     checks.require_all(degrees, lambda v: (v >= 0) & (v <= 180 + 1e-9), "theta", rule)
     checks.require_all(jnp.diff(degrees), lambda v: v > 0, "theta's step", "sort the angles")
-    host = known(degrees)
+    host = concrete(degrees)
     if host is not None and np.isclose(host[-1], [np.pi / 2, np.pi], rtol=1e-4).any():
         warn(
             f"theta ends at {host[-1]:.5g}, and is read in degrees: convert it if it is in radians"

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jboost._inputs import checks
+from jboost._support.arrays import Floats
 from jboost._support.errors import JboostError
 
 MAX_NSIDE = 8192
@@ -26,5 +27,5 @@ def pixel_count(nside: int, nest: bool) -> int:
     return 12 * nside**2
 
 
-def centres(nside: int, pixels: NDArray[np.intp], nest: bool) -> NDArray[np.float64]:
+def centres(nside: int, pixels: NDArray[np.intp], nest: bool) -> Floats:
     return np.stack(healpy().pix2vec(nside, pixels, nest=nest), axis=-1)

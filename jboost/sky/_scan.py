@@ -6,7 +6,6 @@ a polynomial in the shift, serve every slower sample too.
 """
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple, Unpack
@@ -15,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jboost._core import arguments, review
 from jboost._core.boost import SkyOptions, boost
@@ -23,16 +23,19 @@ from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
 from jboost._inputs.function import UserFunction, pointwise
 from jboost._inputs.table import Table
-from jboost._numerics.programs import Elementwise, Untraceable
-from jboost._physics.constants import T0
+from jboost._numerics.batches import each_table, map_chunks
+from jboost._numerics.jaxprs import Elementwise, Untraceable
+from jboost._physics.constants import DEFAULT_QUANTITY, T0
 from jboost._physics.doppler import SpectralFunction, lorentz_factor
 from jboost._physics.harmonics import norms
 from jboost._physics.observer import Observer
 from jboost._physics.quantities import thermodynamic_excess
-from jboost._support.compiling import jit_by_size, known, tracing
-from jboost._support.errors import JboostError, Option, warn
-from jboost._support.limits import MAX_LMAX, MAX_OUTPUT_VALUES
+from jboost._support.compiling import compiled, concrete, standard_promotion, tracing
+from jboost._support.errors import JboostError, warn
+from jboost._support.limits import MAX_LMAX, MAX_OUTPUT_VALUES, require_within
+from jboost.methods import Auto, Exact
 from jboost.methods._auto._curve import curve_of
+from jboost.methods._base import FunctionMethod, TableMethod
 from jboost.sky._coordinates import (
     Directions,
     Vectors,
@@ -42,27 +45,27 @@ from jboost.sky._coordinates import (
     require_directions,
     require_velocities,
 )
-from jboost.sky._modes import broadcasting
+from jboost.sky._sky import warn_if_truncated
 
 _USUAL_LMAX, _HIGHEST_UNASKED = 6, 12
 _SLOWEST = 1e-8  # stands in for an observer at rest, whose multipoles say nothing of the gradient
 # Pieces of this size stay in the processor's cache, and bound what a costly spectrum holds at once.
-_VALUES_IN_A_PIECE = 2**17
-_ROWS_IN_A_PIECE = 2**18
+_VALUES_AT_ONCE = 2**17
+_ROWS_AT_ONCE = 2**18
 
 
 class Samples(NamedTuple):
-    """β·n and β² of each sample, `(samples,)`."""
+    """β·n and β² of each sample."""
 
-    along: Array
-    squared: Array
+    along: Float[Array, "samples"]
+    squared: Float[Array, "samples"]
 
     def shifts(self) -> Array:
         """ν′/ν."""
         return (1 - self.along) * jax.lax.rsqrt(1 - self.squared)
 
 
-@broadcasting
+@standard_promotion()
 def scan(
     spectrum: Table | UserFunction,
     nu: Numbers | None,
@@ -114,18 +117,14 @@ def scan(
     towards = directions(pointings, "pointings", frame_name(frame))
     velocity = over_c(velocity, frame)
     table = spectrum if isinstance(spectrum, Table) else None
-    if table is not None:
-        nu = arguments.observed_frequencies(table.nu, nu)
-    elif nu is None:
-        raise JboostError("a function has no frequencies of its own: pass nu, in Hz")
-    else:
-        nu = checks.frequencies(nu)
-    _require_samples(
-        towards, velocity, nu.size * math.prod(table.t_ant.shape[:-1] if table else ())
-    )
-    samples = samples_of(towards.reshape(-1, 3), velocity.reshape(-1, 3))
-    fastest, sound = _survey(samples)
-    if known(sound) is not None and not sound:
+    nu = arguments.observed_frequencies(None if table is None else table.nu, nu)
+    batch = () if table is None else table.t_ant.shape[:-1]
+    _require_samples(towards, velocity, nu.size * math.prod(batch))
+    factors = np.ones((1, MAX_LMAX + 1)) if beam is None else _beam(beam, nu)
+    lmax, order = _orders(factors.shape[-1], table is not None, options)
+    samples = _samples_of(towards.reshape(-1, 3), velocity.reshape(-1, 3))
+    fastest, sound = _fastest(samples)
+    if concrete(sound) is not None and not sound:
         require_directions(towards, "pointings")
         require_velocities(velocity)
 
@@ -134,18 +133,13 @@ def scan(
         with suppress(Untraceable):  # `boost` samples such a function, and gives its multipoles
             return _along_pointings(spectrum, nu, samples, fastest, how, options)
 
-    factors = jnp.ones((1, MAX_LMAX + 1)) if beam is None else _beam(beam, nu)
-    lmax, order = _orders(factors.shape[-1], options)
-    result = boost(spectrum, nu, beta=fastest, **_up_to(order, options))
+    result = _boosted(spectrum, nu, fastest, order, options)
     a = result.a if blackbody else result.delta_a
-    if table is not None:
-        _warn_if_spoilt(result)
-    if "lmax" not in options and (factors.shape[-1] > order + 1 or velocity.size > 3):
-        _warn_if_cut_short(a)
-    signal: Array = _through_beam(
-        a, fastest, factors[:, : lmax + 1], samples, motion_only=bool(motion_only)
-    )
-    return signal
+    if "lmax" not in options or lmax > order:
+        # The missing multipoles reach a slower observer's low ones, whatever the beam.
+        passed = 1 if velocity.size > 3 else abs(factors[:, order + 1 :]).max(initial=0)
+        warn_if_truncated(a, result.valid, passed)
+    return _through_beam(a, fastest, factors[:, : min(lmax, order) + 1], samples, bool(motion_only))
 
 
 def _require_samples(towards: Vectors, velocity: Vectors, spectra: int) -> None:
@@ -155,15 +149,13 @@ def _require_samples(towards: Vectors, velocity: Vectors, spectra: int) -> None:
             f"pointings has shape {towards.shape} and velocity has {velocity.shape}: give "
             "pointings as (samples, 3), and one velocity or one for each sample"
         )
-    if spectra * max(counts) > MAX_OUTPUT_VALUES:
-        raise JboostError(
-            f"{spectra} timelines of {max(counts)} samples are past the limit of "
-            f"{MAX_OUTPUT_VALUES} values: ask for fewer frequencies or samples at a time"
-        )
+    subject = f"a set of {spectra} timelines of {max(counts)} samples"
+    remedy = "ask for fewer frequencies or samples at a time"
+    require_within(MAX_OUTPUT_VALUES, subject, spectra * max(counts), "values", remedy)
 
 
-@jax.jit
-def _survey(samples: Samples) -> tuple[Array, Array]:
+@compiled
+def _fastest(samples: Samples) -> tuple[Array, Array]:
     """The highest speed, and whether every sample is sound: quicker than checking on the host."""
     along, squared = jax.lax.stop_gradient(samples)
     fastest = jnp.maximum(jnp.sqrt(squared.max()), _SLOWEST)
@@ -183,18 +175,35 @@ def _beam(beam: Numbers, nu: Array) -> Array:
     return jnp.atleast_2d(factors)
 
 
-def _orders(ells: int, options: SkyOptions) -> tuple[int, int]:
-    """The last multipole of the sum, and that of the series, which must also follow the speed."""
+def _orders(ells: int, is_table: bool, options: SkyOptions) -> tuple[int, int]:
+    """The last multipole that the sum wants, and the last to compute.
+
+    That one must also follow the speed, and cannot pass the method's own limit.
+    """
+    kind, default = (TableMethod, Auto) if is_table else (FunctionMethod, Exact)
+    named = options.get("method")
+    limit = (default if named is None else arguments.checked_method(named, kind, 0))._highest_ell
     if "lmax" in options:
         lmax = checks.whole_number(options["lmax"], "lmax", 0, MAX_LMAX)
-        return lmax, max(lmax, min(lmax + 2, _USUAL_LMAX))
-    highest = _HIGHEST_UNASKED if options.get("method") is None else _USUAL_LMAX
-    lmax = min(ells - 1, highest)
-    return lmax, max(lmax, _USUAL_LMAX)
+        return lmax, min(max(lmax, min(lmax + 2, _USUAL_LMAX)), limit)
+    lmax = min(ells - 1, _HIGHEST_UNASKED if named is None else _USUAL_LMAX)
+    return lmax, min(max(lmax, _USUAL_LMAX), limit)
 
 
-def _up_to(lmax: int, options: SkyOptions) -> SkyOptions:
-    return {**options, "lmax": lmax}
+def _boosted(
+    spectrum: Table | UserFunction, nu: Array, beta: Array, lmax: int, options: SkyOptions
+) -> Result:
+    """With a warning of what is not valid in a table's result, since a timeline has no `valid`."""
+    result = boost(spectrum, nu, beta=beta, **options | {"lmax": lmax})
+    valid, hertz = concrete(result.valid), concrete(nu)
+    if isinstance(spectrum, Table) and valid is not None and hertz is not None and valid.any():
+        invalid = hertz[~valid.reshape(-1, nu.size).all(axis=0)]
+        if invalid.size:
+            warn(
+                f"the timeline is not valid at {invalid.size} of {nu.size} frequencies, first at "
+                f"{invalid[0]:.6g} Hz: keep further from the table's ends, gaps and corners"
+            )
+    return result
 
 
 def _along_pointings(
@@ -205,11 +214,11 @@ def _along_pointings(
     how: tuple[bool, bool],
     options: SkyOptions,
 ) -> Array:
-    quantity, t0 = options.get("quantity", "thermodynamic"), options.get("t0", T0)
+    quantity, t0 = options.get("quantity", DEFAULT_QUANTITY), options.get("t0", T0)
     observer = arguments.checked_observer(nu, fastest, 1, quantity, t0, options.get("reference"))
 
     def of_function(function: SpectralFunction) -> Array:
-        signal: Array = _pencil(function, nu, samples, observer, *how, small=False)
+        signal = _pencil(function, nu, samples, observer, *how, small=False)
         if not tracing(signal) and not np.isfinite(signal).all():
             _refuse(function, nu, samples.shifts(), signal, observer)
         return signal
@@ -217,24 +226,21 @@ def _along_pointings(
     if spectrum is jnp.zeros_like:  # the CMB alone has no state, and tracing is a third of its cost
         return of_function(jax.tree_util.Partial(jnp.zeros_like))
     if not isinstance(spectrum, Table):
-        return of_function(pointwise(spectrum, "spectrum"))
+        signal = of_function(pointwise(spectrum, "spectrum"))
+        if review.may_be_starlight(quantity, nu):
+            _boosted(spectrum, nu, fastest, 0, options)  # for its warning
+        return signal
+    arguments.require_rows(spectrum.nu, Auto())
     if not tracing((spectrum, nu, observer)):
-        _warn_if_spoilt(boost(spectrum, nu, beta=fastest, **_up_to(1, options)))
-    antenna = arguments.checked_observer(nu, fastest, 1, "antenna", t0, None)
+        _boosted(spectrum, nu, fastest, 1, options)  # for its warnings
+    antenna = arguments.checked_observer(nu, fastest, 1, "antenna", t0)
 
-    def of_table(rows: tuple[Array, Array | None]) -> Array:
+    def of_table(rows: tuple[Array, Array | None], _: object) -> Array:
         return of_function(curve_of(Table(spectrum.nu, *rows), antenna))
 
-    batch = spectrum.t_ant.shape[:-1]
-    flat = jax.tree.map(lambda x: x.reshape(-1, len(spectrum.nu)), (spectrum.t_ant, spectrum.sigma))
-    if batch and tracing(flat):
-        signals = jax.lax.map(of_table, flat)
-    else:
-        tables = (
-            jax.tree.map(partial(jnp.take, indices=i, axis=0), flat) for i in range(len(flat[0]))
-        )
-        signals = jnp.stack([of_table(rows) for rows in tables])
-    return jnp.reshape(signals, batch + signals.shape[1:])
+    rows, shared = (spectrum.t_ant, spectrum.sigma), (spectrum.nu, nu, samples, observer)
+    signals: Array = each_table(of_table, rows, shared, spectrum.t_ant.ndim - 1)
+    return signals
 
 
 def _refuse(
@@ -247,51 +253,28 @@ def _refuse(
     review.refuse_not_finite(t_ant, seen, observer)
 
 
-def _warn_if_spoilt(result: Result) -> None:
-    valid, nu = known(result.valid), known(result.nu)
-    if valid is not None and nu is not None and valid.any() and not valid.all():
-        spoilt = ~valid.reshape(-1, nu.size).all(axis=0)
-        warn(
-            f"the timeline is not valid at {spoilt.sum()} of {nu.size} frequencies, first at "
-            f"{nu[spoilt][0]:.6g} Hz: keep further from the table's ends, gaps and corners"
-        )
-
-
-def _warn_if_cut_short(a: Array) -> None:
-    host = known(a)
-    if host is not None:
-        sizes = abs(host).max(axis=-1)
-        if (sizes[..., -1] > 1e-4 * sizes[..., 1:].max(axis=-1)).any():
-            lmax = host.shape[-2] - 1
-            warn(
-                f"the multipoles have not died away by l = {lmax}, where the timeline's sum ends: "
-                "raise it, as with ",
-                Option("lmax", 2 * lmax),
-            )
-
-
-def samples_of(pointings: Vectors, velocity: Vectors) -> Samples:
+def _samples_of(pointings: Vectors, velocity: Vectors) -> Samples:
     """From `(samples, 3)` or `(1, 3)`. NumPy's arrays go to the device a piece at a time."""
     count, given = max(len(pointings), len(velocity)), (pointings, velocity)
-    on_host = any(isinstance(x, np.ndarray) and len(x) > _ROWS_IN_A_PIECE for x in given)
+    on_host = any(isinstance(x, np.ndarray) and len(x) > _ROWS_AT_ONCE for x in given)
     if not on_host or tracing(given):
         return _projected(*given)
     samples = Samples(jnp.empty(count), jnp.empty(count))
-    for start in range(0, count, _ROWS_IN_A_PIECE):
-        start = min(start, count - _ROWS_IN_A_PIECE)
-        piece = (x if len(x) == 1 else x[start : start + _ROWS_IN_A_PIECE] for x in given)
+    for start in range(0, count, _ROWS_AT_ONCE):
+        start = min(start, count - _ROWS_AT_ONCE)
+        piece = (x if len(x) == 1 else x[start : start + _ROWS_AT_ONCE] for x in given)
         # Waiting keeps one copy alive at a time.
-        samples = jax.block_until_ready(_filled(samples, start, *piece))
+        samples = jax.block_until_ready(_filled(samples, np.int64(start), *piece))
     return samples
 
 
-@partial(jax.jit, donate_argnums=0)
-def _filled(samples: Samples, start: int, pointings: Array, velocity: Array) -> Samples:
+@partial(compiled, donate=True)
+def _filled(samples: Samples, start: Array, pointings: Array, velocity: Array) -> Samples:
     pairs = zip(samples, _projected(pointings, velocity), strict=True)
     return Samples(*(jax.lax.dynamic_update_slice(whole, part, (start,)) for whole, part in pairs))
 
 
-@jax.jit
+@compiled
 def _projected(pointings: Array, velocity: Array) -> Samples:
     def dot(one: Array, other: Array) -> Array:
         # Written out, since XLA's sum over so short an axis is many times slower.
@@ -302,15 +285,16 @@ def _projected(pointings: Array, velocity: Array) -> Samples:
     return Samples(*jnp.broadcast_arrays(along, dot(velocity, velocity)))
 
 
-def pencil(
+@compiled
+def _pencil(
     spectrum: SpectralFunction,
     nu: Array,
     samples: Samples,
     observer: Observer,
     blackbody: bool,
     motion_only: bool,
-) -> Array:
-    """The sky along each pointing, `(n, samples)`."""
+) -> Float[Array, "n samples"]:
+    """The sky along each pointing."""
     base = observer.base_temperature if observer.thermodynamic else observer.base_antenna
 
     def at_rest(frequencies: Array) -> Array:
@@ -330,7 +314,7 @@ def pencil(
         shifts = piece.shifts()
         return observer.scale(nu) * (at_rest(nu * shifts) / shifts - still)
 
-    return _in_pieces(seen, samples, nu.size)
+    return map_chunks(seen, samples, -(-_VALUES_AT_ONCE // nu.size), out_axis=-1)
 
 
 @jax.custom_jvp
@@ -345,15 +329,15 @@ def _thermodynamic_excess(t_ant: Array, nu: Array, t0: Array) -> Array:
 _thermodynamic_excess.defjvp(lambda values, steps: jax.jvp(thermodynamic_excess, values, steps))
 
 
-def through_beam(
-    a: Array, fastest: Array, beam: Array, samples: Samples, motion_only: bool
-) -> Array:
-    """Σ b_ℓ a_ℓ0 Y_ℓ0 at each sample's own speed, `(..., n, samples)`.
-
-    Args:
-        a: a_ℓ0 at the speed `fastest`, `(..., lmax + 1, n)`.
-        beam: b_ℓ, `(n, ells)` or `(1, ells)`, with at most lmax + 1 multipoles.
-    """
+@compiled
+def _through_beam(
+    a: Float[Array, "... orders n"],
+    fastest: Float[Array, ""],
+    beam: Float[Array, "#n ells"],
+    samples: Samples,
+    motion_only: bool,
+) -> Float[Array, "... n samples"]:
+    """Σ b_ℓ a_ℓ0 Y_ℓ0 at each sample's own speed, from a_ℓ0 at the speed `fastest`."""
     lmax, ells = a.shape[-2] - 1, beam.shape[-1]
     weights = (a.mT * norms(lmax))[..., None] * beam[:, None, :]
     weights = weights.reshape(*weights.shape[:-2], -1)
@@ -366,29 +350,8 @@ def through_beam(
     def seen(piece: Samples) -> Array:
         return weights @ (jax.vmap(terms)(*piece) - still).T
 
-    return _in_pieces(seen, samples, max(weights.shape[-1], math.prod(weights.shape[:-1])))
-
-
-def _in_pieces(function: Callable[[Samples], Array], samples: Samples, values: int) -> Array:
-    """For a function that holds so many `values` a sample, and puts the samples last."""
-    count = len(samples.along)
-    steps = min(count, -(-count * values // _VALUES_IN_A_PIECE))
-    if steps == 1:
-        return function(samples)
-    size = -(-count // steps)
-
-    @jax.jit  # traced once, for its shape and for the loop
-    def piece(start: Array) -> Array:
-        return function(Samples(*(jax.lax.dynamic_slice_in_dim(x, start, size) for x in samples)))
-
-    def store(step: Array, whole: Array) -> Array:
-        start = jnp.minimum(step * size, count - size)  # the last piece overlaps the one before
-        return jax.lax.dynamic_update_slice_in_dim(whole, piece(start), start, -1)
-
-    first = piece(0)
-    empty = jnp.zeros_like(first, shape=(*first.shape[:-1], count))
-    signal: Array = jax.lax.fori_loop(0, steps, store, empty)
-    return signal
+    values = max(weights.shape[-1], math.prod(weights.shape[:-1]))
+    return map_chunks(seen, samples, -(-_VALUES_AT_ONCE // values), out_axis=-1)
 
 
 def _legendre_terms(along: Array, squared: Array, fastest: Array, lmax: int) -> Array:
@@ -421,7 +384,3 @@ def _legendre_terms(along: Array, squared: Array, fastest: Array, lmax: int) -> 
     coefficients, solid = jax.lax.scan(step, start, jnp.arange(lmax + 1.0))[1]
     terms: Array = coefficients * solid
     return terms
-
-
-_pencil = jit_by_size(pencil, static_argnums=(4, 5))
-_through_beam = jax.jit(through_beam, static_argnames="motion_only")

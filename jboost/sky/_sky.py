@@ -3,7 +3,6 @@
 import dataclasses
 import numbers
 from collections.abc import Callable
-from functools import partial
 from typing import Unpack
 
 import equinox as eqx
@@ -11,17 +10,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Complex, Float
 
+from jboost._core import review
 from jboost._core.boost import SkyOptions, boost
 from jboost._core.result import Result
 from jboost._inputs import checks
 from jboost._inputs.checks import Number, Numbers
 from jboost._inputs.function import UserFunction
 from jboost._inputs.table import Table
-from jboost._physics.constants import QUANTITY_UNITS
-from jboost._support.compiling import known
-from jboost._support.errors import JboostError
-from jboost._support.limits import MAX_OUTPUT_VALUES
+from jboost._physics.constants import DEFAULT_QUANTITY, QUANTITY_UNITS
+from jboost._support.compiling import compiled, concrete, standard_promotion
+from jboost._support.errors import Argument, JboostError, MethodName, warn
+from jboost._support.limits import MAX_OUTPUT_VALUES, require_within
 from jboost.sky import _harmonics
 from jboost.sky._coordinates import (
     Directions,
@@ -32,17 +33,16 @@ from jboost.sky._coordinates import (
     unit_vectors,
 )
 from jboost.sky._healpix import centres, pixel_count
-from jboost.sky._modes import broadcasting
 
 # An observer at rest has no direction. One that creeps has, and has the same gradient.
 CREEP = (0.0, 0.0, 1e-30)
 
 
 class Pattern(eqx.Module):
-    """a_ℓ0 `(..., lmax + 1, n)` about the unit vectors `axis` `(..., 3)`."""
+    """a_ℓ0 about the unit vectors `axis`."""
 
-    a: Array
-    axis: Array
+    a: Float[Array, "... ells n"]
+    axis: Float[Array, "... 3"]
 
 
 class Sky(eqx.Module):
@@ -55,7 +55,7 @@ class Sky(eqx.Module):
 
     Attributes:
         nu: observed frequencies in Hz, `(n,)`.
-        valid: `(..., n)`, false where a value is spoilt in any of the backgrounds.
+        valid: `(..., n)`, false where a value is not valid in any of the backgrounds.
         t0: the blackbody's temperature in K.
         quantity: "thermodynamic", "antenna", "linearised" or "intensity".
         frame: "galactic", "equatorial" or "ecliptic".
@@ -89,7 +89,7 @@ class Sky(eqx.Module):
         """The quantity's unit: "K", "K_CMB" or "Jy/sr"."""
         return QUANTITY_UNITS[self.quantity]
 
-    @broadcasting
+    @standard_promotion()
     def at(self, directions: Directions) -> Array:
         """The signal Σ a_ℓm Y_ℓm in `unit`, as `(..., n, *shape)`.
 
@@ -120,7 +120,7 @@ class Sky(eqx.Module):
         self._require_room(pixels)
         return self.at(centres(nside, np.arange(pixels), nest))
 
-    @broadcasting
+    @standard_promotion()
     def alm(self, layout: str = "healpy") -> Array:
         """Complex a_ℓm = √(4π/(2ℓ + 1)) a_ℓ0 Y*_ℓm(β/|β|), with the Condon–Shortley phase.
 
@@ -135,7 +135,7 @@ class Sky(eqx.Module):
             ((1, 28), (1, 7, 13))
         """
         checks.one_of(layout, "layout", ("healpy", "s2fft"))
-        alm: Array = _rotate(self._patterns, self.lmax)
+        alm = _rotate(self._patterns, self.lmax)
         return alm if layout == "healpy" else _harmonics.in_s2fft_layout(alm, self.lmax)
 
     def cl(self) -> Array:
@@ -152,7 +152,7 @@ class Sky(eqx.Module):
         alm = self.alm()
         return (alm.real**2 + alm.imag**2) @ weights
 
-    @broadcasting
+    @standard_promotion()
     def only(self, *ells: int) -> "Sky":
         """The same sky with every other multipole set to zero.
 
@@ -207,11 +207,9 @@ class Sky(eqx.Module):
         return [checks.whole_number(ell, "ℓ", 0, self.lmax) for ell in ells]
 
     def _require_room(self, directions: int) -> None:
-        if directions * self.valid.size > MAX_OUTPUT_VALUES:
-            raise JboostError(
-                f"{self.valid.size} maps of {directions} directions are past the limit of "
-                f"{MAX_OUTPUT_VALUES} values: ask for fewer frequencies or directions at a time"
-            )
+        subject = f"a set of {self.valid.size} maps of {directions} directions"
+        remedy = "ask for fewer frequencies or directions at a time"
+        require_within(MAX_OUTPUT_VALUES, subject, directions * self.valid.size, "values", remedy)
 
 
 def transformed(sky: Sky, change: Callable[[Array], Array], **fields: Array) -> Sky:
@@ -222,13 +220,13 @@ def transformed(sky: Sky, change: Callable[[Array], Array], **fields: Array) -> 
 
 def require_same(ours: Array, theirs: Array, message: str) -> None:
     """Refuse arrays that differ in shape or, where they are not traced, beyond rounding."""
-    left, right = known(ours), known(theirs)
+    left, right = concrete(ours), concrete(theirs)
     traced = left is None or right is None
     if ours.shape != theirs.shape or not (traced or np.allclose(ours, theirs, 1e-12, 0)):
         raise JboostError(message)
 
 
-@broadcasting
+@standard_promotion()
 def _joined(one: Sky, other: Sky) -> Sky:
     """The sum of the signals. It holds the blackbody if just one of them does."""
     _require_alike(one, other)
@@ -266,8 +264,10 @@ def _require_alike(one: Sky, other: Sky) -> None:
         ) from None
 
 
-@jax.jit
-def _evaluate(patterns: tuple[Pattern, ...], towards: Array) -> Array:
+@compiled
+def _evaluate(
+    patterns: tuple[Pattern, ...], towards: Float[Array, "pixels 3"]
+) -> Float[Array, "... n pixels"]:
     def signal(pattern: Pattern) -> Array:
         harmonics = _harmonics.zonal(pattern.axis @ towards.T, pattern.a.shape[-2] - 1)
         return jnp.einsum("...ln,...pl->...np", pattern.a, harmonics)
@@ -275,8 +275,8 @@ def _evaluate(patterns: tuple[Pattern, ...], towards: Array) -> Array:
     return sum(map(signal, patterns), jnp.zeros(()))
 
 
-@partial(jax.jit, static_argnames="lmax")
-def _rotate(patterns: tuple[Pattern, ...], lmax: int) -> Array:
+@compiled
+def _rotate(patterns: tuple[Pattern, ...], lmax: int) -> Complex[Array, "... n lm"]:
     ell, _ = _harmonics.healpy_order(lmax)
 
     def coefficients(pattern: Pattern) -> Array:
@@ -285,7 +285,7 @@ def _rotate(patterns: tuple[Pattern, ...], lmax: int) -> Array:
     return sum(map(coefficients, patterns), jnp.zeros(()))
 
 
-@broadcasting
+@standard_promotion()
 def observe(
     spectrum: Table | UserFunction,
     nu: Numbers | None = None,
@@ -317,23 +317,47 @@ def observe(
         raise JboostError("observe takes no beta: pass velocity=beta * sky.direction(lon, lat)")
     velocity = checks.as_float64(over_c(velocity, frame), "velocity")
     require_velocities(velocity)
-    velocity = velocity + jnp.all(velocity == 0, axis=-1, keepdims=True) * jnp.array(CREEP)
+    velocity = velocity + jnp.all(abs(velocity) < 1e-100, axis=-1, keepdims=True) * jnp.array(CREEP)
 
     def seen_at(vector: Array) -> Sky:
         result = boost(spectrum, nu, beta=jnp.linalg.norm(vector), **options)
         return orient(result, vector, frame=frame, blackbody=blackbody)
 
-    if velocity.ndim == 1:
-        return seen_at(velocity)
+    sky = seen_at(velocity) if velocity.ndim == 1 else _at_each(seen_at, velocity)
+    if "lmax" not in options:
+        warn_if_truncated(sky._patterns[0].a, sky.valid)
+    if velocity.ndim > 1 and review.may_be_starlight(
+        options.get("quantity", DEFAULT_QUANTITY), sky.nu
+    ):
+        review.warn_of_starlight(sky.nu, sky._patterns[0].a)
+    return sky
+
+
+def _at_each(seen_at: Callable[[Array], Sky], velocity: Float[Array, "... 3"]) -> Sky:
     mapped = seen_at
     for _ in velocity.shape[:-1]:
         mapped = jax.vmap(mapped)
     sky, first = mapped(velocity), (0,) * (velocity.ndim - 1)
-    finite = known(jnp.isfinite(sky._patterns[0].a).reshape(velocity.size // 3, -1).all(1))
+    finite = concrete(jnp.isfinite(sky._patterns[0].a).reshape(velocity.size // 3, -1).all(1))
     if finite is not None and not finite.all():
         # Under vmap `boost` cannot raise its error, so let it meet the culprit alone.
         seen_at(velocity.reshape(-1, 3)[finite.argmin()])
     return dataclasses.replace(sky, nu=sky.nu[first], t0=sky.t0[first])
+
+
+def warn_if_truncated(a: Float[Array, "... ells n"], valid: Array, passed: Number = 1) -> None:
+    """Judged by the last multipole, times the share of higher ones that a beam has `passed`."""
+    if any(concrete(each) is None for each in (a, valid, passed)):
+        return
+    sizes = np.where(np.asarray(valid)[..., None, :], np.abs(a), 0).max(axis=-1)
+    if (np.asarray(passed) * sizes[..., -1] > 1e-4 * sizes[..., 1:].max(axis=-1)).any():
+        warn(
+            f"the multipoles have not died away by l = {a.shape[-2] - 1}, where their sum ends: "
+            "raise ",
+            Argument("lmax"),
+            " or, if the method stops there, give a function and use ",
+            MethodName("Exact"),
+        )
 
 
 def orient(

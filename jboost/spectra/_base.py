@@ -2,7 +2,7 @@
 
 import abc
 import numbers
-from typing import Any
+from typing import Any, TypeGuard
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from jboost._inputs import checks
 from jboost._inputs.checks import Number, Numbers
 from jboost._inputs.function import UserFunction, in_kelvin, require_plain_parameters
 from jboost._inputs.table import Table
+from jboost._support.compiling import concrete
 from jboost._support.errors import Argument, JboostError
 
 
@@ -45,6 +46,8 @@ class Spectrum(eqx.Module):
         """Antenna temperature above the CMB in K, at frequencies in Hz of any shape."""
         hertz = checks.as_float64(checks.in_unit(nu, "Hz", "nu"), "nu")
         checks.require_all(hertz, lambda v: v > 0, "nu", "give positive frequencies, in Hz")
+        if _is_built_in(self):
+            checks.warn_if_not_hertz(nu)
         return self.t_ant(hertz)
 
     def __add__(self, other: UserFunction | int) -> "Spectrum":
@@ -81,7 +84,9 @@ class Sum(Spectrum):
     terms: tuple[UserFunction, ...]
 
     def t_ant(self, nu: Array) -> Array:
-        return sum((in_kelvin(term, nu, "term") for term in self.terms), jnp.zeros_like(nu))
+        # Calling a built-in term would check `nu` again, now without its unit.
+        parts = (t.t_ant(nu) if _is_built_in(t) else in_kelvin(t, nu, "term") for t in self.terms)
+        return sum(parts, jnp.zeros_like(nu))
 
 
 class Scaled(Spectrum):
@@ -92,6 +97,10 @@ class Scaled(Spectrum):
 
     def t_ant(self, nu: Array) -> Array:
         return self.factor * self.spectrum.t_ant(nu)
+
+
+def _is_built_in(spectrum: object) -> TypeGuard[Spectrum]:
+    return type(spectrum).__module__.startswith("jboost.spectra.")
 
 
 def _terms(spectrum: object) -> tuple[UserFunction, ...]:
@@ -123,6 +132,14 @@ def positive(value: Number, name: str, unit: str = "") -> Array:
     """One positive number, in `unit` if it comes as an astropy Quantity."""
     rule = f"give a positive number{unit and f', in {unit}'}"
     return checks.scalar(checks.in_unit(value, unit, name), lambda v: v > 0, name, rule)
+
+
+def frequency(value: Number, name: str) -> Array:
+    """One frequency in Hz. A pivot of 1 is no slip: it makes a formula in ν/Hz."""
+    hertz = positive(value, name, "Hz")
+    if name != "pivot" or concrete(hertz) != 1:
+        checks.warn_if_not_hertz(value, name)
+    return hertz
 
 
 def bandwidth(value: Numbers) -> Any:

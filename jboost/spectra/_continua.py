@@ -10,7 +10,7 @@ from jboost._inputs.checks import Number, Numbers
 from jboost._physics.constants import T0, C
 from jboost._physics.quantities import blackbody_antenna, per_antenna
 from jboost._support.errors import Argument, JboostError
-from jboost.spectra._base import Spectrum, finite, positive
+from jboost.spectra._base import Spectrum, finite, frequency, positive
 
 
 class PowerLaw(Spectrum):
@@ -35,7 +35,7 @@ class PowerLaw(Spectrum):
     ) -> None:
         self.amplitude = finite(amplitude, "amplitude", "K")
         self.index = finite(index, "index")
-        self.pivot = positive(pivot, "pivot", "Hz")
+        self.pivot = frequency(pivot, "pivot")
 
     def t_ant(self, nu: Array) -> Array:
         return self.amplitude * power(nu / self.pivot, self.index)
@@ -68,7 +68,7 @@ class LogPolynomial(Spectrum):
                 f" has shape {self.coefficients.shape}: give a flat list, lowest order first",
             )
         checks.require_all(self.coefficients, lambda _: True, "coefficients", "make it finite")
-        self.pivot = positive(pivot, "pivot", "Hz")
+        self.pivot = frequency(pivot, "pivot")
 
     def t_ant(self, nu: Array) -> Array:
         decades = jnp.log(nu / self.pivot) / math.log(10)
@@ -108,7 +108,7 @@ class ModifiedBlackbody(Spectrum):
         self.amplitude = finite(amplitude, "amplitude")
         self.index = finite(index, "index")
         self.temperature = positive(temperature, "temperature", "K")
-        self.pivot = positive(pivot, "pivot", "Hz")
+        self.pivot = frequency(pivot, "pivot")
 
     def t_ant(self, nu: Array) -> Array:
         emissivity = self.amplitude * power(nu / self.pivot, self.index)

@@ -1,16 +1,16 @@
 """The background of sources too faint to be removed, from their number counts."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
 from jboost._inputs.table import Table
 from jboost._physics.constants import T0
 from jboost._physics.quantities import per_antenna
-from jboost._support.compiling import in_plain_modes, known
+from jboost._support.compiling import compiled, concrete
 from jboost._support.errors import Argument, JboostError
 
 # Lets a limit pass that equals an end of the table but for rounding, as with `logspace`.
@@ -63,9 +63,10 @@ def from_counts(
     return Table(nu, _antenna(nu, flux, counts, lower, upper))
 
 
-@jax.jit
-@in_plain_modes
-def _antenna(nu: Array, flux: Array, counts: Array, lower: Array, upper: Array) -> Array:
+@compiled
+def _antenna(
+    nu: Array, flux: Array, counts: Float[Array, "... n rows"], lower: Array, upper: Array
+) -> Float[Array, "... n"]:
     per_log_flux = flux**2 * counts
     intensity = _below(upper, flux, per_log_flux) - _below(lower, flux, per_log_flux)
     return intensity / per_antenna("intensity", nu, T0)
@@ -89,7 +90,7 @@ def _limit(value: Numbers, name: str, flux: Array, nu: Array) -> Array:
         raise JboostError(
             Argument(name), f" has shape {limit.shape}: give one value, or one a frequency"
         )
-    host = known(flux)
+    host = concrete(flux)
     if host is not None:
         least, most = host[0] * (1 - ROUNDING), host[-1] * (1 + ROUNDING)
         rule = f"the counts cover {host[0]:.6g} to {host[-1]:.6g} Jy, so choose a limit in between"

@@ -3,10 +3,13 @@
 import math
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jboost._inputs import checks
 from jboost._inputs.checks import Number
-from jboost.spectra._base import Spectrum, bandwidth, finite, positive
+from jboost._support.compiling import concrete
+from jboost.spectra._base import Spectrum, bandwidth, finite, frequency, positive
 
 
 class Edges(Spectrum):
@@ -40,8 +43,7 @@ class Edges(Spectrum):
         tau: Number = 6.5,
     ) -> None:
         self.amplitude = finite(amplitude, "amplitude", "K")
-        self.centre = positive(centre, "centre", "Hz")
-        self.width = positive(bandwidth(width), "width", "Hz")
+        self.centre, self.width = _centre_and_width(centre, width)
         self.tau = positive(tau, "tau")
 
     def t_ant(self, nu: Array) -> Array:
@@ -74,8 +76,15 @@ class Gaussian(Spectrum):
         self, amplitude: Number = 0.15, centre: Number = 80e6, width: Number = 30e6
     ) -> None:
         self.amplitude = finite(amplitude, "amplitude", "K")
-        self.centre = positive(centre, "centre", "Hz")
-        self.width = positive(bandwidth(width), "width", "Hz")
+        self.centre, self.width = _centre_and_width(centre, width)
 
     def t_ant(self, nu: Array) -> Array:
         return -self.amplitude * jnp.exp(-4 * math.log(2) * ((nu - self.centre) / self.width) ** 2)
+
+
+def _centre_and_width(centre: Number, width: Number) -> tuple[Array, Array]:
+    hertz = frequency(centre, "centre"), positive(bandwidth(width), "width", "Hz")
+    # A narrow line is rightly a few kHz wide, but no gas is as cold as a millionth of its centre.
+    if concrete(hertz) is not None and np.asarray(hertz[1]) < min(1e-6 * np.asarray(hertz[0]), 1e3):
+        checks.warn_if_not_hertz(width, "width")
+    return hertz

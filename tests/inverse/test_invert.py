@@ -11,6 +11,7 @@ from scipy import constants
 
 import jboost
 from jboost import JboostError, JboostWarning, invert, spectra
+from jboost._core.inverse import MAX_COVARIANCE_ROWS
 
 BETA, T0 = 1.2336e-3, 2.72548
 N = 121  # on every grid, so that little is compiled
@@ -137,6 +138,43 @@ def test_it_is_differentiable_with_everything_traced_and_strict_broadcasting():
     with jax.numpy_rank_promotion("raise"):
         found, slope = jax.jit(jax.value_and_grad(depth, 2))(NU, values, BETA)
     np.testing.assert_allclose([found, -slope * BETA], TROUGH(NU[56]), rtol=2e-4)
+
+
+@pytest.mark.parametrize("quantity", ["antenna", "thermodynamic"])
+def test_the_gradient_of_sigma_where_it_is_zero_as_at_the_anchor(quantity):
+    def errors(noise, of_anchor):
+        anchor = (50e6, 0.0, of_anchor)
+        return invert(NU, np.zeros(N), noise, anchor=anchor, quantity=quantity).sigma
+
+    both = jax.jit(lambda *point: (errors(*point), jax.jacrev(errors, (0, 1))(*point)))
+    sigma, (by_noise, _) = both(1e-5, 0.0)
+    assert sigma[0] == 0
+    np.testing.assert_allclose(by_noise, sigma / 1e-5)
+    np.testing.assert_allclose(both(0.0, 0.01)[1][1], NU / 50e6, rtol=1e-6)
+    assert np.isfinite(both(0.0, 0.0)[1]).all()
+
+
+@pytest.mark.parametrize("correlated", [False, True])
+def test_the_covariance_of_many_channels_is_that_of_a_random_walk(correlated):
+    """T/ν sums D dν/(βν²) from the anchor, so independent errors add in squares."""
+    nu = np.linspace(50e6, 110e6, 1601)  # enough to be worked through in chunks
+    steps, lower = nu[1] - nu[0], np.minimum.outer(nu, nu)
+    sigma = 1e-5 * nu**2 / 50e6**2
+    given = np.diag(sigma**2) + np.outer(sigma, sigma) / 100 if correlated else sigma
+    found = invert(nu, 0 * nu, given, anchor=(50e6, 0), quantity="antenna").covariance
+    walk = steps * (lower - 50e6) + correlated * np.outer(nu - 50e6, nu - 50e6) / 100
+    expected = np.outer(nu, nu) * walk * 3 / (4 * np.pi) * (1e-5 / 50e6**2 / BETA) ** 2
+    # The one-sided rule at the anchor adds the variance of two or three channels.
+    np.testing.assert_allclose(found[800:, 800:], expected[800:, 800:], rtol=3 / 800)
+    np.testing.assert_array_equal(found, found.T)
+
+
+def test_the_largest_covariance_needs_room_for_two_more_of_its_size():
+    """The compiler's own account. With the user's matrix and JAX's copy, that is 3.2 GB."""
+    nu = np.linspace(50e6, 110e6, MAX_COVARIANCE_ROWS)
+    solve = jax.jit(lambda matrix: invert(nu, 0 * nu, matrix).covariance)
+    memory = solve.lower(jax.ShapeDtypeStruct(2 * nu.shape, float)).compile().memory_analysis()
+    assert memory.temp_size_in_bytes + memory.output_size_in_bytes < 1.8e9
 
 
 def test_convert_against_astropy_and_plancks_law():

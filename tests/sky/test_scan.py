@@ -134,6 +134,42 @@ def test_a_sum_that_ends_too_soon_is_noticed():
         antenna(velocity=50 * VELOCITIES, beam=BEAMS, method=methods.SevenDirections(False))
 
 
+GRID = np.linspace(60e6, 95e6, 141)
+TABLE = jboost.Table(GRID, TROUGH(GRID))
+NARROW = np.ones(100)  # a pencil beam, by its coefficients
+
+
+@pytest.mark.parametrize(
+    ("spectrum", "options"),
+    [
+        (TABLE, {}),
+        (TABLE, {"lmax": 32}),
+        (TABLE, {"lmax": 32, "method": methods.Direct()}),
+        (TROUGH, {"lmax": 32, "method": methods.SevenDirections(False)}),
+    ],
+)
+def test_a_beam_may_have_more_multipoles_than_the_method(spectrum, options):
+    found = antenna(spectrum, beam=NARROW, **options)
+    np.testing.assert_allclose(found, along(TROUGH), rtol=0, atol=1e-8)
+
+
+@pytest.mark.parametrize("options", [{}, {"lmax": 32}])
+def test_multipoles_past_the_methods_last_are_missed_only_if_the_beam_passes_them(options):
+    fast = np.array([0, 0, 0.05])
+    options = options | {"method": methods.SevenDirections(False), "velocity": fast}
+    with pytest.warns(JboostWarning, match="not died away by l = 6.*Exact"):
+        antenna(beam=NARROW, **options)
+    found = antenna(beam=np.pad(BEAMS, ((0, 0), (0, 50))), **options)
+    np.testing.assert_allclose(found, over_the_sphere(TROUGH, np.tile(fast, (5, 1))), atol=1e-3)
+
+
+def test_a_sky_that_ends_too_soon_is_noticed_unless_lmax_is_named():
+    options = {"velocity": [0, 0, 0.05], "method": methods.SevenDirections(False)}
+    with pytest.warns(JboostWarning, match="not died away by l = 6"):
+        sky.observe(TROUGH, NU, **options)
+    assert sky.observe(TROUGH, NU, lmax=6, **options).lmax == 6
+
+
 def test_a_function_whose_state_changes_gives_its_new_timeline():
     state = {"level": 1.0}
 
@@ -188,6 +224,13 @@ def test_a_future_zenith_needs_no_network_and_returns_in_a_sidereal_day(monkeypa
         (lambda: antenna(beta=1e-3), "pass velocity="),
         (lambda: antenna(quantiy="antenna"), "unknown option"),
         (lambda: antenna(nu=None), "pass nu"),
+        (lambda: antenna(method="nonsense"), "give an instance"),
+        (lambda: antenna(method=methods.Direct()), "Direct is for tables"),
+        (lambda: antenna(TABLE, method=methods.Exact()), "Exact is for functions"),
+        (lambda: antenna(lmax=-3), "lmax is -3"),
+        (lambda: antenna(TABLE, lmax=2.5), "lmax is 2.5"),
+        (lambda: antenna(quantity="kelvin"), "unknown quantity"),
+        (lambda: antenna(np.ones(2)), "pass a function"),
         (lambda: antenna(beam=[0.67, 0.29]), "start the beam at l = 0"),
         (lambda: antenna(beam=BEAMS.T), r"or \(2, ells\)"),
         (lambda: antenna(beam=60), "gaussian_beam"),

@@ -1,8 +1,9 @@
 import jax
 import numpy as np
 import pytest
-from scipy import constants
+from scipy import constants, integrate
 
+import jboost
 from jboost import JboostError, spectra
 
 FLUX = np.geomspace(1e-5, 1, 11)
@@ -42,6 +43,36 @@ def test_the_c2ex_counts_give_the_known_background(real_data, s_max, expected):
     flux, counts = np.loadtxt(real_data / "ns_148GHz_modC2Ex.dat").T
     found = jansky_per_sr(spectra.from_counts(148e9, flux, counts, s_max=s_max))[0]
     assert found == pytest.approx(expected, abs=0.5)
+
+
+def test_the_manuals_lines_give_the_dipole_of_a_survey_that_cuts_on_observed_flux():
+    """Against sources that are boosted one by one, and then cut."""
+    nu, flux, beta = np.geomspace(1e9, 1e10, 41), np.geomspace(1e-9, 10, 1001), 1.2336e-3
+
+    def per_log_flux(at_1ghz):
+        return at_1ghz**-0.6 / (1 + at_1ghz / 0.03)
+
+    def observed(doppler, at=nu[20], alpha=0.7):
+        gain = doppler * (at / doppler / 1e9) ** -alpha
+        faint, _ = integrate.quad(
+            lambda x: np.exp(x) * per_log_flux(np.exp(x)), -60, np.log(0.1 / gain)
+        )
+        return doppler**2 * gain * faint  # aberration crowds them by the square
+
+    counts = per_log_flux(flux * (nu[:, None] / 1e9) ** 0.7) / flux
+
+    def background(s_max):
+        return spectra.from_counts(nu, flux, counts, s_max=s_max).t_ant
+
+    t_ant, per_log_cut = jax.jvp(background, (0.1,), (0.1,))
+    out = jboost.boost(
+        jboost.Table(nu, t_ant), method=jboost.methods.Direct(), lmax=1, quantity="antenna"
+    )
+    survey = out.amplitude[1] - out.beta * per_log_cut
+
+    expected = (observed(1 + beta) - observed(1 - beta)) / 2 / observed(1)
+    assert survey[20] / t_ant[20] == pytest.approx(expected, rel=5e-4)
+    assert out.amplitude[1, 20] > 1.005 * survey[20]
 
 
 @pytest.mark.parametrize(

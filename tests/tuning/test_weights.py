@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jboost._core.tuning.weights import row_scales
+from jboost._core.tuning.loss import row_scales
 
 
 def error(nu, truth, misfit, a_err=0.0):

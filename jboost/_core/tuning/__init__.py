@@ -24,10 +24,10 @@ from jboost._core.tuning.search import (
     tidy,
 )
 from jboost._core.tuning.space import Space, is_width
-from jboost._core.tuning.weights import Floats
 from jboost._inputs import checks
 from jboost._inputs.checks import Number, Numbers
 from jboost._inputs.table import Table
+from jboost._support.arrays import Floats
 from jboost._support.errors import Argument, JboostError, warn
 from jboost._support.limits import MAX_LMAX
 from jboost.methods._base import Method, TableMethod
@@ -213,13 +213,13 @@ def _warn_of_trouble(space: Space, descent: Descent, still_valid: np.ndarray) ->
     for side, (word, edge) in enumerate((("lower", space.lower), ("upper", space.upper))):
         for name in dict.fromkeys(owners[point == edge].tolist()):
             if is_width(space.method, name) != (word == "upper"):
-                cure = "the table wants less smoothing, so drop this filter or move the bound"
+                remedy = "the table wants less smoothing, so drop this filter or move the bound"
             elif is_width(space.method, name):
-                cure = "the table wants more smoothing, so widen the window or move the bound"
+                remedy = "the table wants more smoothing, so widen the window or move the bound"
             else:
-                cure = "the table wants more smoothing, so check its noise or move the bound"
+                remedy = "the table wants more smoothing, so check its noise or move the bound"
             bound = space.bounds[name][side]
-            warn(Argument(name), f" ended at its {word} bound, {bound:.3g}: {cure}")
+            warn(Argument(name), f" ended at its {word} bound, {bound:.3g}: {remedy}")
     if still_valid.mean() < 0.5:
         warn(
             "the tuned filter reaches the table's ends from most of the band, so most rows will "

@@ -9,34 +9,37 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from jboost._core import arguments
 from jboost._core.boost import TuneOptions, boost
 from jboost._core.operator import plain_form
 from jboost._core.tuning.space import Space
-from jboost._core.tuning.weights import Floats, row_scales
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
 from jboost._inputs.function import pointwise
 from jboost._inputs.table import Table
-from jboost._numerics.programs import Elementwise
-from jboost._physics.constants import BETA, T0
+from jboost._numerics.jaxprs import Elementwise
 from jboost._physics.observer import Observer
-from jboost._support.compiling import in_plain_modes
+from jboost._support.arrays import Floats
+from jboost._support.compiling import compiled
 from jboost._support.errors import Argument, JboostError
 from jboost.methods._base import Method
 from jboost.spectra import add_noise
 
 TEST_BATCHES = 4
+WIDE_BAND = 10.0
+# The running mean falls no faster than this power of ν, so a dying tail is not taken for signal.
+STEEPEST = 5.0
 
 
 class Mocks(NamedTuple):
-    grid: Array
-    nu: Array  # the band's rows
-    tables: Array  # (references, draws, rows)
-    truth: Array  # (references, lmax + 1, n)
-    scales: Array  # like `truth`; zero on rows that do not count
+    grid: Float[Array, "rows"]
+    nu: Float[Array, "n"]  # the band's rows
+    tables: Float[Array, "references draws rows"]
+    truth: Float[Array, "references ells n"]
+    scales: Float[Array, "references ells n"]  # zero on rows that do not count
     observer: Observer
 
     def log_errors(self, method: Method) -> tuple[Array, Array]:
@@ -61,13 +64,7 @@ class Bench:
         self._boost = partial(boost, nu=nu, lmax=lmax, **options)
         self._truth = np.stack([self._boost(each).delta_a for each in spectra])
         # Checked once, since a compiled loss would drop a unit and keep a reference's old state.
-        usual: TuneOptions = {
-            "beta": BETA,
-            "quantity": "thermodynamic",
-            "t0": T0,
-            "reference": None,
-        }
-        self._observer = arguments.checked_observer(nu, lmax=lmax, grid=grid, **usual | options)
+        self._observer = arguments.checked_observer(nu, lmax=lmax, grid=grid, **options)
         self._clean = np.stack([_tabulate(pointwise(each, "spectrum"), grid) for each in spectra])
         rule = "give a reference spectrum that is finite on the whole grid"
         for t_ant in self._clean:
@@ -100,12 +97,12 @@ class Bench:
         self._boost(Table(self._grid, tables), method=method)
 
 
-@jax.jit
+@compiled
 def _tabulate(spectrum: Callable[[Array], Array], grid: Array) -> Array:
     return Elementwise(spectrum)(grid)
 
 
-@eqx.filter_jit
+@compiled
 def _draw(seed: np.int64, clean: Floats, draws: int, r_err: Array, a_err: Array) -> Array:
     shape = (1 + TEST_BATCHES, len(clean), draws, clean.shape[-1])
     copies = jnp.broadcast_to(clean[:, None], shape)
@@ -141,19 +138,19 @@ class Loss(eqx.Module):
             leaves.append(jnp.exp(point[start : start + given.size]).reshape(given.shape))
             start += given.size
         method = eqx.tree_at(lambda m: [getattr(m, n) for n in self.names], self.method, leaves)
-        log_errors, valid = in_plain_modes(Mocks.log_errors)(self.mocks, method)
+        log_errors, valid = self.mocks.log_errors(method)
         return log_errors.mean(0) @ self.ell_weights, (log_errors, valid)
 
     def score(self, point: Floats) -> Score:
         """On the host. A point where the method breaks down is infinitely bad."""
-        score: Score = jax.device_get(_score(self, jnp.asarray(point)))
+        score: Score = jax.device_get(_score(self, jnp.asarray(point), small=True))
         if np.isfinite(score.log_loss) and np.isfinite(score.gradient).all():
             return score
         return score._replace(log_loss=np.inf)
 
 
 # Lighter optimisation compiles in two thirds of the time, and runs no slower.
-@eqx.filter_jit(compiler_options={"xla_backend_optimization_level": 1})  # type: ignore[call-overload]
+@partial(compiled, loops=True)
 def _score(loss: Loss, point: Array) -> Score:
     def along(tangent: Array) -> Score:
         value, slope, details = jax.jvp(loss, (point,), (tangent,), has_aux=True)
@@ -162,3 +159,31 @@ def _score(loss: Loss, point: Array) -> Score:
     # Forward mode: the parameters are few, and a stencil's transpose is slow to compile.
     axes = Score._make([None, 0, None, None])
     return jax.vmap(along, out_axes=axes)(jnp.eye(len(point)))
+
+
+def row_scales(nu: Floats, truth: Floats, t_ant: Floats, a_err: float) -> Floats:
+    """s such that Σ (s Δ)² is the squared relative error of Δ, for `truth` `(lmax + 1, n)`.
+
+    Within a decade every row counts alike. Across more, every decade does: rows are divided by
+    the truth's running rms, and those where the signal is below `a_err` fade out.
+    """
+    peak = abs(truth).max(axis=-1, keepdims=True)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shape = truth / peak
+        scales = np.ones_like(shape)
+        if nu.max() > WIDE_BAND * nu.min():
+            log_nu = np.log(nu)
+            widths = abs(np.gradient(log_nu))
+            detected = np.where(t_ant == 0, 0, abs(t_ant) / np.hypot(t_ant, a_err))
+            log_power = 2 * np.log(abs(shape)) + np.log(widths)
+            running = _log_running_sum(log_power, log_nu) - _log_running_sum(np.log(widths), log_nu)
+            scales = np.sqrt(widths) * detected * np.exp(-running / 2)
+        return scales / (np.linalg.norm(scales * shape, axis=-1, keepdims=True) * peak)
+
+
+def _log_running_sum(log_values: Floats, log_nu: Floats) -> Floats:
+    """ln Σ_j v_j exp(−2 STEEPEST |ln ν_j − ln ν_i|), in one pass each way."""
+    distance = 2 * STEEPEST * abs(log_nu - log_nu[0])
+    before = np.logaddexp.accumulate(log_values + distance, axis=-1) - distance
+    after = np.logaddexp.accumulate((log_values - distance)[..., ::-1], axis=-1)[..., ::-1]
+    return np.logaddexp(before, after + distance)

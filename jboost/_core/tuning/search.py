@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from jboost._core.tuning.loss import Loss, Score
 from jboost._core.tuning.space import Space
-from jboost._core.tuning.weights import Floats
+from jboost._support.arrays import Floats
+from jboost._support.compiling import compiled
 
 SCAN_SIDE = {1: 16, 2: 8}
 # A descent is at rest when so many steps have not lowered the loss by this share.
@@ -73,8 +74,8 @@ def descend(
 def _is_least(loss: Loss, space: Space, point: Floats) -> bool:
     """Whether no step downhill gains much. An optimiser may also rest because it is slow."""
     score = loss.score(point)
-    slope = np.where(_held(point, score.gradient, space.lower, space.upper), 0, score.gradient)
-    downhill = -slope / (np.linalg.norm(slope) or 1)
+    gradient = np.where(_held(point, score.gradient, space.lower, space.upper), 0, score.gradient)
+    downhill = -gradient / (np.linalg.norm(gradient) or 1)
     trials = (np.clip(point + step * downhill, space.lower, space.upper) for step in PROBES)
     return all(loss.score(trial).log_loss > score.log_loss - NEGLIGIBLE for trial in trials)
 
@@ -104,7 +105,7 @@ def tidy(loss: Loss, space: Space, descent: Descent) -> Descent:
     return Descent(np.array([*points, point]), np.array([*log_losses, least]), descent.converged)
 
 
-@eqx.filter_jit
+@compiled
 def _step(
     optimiser: optax.GradientTransformation,
     state: optax.OptState,

@@ -4,14 +4,13 @@ import dataclasses
 from collections.abc import Collection, Mapping
 from typing import cast
 
-import jax
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jboost._core.tuning.weights import Floats
 from jboost._inputs import checks
-from jboost._support.compiling import in_plain_modes, known
+from jboost._support.arrays import Floats
+from jboost._support.compiling import compiled, concrete
 from jboost._support.errors import Argument, JboostError, MethodName, Option, Part
 from jboost.methods._base import Method
 from jboost.methods._grid import smoothing_axis
@@ -22,6 +21,8 @@ SMOOTHING = ("sigma_g", "f", "prefilter")
 WIDEST_F = 4.0
 # A Gaussian narrower than this many rows changes nothing.
 NARROWEST = 0.25
+
+_smoothing_axis = compiled(smoothing_axis)
 
 
 class Space:
@@ -36,7 +37,7 @@ class Space:
     ) -> None:
         self.method = method
         self.names = _free_names(method, fixed, bounds)
-        steps = abs(np.diff(jax.jit(in_plain_modes(smoothing_axis))(grid)))
+        steps = abs(np.diff(_smoothing_axis(grid)))
         self.bounds = {
             name: _checked(name, bounds[name]) if name in bounds else _useful(method, name, steps)
             for name in self.names
@@ -75,7 +76,7 @@ def _free_names(method: Method, fixed: Collection[str], bounds: Collection[str])
     kind = type(method).__name__
     present = [name for name in SMOOTHING if getattr(method, name, None) is not None]
     if not present:
-        cure: tuple[Part, ...] = (
+        remedy: tuple[Part, ...] = (
             ("give it a pre-filter to start from, as in ", Option("prefilter", 0.1))
             if hasattr(method, "prefilter")
             else (
@@ -85,11 +86,11 @@ def _free_names(method: Method, fixed: Collection[str], bounds: Collection[str])
                 MethodName("Fourier"),
             )
         )
-        raise JboostError(f"{kind} has no smoothing parameter to tune: ", *cure)
+        raise JboostError(f"{kind} has no smoothing parameter to tune: ", *remedy)
     for name in (*fixed, *bounds):
         checks.one_of(name, f"parameter of this {kind}", present)
     for name in present:
-        if known(getattr(method, name)) is None:
+        if concrete(getattr(method, name)) is None:
             raise JboostError("tune cannot be traced: call it outside jit, vmap and grad")
     free = tuple(name for name in present if name not in fixed)
     if not free:
