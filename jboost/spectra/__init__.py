@@ -4,11 +4,19 @@ Each is a pytree whose leaves are its parameters. They add, also to plain functi
 """
 
 from jboost.spectra._base import Spectrum
-from jboost.spectra._continua import LogPolynomial, ModifiedBlackbody, PowerLaw
 from jboost.spectra._counts import from_counts
-from jboost.spectra._distortions import FreeFree, MuDistortion, TemperatureShift, YDistortion
+from jboost.spectra._formulas import (
+    Edges,
+    FreeFree,
+    Gaussian,
+    LogPolynomial,
+    ModifiedBlackbody,
+    MuDistortion,
+    PowerLaw,
+    TemperatureShift,
+    YDistortion,
+)
 from jboost.spectra._noise import add_noise
-from jboost.spectra._troughs import Edges, Gaussian
 
 __all__ = [
     "Edges",

@@ -1,0 +1,321 @@
+"""21-cm troughs, continua of unresolved sources, and the CMB's distortions.
+
+Each distortion is of first order in its amplitude.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jboost._inputs import checks
+from jboost._inputs.checks import Number, Numbers
+from jboost._physics.constants import KELVIN_PER_HZ, T0, C
+from jboost._physics.quantities import blackbody_antenna, per_antenna, planck_occupation
+from jboost._support.compiling import concrete
+from jboost._support.errors import Argument, JboostError
+from jboost.spectra._base import Spectrum, bandwidth, finite, frequency, positive
+
+ZETA_3 = 1.2020569031595942
+# 1/2.19: the temperature shift for each unit of μ that keeps the number of photons.
+SHIFT_PER_MU = math.pi**2 / (18 * ZETA_3)
+ONE_CENTIMETRE = 100 * C
+
+
+class Edges(Spectrum):
+    """The flattened Gaussian of EDGES (Bowman et al. 2018).
+
+    T = −A (1 − exp(−τ e^B)) / (1 − e^−τ), with B = 4 (ν − ν0)²/w² ln[−ln((1 + e^−τ)/2)/τ].
+
+    The defaults reproduce the statements of Trombetti et al. 2024, who give no parameters.
+
+    Args:
+        amplitude: A, the depth in K. A positive one absorbs.
+        centre: ν0 in Hz.
+        width: w, the full width at half depth, in Hz.
+        tau: τ, the flattening. The profile tends to `Gaussian` as it tends to zero.
+
+    Examples:
+        >>> Edges()([78.3e6, 78.3e6 + 20.7e6 / 2]).round(3).tolist()
+        [-0.53, -0.265]
+    """
+
+    amplitude: Array
+    centre: Array
+    width: Array
+    tau: Array
+
+    def __init__(
+        self,
+        amplitude: Number = 0.53,
+        centre: Number = 78.3e6,
+        width: Number = 20.7e6,
+        tau: Number = 6.5,
+    ) -> None:
+        self.amplitude = finite(amplitude, "amplitude", "K")
+        self.centre, self.width = _centre_and_width(centre, width)
+        self.tau = positive(tau, "tau")
+
+    def t_ant(self, nu: Array) -> Array:
+        saturation = jnp.expm1(-self.tau)
+        at_half_depth = jnp.log(-jnp.log1p(saturation / 2) / self.tau)
+        b = at_half_depth * (2 * (nu - self.centre) / self.width) ** 2
+        return -self.amplitude / saturation * jnp.expm1(-self.tau * jnp.exp(b))
+
+
+class Gaussian(Spectrum):
+    """A Gaussian trough, T = −A exp(−4 ln 2 (ν − ν0)²/w²).
+
+    The defaults are round figures for a standard cosmic-dawn signal.
+
+    Args:
+        amplitude: A, the depth in K. A negative one gives an emission line.
+        centre: ν0 in Hz.
+        width: w, the full width at half depth, in Hz.
+
+    Examples:
+        >>> Gaussian(amplitude=0.2)([80e6, 95e6]).round(3).tolist()
+        [-0.2, -0.1]
+    """
+
+    amplitude: Array
+    centre: Array
+    width: Array
+
+    def __init__(
+        self, amplitude: Number = 0.15, centre: Number = 80e6, width: Number = 30e6
+    ) -> None:
+        self.amplitude = finite(amplitude, "amplitude", "K")
+        self.centre, self.width = _centre_and_width(centre, width)
+
+    def t_ant(self, nu: Array) -> Array:
+        return -self.amplitude * jnp.exp(-4 * math.log(2) * ((nu - self.centre) / self.width) ** 2)
+
+
+def _centre_and_width(centre: Number, width: Number) -> tuple[Array, Array]:
+    hertz = frequency(centre, "centre"), positive(bandwidth(width), "width", "Hz")
+    # A narrow line is rightly a few kHz wide, but no gas is as cold as a millionth of its centre.
+    if concrete(hertz) is not None and np.asarray(hertz[1]) < min(1e-6 * np.asarray(hertz[0]), 1e3):
+        checks.warn_if_not_hertz(width, "width")
+    return hertz
+
+
+class PowerLaw(Spectrum):
+    """A radio background, T = A (ν/ν0)^α. The defaults are the fit of Dowell & Taylor 2018.
+
+    Args:
+        amplitude: A, the antenna temperature at the pivot, in K.
+        index: α, of the antenna temperature. That of the intensity is α + 2.
+        pivot: ν0 in Hz.
+
+    Examples:
+        >>> round(float(PowerLaw(amplitude=1.0, index=-2, pivot=1e9)(2e9)), 6)
+        0.25
+    """
+
+    amplitude: Array
+    index: Array
+    pivot: Array
+
+    def __init__(
+        self, amplitude: Number = 30.4, index: Number = -2.58, pivot: Number = 310e6
+    ) -> None:
+        self.amplitude = finite(amplitude, "amplitude", "K")
+        self.index = finite(index, "index")
+        self.pivot = frequency(pivot, "pivot")
+
+    def t_ant(self, nu: Array) -> Array:
+        return self.amplitude * power(nu / self.pivot, self.index)
+
+
+class LogPolynomial(Spectrum):
+    """log10(I / Jy sr⁻¹) = Σ c_k [log10(ν/ν0)]^k, the form that Trombetti et al. 2024 fit.
+
+    Like any polynomial, it means nothing outside the band that it was fitted to.
+
+    Args:
+        coefficients: c_0, c_1, ..., lowest order first.
+        pivot: ν0 in Hz.
+
+    Examples:
+        A flat 1 MJy/sr is 32.5 K at 1 GHz.
+
+        >>> round(float(LogPolynomial([6.0])(1e9)), 1)
+        32.5
+    """
+
+    coefficients: Array
+    pivot: Array
+
+    def __init__(self, coefficients: Numbers, pivot: Number = 1e9) -> None:
+        self.coefficients = checks.as_float64(coefficients, "coefficients")
+        if self.coefficients.ndim != 1 or self.coefficients.size == 0:
+            raise JboostError(
+                Argument("coefficients"),
+                f" has shape {self.coefficients.shape}: give a flat list, lowest order first",
+            )
+        checks.require_all(self.coefficients, lambda _: True, "coefficients", "make it finite")
+        self.pivot = frequency(pivot, "pivot")
+
+    def t_ant(self, nu: Array) -> Array:
+        decades = jnp.log(nu / self.pivot) / math.log(10)
+        # `polyval` is a loop, which a user's `jax.experimental.jet` would refuse.
+        log_intensity = jnp.zeros_like(nu)
+        for coefficient in self.coefficients[::-1]:
+            log_intensity = log_intensity * decades + coefficient
+        return jnp.exp(math.log(10) * log_intensity) / per_antenna("intensity", nu, T0)
+
+
+class ModifiedBlackbody(Spectrum):
+    """An infrared background, I = A (ν/ν0)^k B_ν(T), with the defaults of Fixsen et al. 1998.
+
+    Args:
+        amplitude: A, the emissivity at the pivot.
+        index: k, the emissivity's index.
+        temperature: T in K.
+        pivot: ν0 in Hz. The default is 100 cm⁻¹.
+
+    Examples:
+        >>> round(1e6 * float(ModifiedBlackbody()(857e9)))  # µK
+        29
+    """
+
+    amplitude: Array
+    index: Array
+    temperature: Array
+    pivot: Array
+
+    def __init__(
+        self,
+        amplitude: Number = 1.3e-5,
+        index: Number = 0.64,
+        temperature: Number = 18.5,
+        pivot: Number = 1e4 * C,
+    ) -> None:
+        self.amplitude = finite(amplitude, "amplitude")
+        self.index = finite(index, "index")
+        self.temperature = positive(temperature, "temperature", "K")
+        self.pivot = frequency(pivot, "pivot")
+
+    def t_ant(self, nu: Array) -> Array:
+        emissivity = self.amplitude * power(nu / self.pivot, self.index)
+        return emissivity * blackbody_antenna(nu, self.temperature)
+
+
+def power(base: Array, index: Array) -> Array:
+    """base^index for a positive base, without the special cases in the derivatives of `**`."""
+    return jnp.exp(index * jnp.log(base))
+
+
+class TemperatureShift(Spectrum):
+    """A slightly warmer blackbody, T = δ T0 G(x), with G = x² eˣ/(eˣ − 1)² and x = hν/kT0.
+
+    Args:
+        delta: δ = ΔT/T0.
+        t0: T0 in K. Give `boost` the same.
+
+    Examples:
+        At low frequency G is 1.
+
+        >>> round(1e6 * float(TemperatureShift(1e-5)(1e9)), 1)  # µK
+        27.3
+    """
+
+    delta: Array
+    t0: Array
+
+    def __init__(self, delta: Number, t0: Number = T0) -> None:
+        self.delta = finite(delta, "delta")
+        self.t0 = positive(t0, "t0", "K")
+
+    def t_ant(self, nu: Array) -> Array:
+        return self.delta * self.t0 * _shift(KELVIN_PER_HZ * nu / self.t0)
+
+
+class YDistortion(Spectrum):
+    """Comptonisation, T = y T0 G(x) [x coth(x/2) − 4], with x and G as in `TemperatureShift`.
+
+    Args:
+        y: the Compton parameter.
+        t0: T0 in K. Give `boost` the same.
+
+    Examples:
+        It changes sign near 217.5 GHz.
+
+        >>> (YDistortion(1e-6)([217e9, 218e9]) > 0).tolist()
+        [False, True]
+    """
+
+    y: Array
+    t0: Array
+
+    def __init__(self, y: Number, t0: Number = T0) -> None:
+        self.y = finite(y, "y")
+        self.t0 = positive(t0, "t0", "K")
+
+    def t_ant(self, nu: Array) -> Array:
+        x = KELVIN_PER_HZ * nu / self.t0
+        return self.y * self.t0 * _shift(x) * (x * (1 + 2 * planck_occupation(x)) - 4)
+
+
+class MuDistortion(Spectrum):
+    """A chemical potential at a fixed number of photons.
+
+    T = μ T0 G(x) [π²/(18 ζ(3)) − 1/x], which holds for x ≫ |μ|. x and G are as in
+    `TemperatureShift`.
+
+    Args:
+        mu: the dimensionless chemical potential μ.
+        t0: T0 in K. Give `boost` the same.
+
+    Examples:
+        It changes sign near 124.5 GHz.
+
+        >>> (MuDistortion(2e-8)([124e9, 125e9]) > 0).tolist()
+        [False, True]
+    """
+
+    mu: Array
+    t0: Array
+
+    def __init__(self, mu: Number, t0: Number = T0) -> None:
+        self.mu = finite(mu, "mu")
+        self.t0 = positive(t0, "t0", "K")
+
+    def t_ant(self, nu: Array) -> Array:
+        x = KELVIN_PER_HZ * nu / self.t0
+        return self.mu * self.t0 * _shift(x) * (SHIFT_PER_MU - 1 / x)
+
+
+class FreeFree(Spectrum):
+    """Emission of hot, optically thin gas, T = Y_ff T0 (λ/1 cm)^ζ/x², with x = hν/kT0.
+
+    Args:
+        y_ff: Y_ff, the free-free parameter at a wavelength of 1 cm.
+        slope: ζ, which stands for the Gaunt factor's slow rise with wavelength.
+        t0: T0 in K. Give `boost` the same.
+
+    Examples:
+        >>> round(1e3 * float(FreeFree(1e-6)(1e9)), 2)  # mK
+        8.79
+    """
+
+    y_ff: Array
+    slope: Array
+    t0: Array
+
+    def __init__(self, y_ff: Number, slope: Number = 0.0, t0: Number = T0) -> None:
+        self.y_ff = finite(y_ff, "y_ff")
+        self.slope = finite(slope, "slope")
+        self.t0 = positive(t0, "t0", "K")
+
+    def t_ant(self, nu: Array) -> Array:
+        x = KELVIN_PER_HZ * nu / self.t0
+        return self.y_ff * self.t0 * power(ONE_CENTIMETRE / nu, self.slope) / x**2
+
+
+def _shift(x: Array) -> Array:
+    """G(x), which underflows to zero in the Wien tail instead of overflowing."""
+    occupation = planck_occupation(x)
+    return (x * occupation) * (x * (1 + occupation))
