@@ -43,10 +43,10 @@ def checked_observer(
     panels = Panels.enough_for(speed)
     if isinstance(reference, Table):
         _require_reference(reference, nu if grid is None else grid)
-        curve = curve_of(reference, Observer(speed, kelvin, None, panels, lmax, "antenna"))
-        return Observer(speed, kelvin, curve, panels, lmax, quantity)
-    function = None if reference is None else pointwise(reference, "reference")
-    return Observer(speed, kelvin, function, panels, lmax, quantity)
+        reference = curve_of(reference, Observer(speed, kelvin, None, panels, lmax, "antenna"))
+    elif reference is not None:
+        reference = pointwise(reference, "reference")
+    return Observer(speed, kelvin, reference, panels, lmax, quantity)
 
 
 def _require_reference(reference: Table, needed: Array) -> None:

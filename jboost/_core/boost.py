@@ -47,13 +47,15 @@ def boost(
     t0: Number = T0,
     reference: Table | UserFunction | None = None,
 ) -> Result:
-    """The multipole spectra that an observer moving at `beta` sees in an isotropic background.
+    r"""The multipole spectra that an observer moving at `beta` sees in an isotropic background.
 
-    Motion leaves the occupation number η unchanged and shifts the frequency. At the cosine w from
-    the velocity, the observer sees at ν the η that the background has at ν′ = γν(1 − βw). With
-    T(ν, w) the `quantity` that this η stands for,
+    Motion leaves the occupation number $\eta$ unchanged and shifts the frequency. At the cosine $w$
+    from the velocity, the observer sees at $\nu$ the background's $\eta$ at
+    $\nu' = \gamma\nu(1 - \beta w)$. With $T(\nu, w)$ the `quantity` that this $\eta$ stands for,
 
-        a_ℓ0(ν) = 2π ∫ T(ν, w) Y_ℓ0(w) dw, from w = −1 to 1.
+    $$
+    a_{\ell 0}(\nu) = 2\pi \int_{-1}^{1} T(\nu, w)\,Y_{\ell 0}(w)\,dw.
+    $$
 
     Args:
         spectrum: what the background adds to the CMB: a `Table`, or a function from frequency in Hz
@@ -63,12 +65,13 @@ def boost(
         beta: the observer's speed over c; by default the Sun's.
         lmax: the highest multipole.
         quantity: "thermodynamic" (K), "antenna" (K), "linearised" (K_CMB) or "intensity" (Jy/sr).
+            Starlight gets a warning unless one is named.
         t0: the blackbody's temperature in K.
         reference: a table or a JAX function that is added to the blackbody on both sides of the
             difference.
 
     Returns:
-        A `Result`. Its `a` is a_ℓ0, and its `delta_a` is the part of that which `spectrum` adds.
+        A `Result`. Its `a` is $a_{\ell 0}$, and its `delta_a` is the part that `spectrum` adds.
 
     Raises:
         JboostError: on bad input. Values that JAX is tracing cannot be checked. A result that is
@@ -76,7 +79,7 @@ def boost(
             negative width, goes into the formula as it is.
 
     Examples:
-        The dipole of T ∝ ν^α is √(4π/3) β (1 − α) T.
+        The dipole of $T \propto \nu^\alpha$ is $\sqrt{4\pi/3}\,\beta (1 - \alpha) T$.
 
         >>> import math
         >>> out = boost(lambda nu: 1e-3 * (nu / 1e9) ** -2, [1e9], quantity="antenna", lmax=1)

@@ -13,14 +13,14 @@ from jboost._support.errors import JboostError
 
 
 def convert(values: Numbers, nu: Numbers, source: str, target: str, *, t0: Number = T0) -> Array:
-    """What a background adds to the CMB, from the quantity `source` to the quantity `target`.
+    r"""What a background adds to the CMB, from the quantity `source` to the quantity `target`.
 
-    For an added occupation number Δη, and with x = hν/kT0, the quantities are:
+    For an added occupation number $\Delta\eta$, and with $x = h\nu/kT_0$, the quantities are:
 
-    - "antenna": (hν/k) Δη, in K;
-    - "intensity": (2hν³/c²) Δη, in Jy/sr;
-    - "linearised": T0 Δη (eˣ − 1)²/(x eˣ), in K_CMB;
-    - "thermodynamic": (hν/k)/ln(1 + 1/η) − T0, in K, where η = Δη + 1/(eˣ − 1).
+    - "antenna": $(h\nu/k)\,\Delta\eta$, in K;
+    - "intensity": $(2h\nu^3/c^2)\,\Delta\eta$, in Jy/sr;
+    - "linearised": $T_0\,\Delta\eta\,(e^x - 1)^2/(x e^x)$, in K_CMB;
+    - "thermodynamic": $(h\nu/k)/\ln(1 + 1/\eta) - T_0$, in K, with the blackbody in $\eta$.
 
     The first three are proportional, so multipoles, maps and errors convert among them too. The
     last is not: for its multipoles, call `boost` with that quantity.

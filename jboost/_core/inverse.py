@@ -88,20 +88,23 @@ def invert(
     quantity: str = "thermodynamic",
     t0: Number = T0,
 ) -> Monopole:
-    """The monopole's spectrum, with its covariance, from a measured dipole's.
+    r"""The monopole's spectrum, with its covariance, from a measured dipole's.
 
-    With the dipole's amplitude D = √(3/4π) Δa_10 in antenna temperature, and to first order in β,
+    With the dipole's amplitude $D = \sqrt{3/4\pi}\,\Delta a_{10}$ in antenna temperature, an anchor
+    at $\nu_0$, and to first order in $\beta$,
 
-    T(ν) = ν [T(ν₀)/ν₀ − β⁻¹ ∫ D/ν² dν], integrated from the anchor ν₀ to ν.
+    $$
+    \frac{T(\nu)}{\nu} = \frac{T(\nu_0)}{\nu_0} - \int_{\nu_0}^{\nu} \frac{D}{\beta\nu^2}\,d\nu.
+    $$
 
-    T ∝ ν has no dipole, so only an anchor can fix it. Without one the result is the solution with
-    the least Σ T², and its `anchored` is false. It works under `jit`, `vmap` and `grad`.
+    $T \propto \nu$ has no dipole, so without an anchor the result is the solution with the least
+    $\sum T^2$, and its `anchored` is false. It works under `jit`, `vmap` and `grad`.
 
     Args:
         nu: frequencies in Hz, `(n,)`, in any order and at any spacing. Leave out bad channels: a
             gap is bridged by interpolation, and a warning says if that seems to matter.
         delta_a_10: the dipole that the background adds to the CMB's, as `Result.delta_a[1]`, in
-            the quantity's unit. Multiply an amplitude by √(4π/3) = 2.0467 first.
+            the quantity's unit. Multiply an amplitude by $\sqrt{4\pi/3} = 2.0467$ first.
         sigma: its 1σ error, as one number or one for each channel, or its covariance `(n, n)`.
         anchor: `(nu, t_ant)` or `(nu, t_ant, sigma)`: the antenna temperature in K that the
             background adds at one frequency within the band, and its independent error.

@@ -52,12 +52,12 @@ class Channels(eqx.Module):
 
     @property
     def centre(self) -> Array:
-        """Each channel's mean frequency, ∫ τ ν dν / ∫ τ dν, in Hz."""
+        r"""Each channel's mean frequency, $\int \tau \nu\,d\nu / \int \tau\,d\nu$, in Hz."""
         return self._sum(self.nu, self._weights)
 
     @property
     def left_out(self) -> Array:
-        """The share of each channel's ∫ τ dν that `bandpass` and `within` have cut off."""
+        """The share of each channel's weight that `bandpass` and `within` have cut off."""
         return jnp.broadcast_to(self._left_out, len(self._weights))
 
     @standard_promotion()
@@ -94,7 +94,7 @@ class Channels(eqx.Module):
     def average(self, signal: Numbers) -> Array: ...
     @standard_promotion()
     def average(self, signal: Result | Sky | Numbers) -> Result | Sky | Array:
-        """The mean intensity in each channel, ∫ τ I dν / ∫ τ dν, for a transmission τ.
+        r"""Each channel's mean, $\int \tau I\,d\nu / \int \tau\,d\nu$, for a transmission $\tau$.
 
         Antenna and linearised temperatures are averaged as the intensities that they stand for,
         and divided by the mean intensity of 1 K. Thermodynamic temperatures are refused.

@@ -59,9 +59,9 @@ def frame_name(frame: str) -> str:
 
 
 def direction(lon: Numbers, lat: Numbers) -> Array:
-    """Unit vectors `(..., 3)` at longitudes and latitudes in degrees, which broadcast.
+    r"""Unit vectors `(..., 3)` at longitudes and latitudes in degrees, which broadcast.
 
-    The vector is (cos lat cos lon, cos lat sin lon, sin lat).
+    At longitude $l$ and latitude $b$ the vector is $(\cos b \cos l, \cos b \sin l, \sin b)$.
 
     Examples:
         >>> print(direction(90, 30).round(3))
@@ -93,7 +93,7 @@ def change_frame(vector: Directions, source: str, target: str) -> Array:
     """
     rotation = FROM_EQUATORIAL[frame_name(source)] @ FROM_EQUATORIAL[frame_name(target)].T
     array = checks.as_float64(directions(vector, "vector", source), "vector")
-    require_finite_vectors(array, "vector")
+    _require_finite(array, "vector")
     return array @ rotation
 
 
@@ -121,12 +121,12 @@ def directions(value: Directions, name: str, frame: str) -> Vectors:
     return change_frame(vectors(icrs.get_xyz(xyz_axis=-1), name), "equatorial", frame)
 
 
-def require_finite_vectors(array: Vectors, name: str) -> None:
+def _require_finite(array: Vectors, name: str) -> None:
     checks.require_all(array, lambda _: True, name, "give finite components")
 
 
 def require_directions(array: Vectors, name: str) -> None:
-    require_finite_vectors(array, name)
+    _require_finite(array, name)
     length = jnp.linalg.norm(array, axis=-1)
     checks.require_all(length, lambda v: v > 0, f"the length of {name}", "give it a direction")
 
@@ -229,7 +229,7 @@ def over_c(velocity: Numbers | None, frame: str) -> Vectors:
 
 
 def require_velocities(velocity: Vectors) -> None:
-    require_finite_vectors(velocity, "velocity")
+    _require_finite(velocity, "velocity")
     rule = "give the velocity over c, or an astropy Quantity such as km/s"
     checks.require_all(jnp.linalg.norm(velocity, axis=-1), lambda v: v < 1, "the speed", rule)
 
@@ -272,6 +272,6 @@ def _time(time: Times, scale: str) -> "Time":
         ) from None
     if found is None:
         raise JboostError(f"time[{missing[0]}] is missing (NaT or NaN): drop those samples")
-    rule = "give modified Julian dates, which are Julian dates less 2400000.5"
+    rule = "give modified Julian dates, which are Julian dates minus 2400000.5"
     checks.require_all(given if numeric else 0, lambda v: abs(v) < _LATEST_MJD, "time", rule)
     return found

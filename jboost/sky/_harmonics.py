@@ -72,10 +72,10 @@ def gauss_legendre(count: int) -> tuple[Floats, Floats]:
 
 @standard_promotion()
 def gaussian_beam(fwhm: Numbers, lmax: int = 6) -> Array:
-    """b_ℓ = exp(−ℓ(ℓ + 1)σ²/2), with σ = fwhm/√(8 ln 2), as `(..., lmax + 1)`.
+    r"""$b_\ell = e^{-\ell(\ell + 1)\sigma^2/2}$, as `(..., lmax + 1)`: healpy's `gauss_beam`.
 
-    This is healpy's `gauss_beam`. Its b_1 is that of the profile exp(−θ²/2σ²) to 1% up to a width
-    of 60°; for a wider beam give the profile to `tabulated_beam`.
+    Here $\sigma$ is `fwhm` over $\sqrt{8 \ln 2}$. Up to a width of 60°, $b_1$ is within 1% of that
+    of the profile $e^{-\theta^2/2\sigma^2}$; give a wider beam's profile to `tabulated_beam`.
 
     Args:
         fwhm: the full width at half maximum in degrees: one, or one for each frequency.
@@ -93,7 +93,7 @@ def gaussian_beam(fwhm: Numbers, lmax: int = 6) -> Array:
 
 @standard_promotion()
 def tabulated_beam(theta: Numbers, response: Numbers, lmax: int = 6) -> Array:
-    """b_ℓ = ∫ B P_ℓ(cos θ) sin θ dθ / ∫ B sin θ dθ, as `(..., lmax + 1)`.
+    r"""$b_\ell = \int B\,P_\ell(\cos\theta)\,d\Omega / \int B\,d\Omega$, as `(..., lmax + 1)`.
 
     Args:
         theta: angles from the pointing in degrees, `(rows,)`, ascending, from 0 to at most 180.

@@ -78,11 +78,11 @@ def scan(
     motion_only: bool = False,
     **options: Unpack[SkyOptions],
 ) -> Array:
-    """The timeline of an instrument, where each sample has its own pointing n and velocity β.
+    r"""The timeline of an instrument, where each sample has its own pointing and velocity.
 
-    Through a beam the signal is Σ b_ℓ a_ℓ0 Y_ℓ0(n·β/|β|). With no beam it is the sky along n, with
-    no truncation in ℓ: the antenna temperature is (ν/ν′) T(ν′), where ν′ = γν(1 − β·n). It is
-    differentiable in the spectrum, the pointings, the velocity and the beam.
+    Through a beam the signal is $\sum b_\ell a_{\ell 0} Y_{\ell 0}(n \cdot \hat\beta)$. With none,
+    it is the whole sky along $n$, whose antenna temperature is $(\nu/\nu')\,T(\nu')$ at
+    $\nu' = \gamma\nu(1 - \beta \cdot n)$. It has gradients in the spectrum and the geometry.
 
     Args:
         spectrum: a function or a `Table`, as for `boost`.
@@ -91,13 +91,14 @@ def scan(
         pointings: vectors `(samples, 3)` of any length in `frame`, or a SkyCoord.
         velocity: the observer's velocity over c in `frame`, `(3,)` or `(samples, 3)`, or an
             astropy Quantity of speed. The default is `solar_velocity(frame)`.
-        beam: b_ℓ from b_0 = 1, `(ells,)` or `(n, ells)`; see `gaussian_beam`, `tabulated_beam`.
+        beam: $b_\ell$ from $b_0 = 1$, `(ells,)` or `(n, ells)`; see `gaussian_beam`.
         frame: "galactic", "equatorial" or "ecliptic".
         blackbody: give the whole signal instead of what the spectrum adds.
         motion_only: take off what an observer at rest would see.
         **options: `method`, `lmax`, `quantity`, `t0` and `reference`, as for `boost`. `lmax` ends
-            the beam's sum, by default at ℓ = 12, or at 6 if a method is named. A table with a
-            named method, or a function that JAX cannot trace, is summed to `lmax` with no beam too.
+            the beam's sum, by default at ℓ = 12, or at 6 if a method is named, and never past the
+            method's last multipole; a warning says if the rest matter. A table with a named method,
+            or a function that JAX cannot trace, is summed to `lmax` with no beam too.
 
     Returns:
         The signal in the quantity's unit, `(..., n, samples)`, after any axes of a batch of tables.

@@ -62,10 +62,11 @@ class Sky(eqx.Module):
         blackbody: whether the signal includes the CMB's blackbody.
 
     Examples:
-        >>> from jboost import sky
-        >>> seen = sky.observe(lambda nu: 1.0, [1e9], velocity=[0, 0, 1e-3], quantity="antenna")
+        >>> seen = observe(lambda nu: 1.0, [1e9], velocity=[0, 0, 1e-3], quantity="antenna")
         >>> print((2 * seen - seen.only(0)).at([0, 0, 1]).round(5))
         [1.002]
+        >>> seen.healpix(2).shape, seen.alm().shape, seen.alm("s2fft").shape, seen.cl().shape
+        ((1, 48), (1, 28), (1, 7, 13), (1, 7))
     """
 
     # Makes NumPy leave `array + sky` to us, and not build an array of skies.
@@ -91,16 +92,10 @@ class Sky(eqx.Module):
 
     @standard_promotion()
     def at(self, directions: Directions) -> Array:
-        """The signal Σ a_ℓm Y_ℓm in `unit`, as `(..., n, *shape)`.
+        r"""The signal $\sum a_{\ell m} Y_{\ell m}$ in `unit`, as `(..., n, *shape)`.
 
         Args:
             directions: vectors `(*shape, 3)` of any length in the sky's frame, or a SkyCoord.
-
-        Examples:
-            >>> from jboost import sky, spectra
-            >>> seen = sky.observe(spectra.Edges(), [70e6], quantity="antenna")
-            >>> seen.at(sky.direction([0, 90], 0)).shape
-            (1, 2)
         """
         towards = unit_vectors(directions, "directions", self.frame)
         self._require_room(towards.size // 3)
@@ -108,45 +103,27 @@ class Sky(eqx.Module):
         return signal.reshape(*signal.shape[:-1], *towards.shape[:-1])
 
     def healpix(self, nside: int, *, nest: bool = False) -> Array:
-        """The signal at the centres of HEALPix pixels, `(..., n, 12 nside²)`. Needs healpy.
-
-        Examples:
-            >>> from jboost import sky, spectra
-            >>> seen = sky.observe(spectra.Edges(), [70e6], quantity="antenna")
-            >>> seen.healpix(2).shape
-            (1, 48)
-        """
+        """The signal at the centres of HEALPix pixels, `(..., n, 12 nside²)`. Needs healpy."""
         pixels = pixel_count(nside, nest)
         self._require_room(pixels)
         return self.at(centres(nside, np.arange(pixels), nest))
 
     @standard_promotion()
     def alm(self, layout: str = "healpy") -> Array:
-        """Complex a_ℓm = √(4π/(2ℓ + 1)) a_ℓ0 Y*_ℓm(β/|β|), with the Condon–Shortley phase.
+        r"""Complex $a_{\ell m} = \sqrt{4\pi/(2\ell + 1)}\,a_{\ell 0} Y^*_{\ell m}(\hat\beta)$.
+
+        The harmonics have the Condon–Shortley phase.
 
         Args:
             layout: "healpy" gives m ≥ 0 in healpy's order, `(..., n, coefficients)`. "s2fft" gives
                 `(..., n, lmax + 1, 2 lmax + 1)`, with a_ℓm at `[ℓ, lmax + m]`, as croissant takes.
-
-        Examples:
-            >>> from jboost import sky, spectra
-            >>> seen = sky.observe(spectra.Edges(), [70e6], quantity="antenna")
-            >>> seen.alm().shape, seen.alm("s2fft").shape
-            ((1, 28), (1, 7, 13))
         """
         checks.one_of(layout, "layout", ("healpy", "s2fft"))
         alm = _rotate(self._patterns, self.lmax)
         return alm if layout == "healpy" else _harmonics.in_s2fft_layout(alm, self.lmax)
 
     def cl(self) -> Array:
-        """C_ℓ = Σ_m |a_ℓm|²/(2ℓ + 1), `(..., n, lmax + 1)`, in the square of `unit`.
-
-        Examples:
-            >>> from jboost import sky, spectra
-            >>> seen = sky.observe(spectra.Edges(), [70e6], quantity="antenna")
-            >>> seen.cl().shape
-            (1, 7)
-        """
+        r"""$C_\ell = \sum_m |a_{\ell m}|^2/(2\ell + 1)$, `(..., n, lmax + 1)`, in `unit`²."""
         ell, m = _harmonics.healpy_order(self.lmax)
         weights = np.eye(self.lmax + 1)[ell] * (np.where(m, 2, 1) / (2 * ell + 1))[:, None]
         alm = self.alm()
@@ -157,8 +134,7 @@ class Sky(eqx.Module):
         """The same sky with every other multipole set to zero.
 
         Examples:
-            >>> from jboost import sky, spectra
-            >>> seen = sky.observe(spectra.Edges(), [70e6], quantity="antenna")
+            >>> seen = observe(jnp.zeros_like, [100e9], blackbody=True)
             >>> (seen.only(1, 2).cl()[0, :4] > 0).tolist()
             [False, True, True, False]
         """
@@ -167,14 +143,7 @@ class Sky(eqx.Module):
         return transformed(self, lambda a: jnp.where(kept, a, 0.0))
 
     def without(self, *ells: int) -> "Sky":
-        """The same sky with these multipoles set to zero: `without(0)` drops the monopole.
-
-        Examples:
-            >>> from jboost import sky, spectra
-            >>> seen = sky.observe(spectra.Edges(), [70e6], quantity="antenna")
-            >>> (seen.without(0).cl()[0, :2] > 0).tolist()
-            [False, True]
-        """
+        """The same sky with these multipoles set to zero: `without(0)` drops the monopole."""
         return self.only(*set(range(self.lmax + 1)).difference(self._multipoles(ells)))
 
     def __add__(self, other: "Sky") -> "Sky":
@@ -295,9 +264,10 @@ def observe(
     blackbody: bool = False,
     **options: Unpack[SkyOptions],
 ) -> Sky:
-    """The sky of an observer who moves through a background. Differentiable in `velocity`.
+    r"""The sky of an observer who moves through a background. Differentiable in `velocity`.
 
-    It is Σ a_ℓ0 Y_ℓ0(n·β/|β|) towards n, with `boost`'s multipoles at the speed |β|.
+    It is $\sum a_{\ell 0} Y_{\ell 0}(n \cdot \hat\beta)$ towards $n$, with `boost`'s multipoles.
+    Unless `lmax` is given, a warning says if they have not died away where the sum ends.
 
     Args:
         spectrum: a function or a `Table`, as for `boost`.

@@ -25,10 +25,14 @@ def from_counts(
     s_min: Numbers | None = None,
     s_max: Numbers | None = None,
 ) -> Table:
-    """The background I(ν) = ∫ S n_ν(S) dS from `s_min` to `s_max`, as a table.
+    r"""The background $I(\nu) = \int S\,n_\nu(S)\,dS$ from `s_min` to `s_max`, as a table.
 
     Between two rows the counts are a power law, which is integrated exactly. Next to a row of zero
-    counts, S² n is linear in ln S instead. The counts are never extrapolated.
+    counts, $S^2 n$ is linear in $\ln S$ instead. The counts are never extrapolated.
+
+    The cut is in the sources' frame, as in the paper. A survey cuts on observed flux, so its dipole
+    is $\beta I\,(3 - \partial \ln I/\partial \ln\nu - \partial \ln I/\partial \ln S_{\max})$.
+    `boost` leaves out the last term, often several per cent; the manual's "Spectra" adds it.
 
     Args:
         nu: frequencies in Hz, `(n,)`, or one frequency.
@@ -36,7 +40,7 @@ def from_counts(
         counts: differential counts dN/dS in Jy⁻¹ sr⁻¹, `(..., n, rows)`. For one frequency,
             `(rows,)` will do.
         s_min: the faintest source in Jy: one value, or one for each frequency. Default: `flux[0]`.
-        s_max: the detection threshold in Jy, likewise. Default: `flux[-1]`.
+        s_max: the brightest source in Jy, likewise. Default: `flux[-1]`.
 
     Examples:
         Counts of 1000/S from 0.1 to 1.1 Jy add up to 1000 Jy/sr, or 32.5 mK at 1 GHz.

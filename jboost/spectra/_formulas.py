@@ -24,17 +24,18 @@ ONE_CENTIMETRE = 100 * C
 
 
 class Edges(Spectrum):
-    """The flattened Gaussian of EDGES (Bowman et al. 2018).
+    r"""The flattened Gaussian of EDGES (Bowman et al. 2018).
 
-    T = −A (1 − exp(−τ e^B)) / (1 − e^−τ), with B = 4 (ν − ν0)²/w² ln[−ln((1 + e^−τ)/2)/τ].
+    $T = -A\,(1 - e^{-\tau e^B})/(1 - e^{-\tau})$, with
+    $B = 4 (\nu - \nu_0)^2 w^{-2} \ln[-\tau^{-1} \ln((1 + e^{-\tau})/2)]$.
 
     The defaults reproduce the statements of Trombetti et al. 2024, who give no parameters.
 
     Args:
-        amplitude: A, the depth in K. A positive one absorbs.
-        centre: ν0 in Hz.
-        width: w, the full width at half depth, in Hz.
-        tau: τ, the flattening. The profile tends to `Gaussian` as it tends to zero.
+        amplitude: $A$, the depth in K. A positive one absorbs.
+        centre: $\nu_0$ in Hz.
+        width: $w$, the full width at half depth, in Hz.
+        tau: $\tau$, the flattening. The profile tends to `Gaussian` as it tends to zero.
 
     Examples:
         >>> Edges()([78.3e6, 78.3e6 + 20.7e6 / 2]).round(3).tolist()
@@ -65,14 +66,14 @@ class Edges(Spectrum):
 
 
 class Gaussian(Spectrum):
-    """A Gaussian trough, T = −A exp(−4 ln 2 (ν − ν0)²/w²).
+    r"""A Gaussian trough, $T = -A \exp[-4 \ln 2\,(\nu - \nu_0)^2/w^2]$.
 
     The defaults are round figures for a standard cosmic-dawn signal.
 
     Args:
-        amplitude: A, the depth in K. A negative one gives an emission line.
-        centre: ν0 in Hz.
-        width: w, the full width at half depth, in Hz.
+        amplitude: $A$, the depth in K. A negative one gives an emission line.
+        centre: $\nu_0$ in Hz.
+        width: $w$, the full width at half depth, in Hz.
 
     Examples:
         >>> Gaussian(amplitude=0.2)([80e6, 95e6]).round(3).tolist()
@@ -102,12 +103,12 @@ def _centre_and_width(centre: Number, width: Number) -> tuple[Array, Array]:
 
 
 class PowerLaw(Spectrum):
-    """A radio background, T = A (ν/ν0)^α. The defaults are the fit of Dowell & Taylor 2018.
+    r"""A radio background, $T = A\,(\nu/\nu_0)^\alpha$, by default that of Dowell & Taylor 2018.
 
     Args:
-        amplitude: A, the antenna temperature at the pivot, in K.
-        index: α, of the antenna temperature. That of the intensity is α + 2.
-        pivot: ν0 in Hz.
+        amplitude: $A$, the antenna temperature at the pivot, in K.
+        index: $\alpha$, of the antenna temperature. That of the intensity is $\alpha + 2$.
+        pivot: $\nu_0$ in Hz.
 
     Examples:
         >>> round(float(PowerLaw(amplitude=1.0, index=-2, pivot=1e9)(2e9)), 6)
@@ -126,17 +127,17 @@ class PowerLaw(Spectrum):
         self.pivot = frequency(pivot, "pivot")
 
     def t_ant(self, nu: Array) -> Array:
-        return self.amplitude * power(nu / self.pivot, self.index)
+        return self.amplitude * _power(nu / self.pivot, self.index)
 
 
 class LogPolynomial(Spectrum):
-    """log10(I / Jy sr⁻¹) = Σ c_k [log10(ν/ν0)]^k, the form that Trombetti et al. 2024 fit.
+    r"""The form that Trombetti et al. 2024 fit, which means nothing outside the band of the fit.
 
-    Like any polynomial, it means nothing outside the band that it was fitted to.
+    $\log_{10} I = \sum_k c_k\,[\log_{10}(\nu/\nu_0)]^k$, with the intensity $I$ in Jy/sr.
 
     Args:
-        coefficients: c_0, c_1, ..., lowest order first.
-        pivot: ν0 in Hz.
+        coefficients: $c_0, c_1, \dots$, lowest order first.
+        pivot: $\nu_0$ in Hz.
 
     Examples:
         A flat 1 MJy/sr is 32.5 K at 1 GHz.
@@ -168,13 +169,13 @@ class LogPolynomial(Spectrum):
 
 
 class ModifiedBlackbody(Spectrum):
-    """An infrared background, I = A (ν/ν0)^k B_ν(T), with the defaults of Fixsen et al. 1998.
+    r"""An infrared background, $I = A\,(\nu/\nu_0)^k B_\nu(T)$, by default Fixsen et al. 1998's.
 
     Args:
-        amplitude: A, the emissivity at the pivot.
-        index: k, the emissivity's index.
-        temperature: T in K.
-        pivot: ν0 in Hz. The default is 100 cm⁻¹.
+        amplitude: $A$, the emissivity at the pivot.
+        index: $k$, the emissivity's index.
+        temperature: $T$ in K.
+        pivot: $\nu_0$ in Hz. The default is 100 cm⁻¹.
 
     Examples:
         >>> round(1e6 * float(ModifiedBlackbody()(857e9)))  # µK
@@ -199,21 +200,23 @@ class ModifiedBlackbody(Spectrum):
         self.pivot = frequency(pivot, "pivot")
 
     def t_ant(self, nu: Array) -> Array:
-        emissivity = self.amplitude * power(nu / self.pivot, self.index)
+        emissivity = self.amplitude * _power(nu / self.pivot, self.index)
         return emissivity * blackbody_antenna(nu, self.temperature)
 
 
-def power(base: Array, index: Array) -> Array:
+def _power(base: Array, index: Array) -> Array:
     """base^index for a positive base, without the special cases in the derivatives of `**`."""
     return jnp.exp(index * jnp.log(base))
 
 
 class TemperatureShift(Spectrum):
-    """A slightly warmer blackbody, T = δ T0 G(x), with G = x² eˣ/(eˣ − 1)² and x = hν/kT0.
+    r"""A slightly warmer blackbody, to first order.
+
+    $T = \delta\,T_0\,G(x)$, with $G = x^2 e^x/(e^x - 1)^2$ and $x = h\nu/kT_0$.
 
     Args:
-        delta: δ = ΔT/T0.
-        t0: T0 in K. Give `boost` the same.
+        delta: $\delta = \Delta T/T_0$.
+        t0: $T_0$ in K. Give `boost` the same.
 
     Examples:
         At low frequency G is 1.
@@ -234,11 +237,11 @@ class TemperatureShift(Spectrum):
 
 
 class YDistortion(Spectrum):
-    """Comptonisation, T = y T0 G(x) [x coth(x/2) − 4], with x and G as in `TemperatureShift`.
+    r"""Comptonisation, $T = y\,T_0\,G(x)\,[x \coth(x/2) - 4]$, with `TemperatureShift`'s $G$.
 
     Args:
         y: the Compton parameter.
-        t0: T0 in K. Give `boost` the same.
+        t0: $T_0$ in K. Give `boost` the same.
 
     Examples:
         It changes sign near 217.5 GHz.
@@ -260,14 +263,13 @@ class YDistortion(Spectrum):
 
 
 class MuDistortion(Spectrum):
-    """A chemical potential at a fixed number of photons.
+    r"""A chemical potential at a fixed number of photons.
 
-    T = μ T0 G(x) [π²/(18 ζ(3)) − 1/x], which holds for x ≫ |μ|. x and G are as in
-    `TemperatureShift`.
+    $T = \mu\,T_0\,G(x)\,[\pi^2/18\zeta(3) - 1/x]$ for $x \gg |\mu|$, with `TemperatureShift`'s $G$.
 
     Args:
-        mu: the dimensionless chemical potential μ.
-        t0: T0 in K. Give `boost` the same.
+        mu: the dimensionless chemical potential $\mu$.
+        t0: $T_0$ in K. Give `boost` the same.
 
     Examples:
         It changes sign near 124.5 GHz.
@@ -289,12 +291,12 @@ class MuDistortion(Spectrum):
 
 
 class FreeFree(Spectrum):
-    """Emission of hot, optically thin gas, T = Y_ff T0 (λ/1 cm)^ζ/x², with x = hν/kT0.
+    r"""Hot, optically thin gas, $T = Y_{ff} T_0 (\lambda/1\,\mathrm{cm})^\zeta (kT_0/h\nu)^2$.
 
     Args:
-        y_ff: Y_ff, the free-free parameter at a wavelength of 1 cm.
-        slope: ζ, which stands for the Gaunt factor's slow rise with wavelength.
-        t0: T0 in K. Give `boost` the same.
+        y_ff: $Y_{ff}$, the free-free parameter at a wavelength of 1 cm.
+        slope: $\zeta$, which stands for the Gaunt factor's slow rise with wavelength.
+        t0: $T_0$ in K. Give `boost` the same.
 
     Examples:
         >>> round(1e3 * float(FreeFree(1e-6)(1e9)), 2)  # mK
@@ -312,7 +314,7 @@ class FreeFree(Spectrum):
 
     def t_ant(self, nu: Array) -> Array:
         x = KELVIN_PER_HZ * nu / self.t0
-        return self.y_ff * self.t0 * power(ONE_CENTIMETRE / nu, self.slope) / x**2
+        return self.y_ff * self.t0 * _power(ONE_CENTIMETRE / nu, self.slope) / x**2
 
 
 def _shift(x: Array) -> Array:

@@ -10,13 +10,13 @@ from jboost._support.errors import JboostError
 
 
 def add_noise(key: Array, t_ant: Numbers, *, r_err: Number = 0.0, a_err: Number = 0.0) -> Array:
-    """T (1 + r_err G1) + a_err G2, with unit Gaussians G1 and G2 drawn afresh for each entry.
+    """$T (1 + r G_1) + a G_2$, with unit Gaussians $G_1$ and $G_2$ drawn afresh for each entry.
 
     Args:
         key: a JAX random key. The same key gives the same noise.
         t_ant: antenna temperatures in K, of any shape.
-        r_err: the relative error.
-        a_err: the absolute error, in K.
+        r_err: $r$, the relative error.
+        a_err: $a$, the absolute error, in K.
 
     Examples:
         >>> import numpy as np

@@ -239,7 +239,7 @@ def test_a_future_zenith_needs_no_network_and_returns_in_a_sidereal_day(monkeypa
         (lambda: sky.gaussian_beam(1 * units.m), "give it in deg"),
         (lambda: sky.tabulated_beam([0, 10, 5], [1, 1, 1]), "sort the angles"),
         (lambda: sky.tabulated_beam([0, 10, 20], [0, -3, -12]), "decibels"),
-        (lambda: sky.zenith(2462502.5, 0, 0), "less 2400000.5"),
+        (lambda: sky.zenith(2462502.5, 0, 0), "minus 2400000.5"),
         (lambda: sky.zenith(np.ma.masked_equal([6e4, 0], 0), 0, 0), "masked"),
         (lambda: sky.zenith([0, 1] * units.hour, 0, 0), "not hours or days since"),
         (lambda: sky.zenith([6e4] * units.m, 0, 0), "give it in d"),

@@ -62,16 +62,14 @@ def test_the_manuals_lines_give_the_dipole_of_a_survey_that_cuts_on_observed_flu
     counts = per_log_flux(flux * (nu[:, None] / 1e9) ** 0.7) / flux
 
     def background(s_max):
-        return spectra.from_counts(nu, flux, counts, s_max=s_max).t_ant
+        return spectra.from_counts(nu, flux, counts, s_max=s_max)
 
-    t_ant, per_log_cut = jax.jvp(background, (0.1,), (0.1,))
-    out = jboost.boost(
-        jboost.Table(nu, t_ant), method=jboost.methods.Direct(), lmax=1, quantity="antenna"
-    )
-    survey = out.amplitude[1] - out.beta * per_log_cut
+    table, per_log_cut = jax.jvp(background, (0.1,), (0.1,))
+    out = jboost.boost(table, method=jboost.methods.Direct(), lmax=1, quantity="antenna")
+    survey = out.amplitude[1] - out.beta * per_log_cut.t_ant
 
     expected = (observed(1 + beta) - observed(1 - beta)) / 2 / observed(1)
-    assert survey[20] / t_ant[20] == pytest.approx(expected, rel=5e-4)
+    assert survey[20] / table.t_ant[20] == pytest.approx(expected, rel=5e-4)
     assert out.amplitude[1, 20] > 1.005 * survey[20]
 
 

@@ -14,15 +14,8 @@ from tqdm import tqdm
 
 from jboost._core import arguments
 from jboost._core.boost import TuneOptions
+from jboost._core.tuning import search
 from jboost._core.tuning.loss import TEST_BATCHES, Bench, Loss
-from jboost._core.tuning.search import (
-    DEFAULT_OPTIMISER,
-    Descent,
-    descend,
-    rehearse,
-    starting_points,
-    tidy,
-)
 from jboost._core.tuning.space import Space, is_width
 from jboost._inputs import checks
 from jboost._inputs.checks import Number, Numbers
@@ -43,7 +36,7 @@ class Tuned:
 
     Attributes:
         method: the method with its tuned values, for `boost`, `prepare` or `save_method`.
-        error_before: the given method's rms relative error of Δa_ℓ0 at every ℓ, `(lmax + 1,)`, on
+        error_before: the given method's rms relative error at every ℓ, `(lmax + 1,)`, on
             noise that it was not trained on. Over several references it is the geometric mean.
         error_after: the tuned method's, on the same noise.
         ells: the multipoles that were tuned for.
@@ -53,15 +46,6 @@ class Tuned:
         path: the free parameters at each of those steps, by name.
         bounds: the range that each was kept in, by name.
         converged: false if the descent ran out of steps, or rested where a step still gains.
-
-    Examples:
-        >>> import jboost
-        >>> tuned = jboost.tune(
-        ...     jboost.methods.Direct(prefilter=0.5), jboost.spectra.Edges(),
-        ...     np.linspace(50e6, 110e6, 301), r_err=1e-2, lmax=1, starts=1, draws=2,
-        ... )
-        >>> tuned.converged, tuned.loss() < tuned.loss(prefilter=0.5)
-        (True, True)
     """
 
     method: Method
@@ -108,9 +92,9 @@ def tune(
     lmax: int = 6,
     **options: Unpack[TuneOptions],
 ) -> Tuned:
-    """Find the smoothing that recovers Δa_ℓ0 best from noisy tables of a known spectrum.
+    r"""Find the smoothing that best recovers $\Delta a_{\ell 0}$ from noisy mock tables.
 
-    The spectrum is tabulated on `grid` with the noise of `spectra.add_noise`, and the method's
+    A known spectrum is tabulated on `grid` with the noise of `spectra.add_noise`, and the method's
     result is compared with `Exact`'s. The loss is the geometric mean, over `ells` and the
     references, of rms(error)/rms(truth) in the band. In a band wider than a decade, both are first
     divided by the truth's running rms. Rows where the given method is not valid do not count.
@@ -146,8 +130,8 @@ def tune(
         ...     methods.Direct(prefilter=0.5), spectra.Edges(), np.linspace(50e6, 110e6, 301),
         ...     r_err=1e-2, lmax=1, starts=1, draws=2,
         ... )
-        >>> bool(tuned.error_after[1] < tuned.error_before[1] / 2)
-        True
+        >>> bool(tuned.error_after[1] < tuned.error_before[1] / 2), tuned.converged
+        (True, True)
     """
     grid = checks.grid(grid, "grid")
     lmax = checks.whole_number(lmax, "lmax", 0, MAX_LMAX)
@@ -175,11 +159,11 @@ def tune(
         _require_valid_rows(first.valid, method)
         loss = Loss.of(space, bench.mocks(training, first.valid, float(absolute)), ells)
         descents = []
-        for start in starting_points(loss, space, starts):
-            descents.append(descend(loss, space, start, optimiser, steps))
+        for start in search.starting_points(loss, space, starts):
+            descents.append(search.descend(loss, space, start, optimiser, steps))
             bar.set_postfix(loss=np.exp(min(each.log_losses.min() for each in descents)))
             bar.update()
-        descent = tidy(loss, space, min(descents, key=lambda each: each.log_losses.min()))
+        descent = search.tidy(loss, space, min(descents, key=lambda each: each.log_losses.min()))
 
     point = descent.points[-1]
     _warn_of_trouble(space, descent, loss.score(point).valid[first.valid])
@@ -205,7 +189,7 @@ def _fresh_errors(loss: Loss, point: Floats, tests: list[Array]) -> Floats:
     return np.exp(np.log(variance).mean(0) / 2)
 
 
-def _warn_of_trouble(space: Space, descent: Descent, still_valid: np.ndarray) -> None:
+def _warn_of_trouble(space: Space, descent: search.Descent, still_valid: np.ndarray) -> None:
     if not descent.converged:
         cause = f"tuning has not converged in {len(descent.points) - 2} steps: allow more "
         warn(cause, Argument("steps"), ", or give an optimiser that takes longer ones")
@@ -241,11 +225,11 @@ def _checked_optimiser(
     given: optax.GradientTransformation | None, space: Space
 ) -> optax.GradientTransformation:
     if given is None:
-        return DEFAULT_OPTIMISER
+        return search.DEFAULT_OPTIMISER
     if not (hasattr(given, "init") and hasattr(given, "update")):
         raise JboostError(f"optimiser is {given!r}: give one from optax, such as optax.adam(0.1)")
     try:
-        rehearse(given, space)
+        search.rehearse(given, space)
     except Exception as error:  # an optimiser is the user's code, and may raise anything
         cause = str(error).strip().partition("\n")[0][:100]
         raise JboostError(
