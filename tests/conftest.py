@@ -11,22 +11,24 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 
-# Nearly all of the tests' time is compilation, which these cut to a fifth.
-QUICK = (
-    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
-    " --xla_cpu_parallel_codegen_split_count=1"
-)
+# Nearly all of the tests' time is compilation, which these shorten.
+QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+QUICKER = f"{QUICK} --xla_cpu_use_fusion_emitters=false"  # newer XLA has no such flag
 # Linux allows 65,530, and one file of tests adds up to 12,000.
 MOST_MAPPINGS = 30_000
+
+
+def xla_knows(flags):
+    """XLA aborts on a flag that it does not know, so try them in another process."""
+    trial = [sys.executable, "-c", "import jax; jax.jit(lambda: 0)()"]
+    done = subprocess.run(trial, env=os.environ | {"XLA_FLAGS": flags}, capture_output=True)
+    return done.returncode == 0
 
 
 def pytest_configure(config):
     """Runs before xdist starts its workers, which inherit the environment."""
     if "XLA_FLAGS" not in os.environ:
-        # XLA aborts on a flag that it does not know, so try them in another process.
-        trial = [sys.executable, "-c", "import jax; jax.jit(lambda: 0)()"]
-        done = subprocess.run(trial, env=os.environ | {"XLA_FLAGS": QUICK}, capture_output=True)
-        os.environ["XLA_FLAGS"] = QUICK if done.returncode == 0 else ""
+        os.environ["XLA_FLAGS"] = next(filter(xla_knows, (QUICKER, QUICK)), "")
     if not hasattr(config, "workerinput"):
         cache = os.environ["JBOOST_TEST_CACHE"] = tempfile.mkdtemp()
         config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
