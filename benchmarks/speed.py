@@ -10,6 +10,7 @@ Each part runs in a new process with JAX's compilation cache off, so it finds no
 import os
 import subprocess
 import sys
+from importlib.metadata import version
 from pathlib import Path
 
 FOLDER = Path(__file__).resolve().parent
@@ -20,6 +21,7 @@ def main(asked):
     if any(name.partition(".")[0] not in PARTS for name in asked):
         sys.exit(f"{__doc__}\nThe parts are {', '.join(PARTS)}.")
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    print(f"JAX {version('jax')}, Python {sys.version.split()[0]}\n")
     print("| Work | Best time | Ratio of best times | Of medians |\n|---|---|---|---|", flush=True)
     for name in asked or PARTS:
         part, _, function = name.partition(".")
