@@ -16,9 +16,10 @@ from jboost._inputs.sampled import Patch, Patches, patches
 from jboost._numerics.jaxprs import Elementwise, Untraceable
 from jboost._physics.doppler import SpectralFunction
 from jboost._physics.observer import Observer
-from jboost._support.compiling import in_plain_modes, jit_by_size, known, tracing
+from jboost._support.compiling import compiled, concrete, standard_promotion, tracing
 from jboost._support.errors import Argument, MethodName, Option, Part, warn
 from jboost.methods._base import FunctionMethod, Method
+from jboost.methods._functions import Exact, FromValues
 
 _FEW_FREQUENCIES = 128
 
@@ -27,7 +28,7 @@ _UNCONVERGED: tuple[Part, ...] = (
     MethodName("Exact"),
     " with ",
     Option("refine", 8),
-    " or more; a corner has no such cure",
+    " or more; a corner has no such remedy",
 )
 _NOISY: tuple[Part, ...] = (
     "the spectrum is not a JAX function, and its values are too rough for the highest multipole; "
@@ -40,21 +41,25 @@ _NOISY: tuple[Part, ...] = (
 def boost_function(spectrum: UserFunction, nu: Array, given: Method, observer: Observer) -> Result:
     method = arguments.checked_method(given, FunctionMethod, observer.lmax)
     arguments.require_room(1, observer.lmax, len(nu))
-    small, cure = len(nu) <= _FEW_FREQUENCIES, _UNCONVERGED
+    small, remedy = len(nu) <= _FEW_FREQUENCIES, _UNCONVERGED
     function: SpectralFunction | None = None
     try:
         function = pointwise(spectrum, "spectrum")
         values, finite = _of_function(function, nu, method, observer, small=small)
     except Untraceable as problem:
-        sampler = spectrum if function is None else jax.jit(Elementwise(function))
-        sampled, cure = _sampled(sampler, nu, observer.beta, problem), _NOISY
-        values, finite = _of_patches(sampled, nu, method, observer, small=small)
-        function = sampled.best
+        if function is not None and isinstance(method, Exact) and tracing((function, nu, observer)):
+            plain = FromValues(method.refine)
+            values, finite = _of_function(function, nu, plain, observer, small=small)
+        else:
+            sampler = spectrum if function is None else compiled(Elementwise(function).__call__)
+            sampled, remedy = _sampled(sampler, nu, observer.beta, problem), _NOISY
+            values, finite = _of_patches(sampled, nu, method, observer, small=small)
+            function = sampled.best
     result = assemble(values, nu, method, observer)
-    if known(finite) is not None:
+    if concrete(finite) is not None:
         if not finite:
             _refuse(function, nu, observer)
-        _warn_if_unconverged(result.valid, nu, cure)
+        _warn_if_unconverged(result.valid, nu, remedy)
     return result
 
 
@@ -65,7 +70,7 @@ def _values(
     return observed(found, observer.base(nu), observer.scale(nu))
 
 
-_compiled = jit_by_size(_values)
+_compiled = compiled(_values)
 
 
 def _of_function(
@@ -75,8 +80,7 @@ def _of_function(
         return _compiled(spectrum, nu, method, observer, small=small)
 
     # The arrays that it closes over keep their sharding in their types, so the others must too.
-    @jax.jit
-    @in_plain_modes
+    @compiled
     def on_its_mesh() -> tuple[Values, Array]:
         with jax.sharding.use_abstract_mesh(spectrum.mesh):
             return _values(spectrum, nu, method, observer)
@@ -95,7 +99,7 @@ def _sampled(spectrum: UserFunction, nu: Array, beta: Array, problem: Untraceabl
         raise problem from None
 
 
-@jit_by_size
+@compiled
 def _of_patches(
     sampled: Patches, nu: Array, method: FunctionMethod, observer: Observer
 ) -> tuple[Values, Array]:
@@ -117,13 +121,13 @@ def _of_patches(
     return values | {"valid": values["valid"] & sampled.smooth & steady}, finite[0].all()
 
 
-def _warn_if_unconverged(valid: Array, nu: Array, cure: tuple[Part, ...]) -> None:
+def _warn_if_unconverged(valid: Array, nu: Array, remedy: tuple[Part, ...]) -> None:
     failed = ~np.asarray(valid)
     if failed.any():
         warn(
             f"the quadrature has not converged at {failed.sum()} of {len(nu)} frequencies, first "
             f"at {np.asarray(nu)[failed][0]:.6g} Hz, so valid is false there: ",
-            *cure,
+            *remedy,
         )
 
 
@@ -131,7 +135,7 @@ def _refuse(spectrum: SpectralFunction, nu: Array, observer: Observer) -> NoRetu
     """Name the reason why the result is not finite, at the Doppler-shifted frequencies too."""
     shift = np.exp(np.arctanh(observer.beta) * np.array([[0], [-1], [1]]))
     seen = jnp.asarray(np.asarray(nu) * shift)
-    with jax.numpy_rank_promotion("allow"):
+    with standard_promotion():
         if isinstance(spectrum, Patch):
             t_ant = jax.vmap(lambda patch, x: patch(x), (0, 1), 1)(spectrum, seen).ravel()
         else:

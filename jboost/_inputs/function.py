@@ -6,7 +6,7 @@ if the new trace equals the old one. Only jboost's own formulas are taken on tru
 
 import contextlib
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -14,13 +14,14 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn
+from jax.extend.core import Jaxpr
 
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
-from jboost._numerics.jaxprs import Fingerprint, Untraceable, fingerprint
+from jboost._numerics import jaxprs
+from jboost._numerics.jaxprs import Fingerprint, Untraceable
 from jboost._physics.doppler import SpectralFunction
-from jboost._support.compiling import known
+from jboost._support.compiling import concrete
 from jboost._support.errors import Argument, JboostError
 
 # Frequency in Hz to antenna temperature in K, written for one frequency or for a vector of them.
@@ -86,7 +87,7 @@ def require_plain_parameters(function: object) -> None:
 def in_kelvin(function: UserFunction, nu: Array, name: str) -> Array:
     """What a user's function gives at `nu`, as plain antenna temperatures."""
     if _gives_a_unit(function):
-        host = known(nu)
+        host = concrete(nu)
         if host is None:
             raise Untraceable(
                 f"the {name} returns a Quantity, whose unit JAX would drop: return plain "
@@ -149,7 +150,7 @@ def _one_value(function: UserFunction, nu: Array, name: str) -> Array:
 
 
 @dataclass(frozen=True)
-class _Program:
+class _Trace:
     """A trace. Two share a compilation if they are equal and come from the same function."""
 
     fingerprint: Fingerprint
@@ -168,16 +169,16 @@ class _Snapshot(eqx.Module):
 
     constants: list[Array]
     parameters: list[Any]
-    program: _Program = eqx.field(static=True)
+    trace: _Trace = eqx.field(static=True)
 
     def __call__(self, nu: Array) -> Array:
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *self.parameters, nu)[0]
+        return jax.core.eval_jaxpr(self.trace.jaxpr, self.constants, *self.parameters, nu)[0]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A trace does not pickle, so the function goes instead and is traced on arrival."""
-        program = self.program
-        function = _assembled(program.structure, program.fixed, self.parameters)
-        return _restored, (function, program.name, self.constants, program.fingerprint.digest)
+        trace = self.trace
+        function = _assembled(trace.structure, trace.fixed, self.parameters)
+        return _restored, (function, trace.name, self.constants, trace.fingerprint.digest)
 
 
 def _snapshot(function: UserFunction, name: str) -> _Snapshot:
@@ -198,23 +199,15 @@ def _traced(function: UserFunction, name: str, is_parameter: Callable[[object], 
         return _one_value(_assembled(structure, fixed, parameters), nu, name)
 
     traced = jax.make_jaxpr(call)(parameters, np.float64(1))
-    if any(step.params.get("vmap_method", "") is None for step in _outermost(traced.jaxpr)):
+    if jaxprs.calls_back_unbatched(traced):
         raise Untraceable(
             f"the {name} calls back to Python for one frequency: tabulate it and pass "
             "jboost.Table(nu, values)"
         )
     identities = tuple(id(getattr(leaf, "__self__", leaf)) for leaf in fixed if callable(leaf))
-    program = _Program(fingerprint(traced), structure, identities, name, traced.jaxpr, fixed)
-    return _Snapshot([*map(_frozen, traced.consts)], [*map(_frozen, parameters)], program)
-
-
-def _outermost(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """The steps that are not inside a loop, a branch or a rule of their own."""
-    for step in jaxpr.eqns:
-        if step.primitive.name in ("jit", "pjit"):
-            yield from _outermost(step.params["jaxpr"].jaxpr)
-        else:
-            yield step
+    jaxpr = jaxprs.without_constants(traced)
+    trace = _Trace(jaxprs.fingerprint(traced), structure, identities, name, jaxpr, fixed)
+    return _Snapshot([*map(_frozen, traced.consts)], [*map(_frozen, parameters)], trace)
 
 
 def _frozen(value: Any) -> Any:
@@ -232,9 +225,9 @@ def _restored(
 ) -> _Snapshot:
     checks.require_float64()
     now = _snapshot(function, name)
-    if now.program.fingerprint.digest != digest:
+    if now.trace.fingerprint.digest != digest:
         raise JboostError(
             f"the {name} is no longer the function that was pickled, since its code or its state "
             "differs: call prepare again in this process"
         )
-    return _Snapshot(constants, now.parameters, now.program)
+    return _Snapshot(constants, now.parameters, now.trace)

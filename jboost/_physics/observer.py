@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -14,6 +13,7 @@ from jboost._physics.constants import KELVIN_PER_HZ
 from jboost._physics.doppler import SpectralFunction
 from jboost._physics.harmonics import ROOT_4PI, Multipoles
 from jboost._physics.panels import Panels
+from jboost._support.compiling import compiled
 
 
 class Observer(eqx.Module):
@@ -90,7 +90,7 @@ class Excess(NamedTuple):
         return t_ant if self.base is None else quantities.excess_over(t_ant, *self.base)
 
 
-@jax.jit
+@compiled
 def _base(nu: Array, observer: Observer) -> Array:
     terms = quantities.blackbody_terms(nu, observer.base_temperature(nu))
     return jnp.stack(jnp.broadcast_arrays(*terms))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jboost._support.compiling import known
+from jboost._support.compiling import concrete
 
 _PANEL_RAPIDITY = 0.02
 _MOST_PANELS = math.ceil(math.atanh(0.9) / _PANEL_RAPIDITY)
@@ -36,7 +36,7 @@ class Panels(eqx.Module):
 
     @staticmethod
     def enough_for(beta: Array) -> "Panels":
-        speed = known(beta)
+        speed = concrete(beta)
         if speed is None:
             return _panels(_MOST_PANELS, False)
         slow = math.atanh(abs(speed)) <= _PANEL_RAPIDITY

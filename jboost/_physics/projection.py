@@ -18,6 +18,8 @@ integral of |t_k| with Rodrigues' kernel. A feature of width L has S_k ≈ S_0 (
   may differ.
 """
 
+import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -25,25 +27,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.polynomial.legendre import leggauss, legvander
 from numpy.typing import NDArray
 
+from jboost._numerics.batches import map_chunks
 from jboost._numerics.jaxprs import Elementwise, Precision
 from jboost._physics.doppler import SpectralFunction, sky_series, sky_values, unshifted_cosine
 from jboost._physics.harmonics import ROOT_4PI, SEVEN_COSINES, Multipoles, seven_weights
 from jboost._physics.panels import Panels, zeros_like
 
-_FREQUENCIES_AT_ONCE = 4096
-
-# For the dipole from values alone.
-_NODES = 13
-# Rounding costs ε/β of the dipole, and scaling it down from this speed costs (βν/L)² for a feature
-# of width L. Only a traced speed gets so low here.
+_FREQUENCIES_AT_ONCE = 2048
+# From values alone, rounding costs ε/β of the dipole, and scaling it down from this speed costs
+# (βν/L)² for a feature of width L. Only a traced speed gets so low there.
 _SLOWEST = 2e-6
-
-_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(_NODES)
-# Two Legendre coefficients from the middle of what the nodes resolve, and the last two.
-_DEGREES = np.array([5, 6, 11, 12])
-_PROBES = (np.polynomial.legendre.legvander(_POINTS, _NODES - 1)[:, _DEGREES] * (_DEGREES + 0.5)).T
 
 
 class _Integrals(NamedTuple):
@@ -93,28 +89,36 @@ def seven(
     return _best_of(sums, plain, function, nu, beta, lmax)
 
 
-def dipole_from_values(function: Elementwise, nu: Array, beta: Array, panels: Panels) -> Multipoles:
-    """The projection on Y_00 and Y_10 by Gauss–Legendre, with a check of its convergence.
+def from_values(
+    function: Elementwise, nu: Array, beta: Array, lmax: int, panels: Panels
+) -> Multipoles:
+    """The projection on Y_ℓ0 as a plain Gauss–Legendre sum, with a check of its convergence.
 
-    The dipole is β times the values, so in float64 their differences still hold it to about 1e-13.
-    No derivative is taken, which is several times cheaper to run, to differentiate and to compile.
+    Multipole ℓ is about βˡ times the values, so in float64 this holds the dipole to 1e-13, and
+    loses three digits with each further ℓ. It takes no derivative, which is several times cheaper
+    to run, to differentiate and to compile.
     """
-    crawls = abs(beta) < _SLOWEST
+    crawls, ell = abs(beta) < _SLOWEST, np.arange(lmax + 1)
     speed, share = jnp.where(crawls, _SLOWEST, beta), jnp.where(crawls, beta / _SLOWEST, 1)
-    rest = function(nu)
+    rest, nodes = function(nu), max(lmax + 7, 13)
+    # Two Legendre coefficients from the middle of what the nodes resolve, and the last two.
+    degrees = np.array([nodes // 2 - 1, nodes // 2, nodes - 2, nodes - 1])
+    probes = (legvander(leggauss(nodes)[0], nodes - 1)[:, degrees] * (degrees + 0.5)).T
 
     def panel(w: Array, weights: Array) -> tuple[Array, Array]:
         change = sky_values(function, nu, speed, w) - rest
-        harmonics = ROOT_4PI / 2 * weights * jnp.stack([share**2 + 0 * w, share * 3**0.5 * w])
+        legendre = _legendre(w, lmax) if lmax > 1 else jnp.stack([1 + 0 * w, w])[: lmax + 1]
+        scales = jnp.stack([share ** int(k or 2) * math.sqrt(math.pi * (2 * k + 1)) for k in ell])
         middle, last = (
-            abs(_sum(_PROBES * weights, lax.stop_gradient(change))).reshape(2, 2, -1).sum(1)
+            abs(_sum(probes * weights, lax.stop_gradient(change))).reshape(2, 2, -1).sum(1)
         )
-        # The quadrature's error lies at degree 26. A smooth function's coefficients go on falling
-        # as from degree 6 to 12, but those of a corner fall slowly, and it is found out.
-        return _sum(harmonics, change), last * (last / (middle + last + 1e-300)) ** 2
+        # The quadrature's error lies at twice the last degree. A smooth function's coefficients go
+        # on falling as they have so far, but those of a corner fall slowly, and it is found out.
+        error = last * (last / (middle + last + 1e-300)) ** 2
+        return _sum(scales[:, None] * legendre * weights, change), error
 
     def over(chosen: Panels) -> tuple[Array, Array]:
-        return chosen.total(panel, jnp.array([-1.0, 1.0]), _NODES, speed)
+        return chosen.total(panel, jnp.array([-1.0, 1.0]), nodes, speed)
 
     if panels.most == 1 or panels.refine > 1:
         motion, error = over(panels)
@@ -125,7 +129,10 @@ def dipole_from_values(function: Elementwise, nu: Array, beta: Array, panels: Pa
     # As in `_tolerance`: the promise, then the noise of the values, then what is negligible.
     size = abs(motion).sum(0)
     tolerance = 1e-9 * size + 1e-12 * abs(rest) + 1e-13 * size.max() + 1e-300
-    return Multipoles(rest, motion, abs(share) * error <= tolerance)
+    valid = abs(share) * error <= tolerance
+    if lmax > 1:  # the highest multipole must stand a hundred times above its rounding
+        valid &= 1e-13 * abs(rest * share**lmax) <= abs(motion[-1]).max()
+    return Multipoles(rest, motion, valid)
 
 
 def _sum(weights: Array, values: Array) -> Array:
@@ -145,8 +152,10 @@ def _best_of(
     # The plain sum is heard only where it differs by more than its own noise. The check cannot see
     # the truncation of the monopole's kernel, so there a difference past rounding is enough.
     gap = abs(sums.wanted - plain)
-    at_corner = ~valid & (gap > _noise(function.precision) * size[0])
     truncated = (ell == 0) & function.precision.full & (gap > 1e-14 * size[0])
+    at_corner = ~valid & (gap > _noise(function.precision) * size[0])
+    # Derivatives that fail at one order are not trusted at a lower one, nor is their gradient.
+    at_corner = lax.cummax(at_corner.astype(int), reverse=True) > 0
     plain_is_better = at_corner | truncated | (size[0] < size)
     return Multipoles(rest, jnp.where(plain_is_better, plain, sums.wanted)[: lmax + 1], valid)
 
@@ -186,16 +195,8 @@ def _integrate(
     panels: Panels,
 ) -> _Integrals:
     """`kernel` gives the wanted rows from ℓ = 0, as far as they differ from Rodrigues'."""
-    if len(nu) > _FREQUENCIES_AT_ONCE:
-        pieces = -(-len(nu) // _FREQUENCIES_AT_ONCE)
-        padded = jnp.pad(nu, (0, -len(nu) % pieces), mode="edge").reshape(pieces, -1)
-        each = lax.map(
-            lambda part: _integrate(function, part, beta, lmax, kernel, edges, nodes, panels),
-            padded,
-        )
-        return _Integrals(*(x.swapaxes(0, 1).reshape(lmax + 1, -1)[:, : len(nu)] for x in each))
 
-    def panel(w: Array, weights: Array) -> _Integrals:
+    def panel(nu: Array, w: Array, weights: Array) -> _Integrals:
         ell, norms = _orders(lmax), np.sqrt(np.pi * (2 * _orders(lmax + 1) + 1))
         bell = ((1 - w) * (1 + w) / 2) ** ell
         rodrigues, by_parts, wanted = norms[:-1] * bell, norms[1:] * w * bell, kernel(w)
@@ -217,7 +218,10 @@ def _integrate(
             size=size,
         )
 
-    return panels.total(panel, edges, nodes, beta)
+    def total(nu: Array) -> _Integrals:
+        return panels.total(functools.partial(panel, nu), edges, nodes, beta)
+
+    return map_chunks(total, nu, _FREQUENCIES_AT_ONCE, out_axis=-1)
 
 
 def _weighted_sums(
@@ -240,9 +244,8 @@ def _weighted_sums(
 
     nodes = (w, [weight.T for weight in weights])
     start = zeros_like(products, jax.tree.map(lambda x: x[0], nodes))
-    return lax.scan(lambda sums, x: (jax.tree.map(jnp.add, sums, products(x)), None), start, nodes)[
-        0
-    ]
+    found = lax.scan(lambda sums, x: (jax.tree.map(jnp.add, sums, products(x)), None), start, nodes)
+    return found[0]
 
 
 def _orders(lmax: int) -> NDArray[np.int_]:

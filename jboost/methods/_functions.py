@@ -50,8 +50,16 @@ class Exact(FunctionMethod):
         if observer.lmax == 1 and not panels.creeping:
             function = Elementwise(excess)
             if function.precision.full:
-                return projection.dipole_from_values(function, nu, observer.beta, panels)
+                return projection.from_values(function, nu, observer.beta, 1, panels)
         return projection.exact(excess, nu, observer.beta, observer.lmax, panels)
+
+
+class FromValues(Exact):
+    """What `Exact` falls back on for a function that has no series, and is traced."""
+
+    def _multipoles(self, excess: SpectralFunction, nu: Array, observer: Observer) -> Multipoles:
+        panels = dataclasses.replace(observer.panels, refine=self.refine)
+        return projection.from_values(Elementwise(excess), nu, observer.beta, observer.lmax, panels)
 
 
 class SevenDirections(FunctionMethod):

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental.ode import odeint
 
 import jboost
 from jboost import JboostError, methods, sky, spectra
@@ -61,6 +62,25 @@ def with_its_own_derivative(function):
     return custom
 
 
+def in_a_jit_with_its_own_derivative(function):
+    return jax.jit(with_its_own_derivative(function))
+
+
+def in_a_loop_with_its_own_derivative(function):
+    custom = with_its_own_derivative(function)
+    return lambda nu: jax.lax.fori_loop(0, 2, lambda _, total: total + custom(nu) / 2, 0 * nu)
+
+
+def as_a_root(function):
+    def solve(nu):
+        root = function(nu)
+        return jax.lax.custom_root(
+            lambda y: y - root, 1.0, lambda *_: root, lambda g, y: y / g(1.0)
+        )
+
+    return solve
+
+
 def stateful(kind):
     """A function equal to `height` × 100 MHz/ν, and what changes its height."""
     if callable(kind):
@@ -86,7 +106,8 @@ def value_and_slope(function):
     "kind",
     [
         *("plain", "sum", "multiple of a sum", "subclass", "partial", "array written in place"),
-        *(jax.jit, in_a_loop, with_its_own_derivative),
+        *(jax.jit, in_a_loop, with_its_own_derivative, as_a_root),
+        *(in_a_jit_with_its_own_derivative, in_a_loop_with_its_own_derivative),
     ],
 )
 def test_every_way_to_hold_state(kind):
@@ -125,16 +146,93 @@ class Network(eqx.Module):
         return self.scale * self.activation(self.weights * nu / 1e8).sum()
 
 
-def test_new_parameters_and_new_arrays_compile_nothing():
-    def key(function):
-        return jax.tree.structure(pointwise(function, "spectrum"))
+def key(function):
+    """What `jit` compares."""
+    return jax.tree.structure(pointwise(function, "spectrum"))
 
+
+def test_new_parameters_compile_nothing():
     assert key(Network(jnp.ones(3), 1.0)) == key(Network(jnp.zeros(3), 2.0))
-    emulator = Refitted(lambda function: function)
-    emulator.fit(1.0)
-    before = key(emulator)
-    emulator.fit(2.0)
-    assert key(emulator) == before
+
+
+USES = {
+    "product": lambda w, x: w @ w * x,
+    "einsum": lambda w, x: jnp.einsum("i,i", w, w * x),
+    "interp": lambda w, x: jnp.interp(x, np.arange(3.0), w),
+    "relu": lambda w, x: jax.nn.relu(w * x).sum() + jax.nn.softplus(w * x).sum(),
+    "scan": lambda w, x: jax.lax.scan(lambda y, a: (y * a + w[0], None), x, w)[0],
+    "cond": lambda w, x: jax.lax.cond(x > 0, lambda: x * w.sum(), lambda: x),
+    "checkpoint": lambda w, x: jax.checkpoint(lambda y: (y * w).sum())(x),
+    "solve": lambda w, x: jnp.linalg.solve(jnp.diag(w * x), w)[0],
+    "root": lambda w, x: as_a_root(lambda y: (w * y).sum())(x),
+    "odeint": lambda w, x: odeint(lambda y, t, a: -a * y, w, np.arange(2.0), w * x)[1, 0],
+}
+
+
+@pytest.mark.parametrize("use", USES)
+def test_new_arrays_compile_nothing_and_give_new_values(use):
+    state = {"weights": jnp.ones(3)}
+
+    def model(nu):
+        return USES[use](state["weights"], nu / 1e8)
+
+    before = pointwise(model, "spectrum")
+    state["weights"] = jnp.arange(2.0, 5)
+    assert key(model) == jax.tree.structure(before)
+    now = jax.tree.unflatten(jax.tree.structure(before), jax.tree.leaves(pointwise(model, "")))
+    assert now(np.float64(7e7)) == pytest.approx(float(model(7e7)), rel=1e-14)
+
+
+def scaled(kind, factor):
+    """The identity, with a rule that gives `factor` for its derivative."""
+    custom = kind(lambda y: y)
+    if kind is jax.custom_jvp:
+        custom.defjvp(lambda y, dy: (y[0], (factor * dy[0]).sum()))
+    else:
+        custom.defvjp(lambda y: (y, None), lambda _, c: ((factor * c).sum(),))
+    return custom
+
+
+@pytest.mark.parametrize("kind", [jax.custom_jvp, jax.custom_vjp])
+def test_a_new_rule_for_the_same_body_is_used(kind):
+    state, gradient = {}, jax.jit(lambda function: jax.grad(function)(1e8))
+
+    def model(nu):
+        return state["rule"](nu)
+
+    for factor in (2.0, 3.0, np.ones(4), np.full(4, 2.0)):
+        state["rule"] = scaled(kind, factor)
+        assert gradient(pointwise(model, "spectrum")) == np.sum(factor)
+
+
+def called_back(function):
+    return lambda x: jax.pure_callback(function, jax.typeof(x), x, vmap_method="sequential")
+
+
+def at_random(seed):
+    key = jax.random.key(seed)
+    return jax.jit(lambda x: x * jax.random.uniform(key))
+
+
+CHANGES = {
+    "operation": (jnp.sin, jnp.cos),
+    "order": (lambda x: x - x * x, lambda x: x * x - x),
+    "parameter": (lambda x: x**2, lambda x: x**3),
+    "output": (lambda x: [x + 1, x * x][0], lambda x: [x + 1, x * x][1]),
+    "callback": (called_back(np.sin), called_back(np.cos)),
+    "random key": (at_random(0), at_random(1)),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_any_change_of_the_formula_gives_a_new_result(change):
+    state, value = {}, jax.jit(lambda function: function(np.float64(0.7)))
+
+    def model(nu):
+        return state["formula"](nu)
+
+    for state["formula"] in CHANGES[change]:
+        assert value(pointwise(model, "spectrum")) == pytest.approx(float(model(0.7)), rel=1e-14)
 
 
 def test_spectra_and_results_pickle():

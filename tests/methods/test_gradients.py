@@ -118,6 +118,18 @@ def test_no_nan_in_tails_or_at_rest(quantity):
         assert np.isfinite(ravel_pytree(found)[0]).all()
 
 
+@pytest.mark.parametrize(
+    "method", [methods.Exact(), methods.SevenDirections(), methods.Taylor()], ids=repr
+)
+def test_no_nan_from_a_spectrum_of_zero_for_an_observer_at_rest(method):
+    def total(amplitude, beta, t0, nu):
+        out = jboost.boost(spectra.Edges(amplitude), nu, method=method, beta=beta, t0=t0, lmax=1)
+        return out.a.sum() + out.delta_r.sum()
+
+    found = jax.jit(jax.grad(total, range(4)))(0.0, 0.0, 2.7, np.array([78e6, 1e10, 1e14]))
+    assert np.isfinite(ravel_pytree(found)[0]).all()
+
+
 def test_no_nan_from_zeros_or_invalid_rows():
     t_ant = jnp.where(NU > 120e6, 0, T_ANT)
     for method in (methods.RealSpace(), jboost.boost(Table(NU, t_ant)).method):
