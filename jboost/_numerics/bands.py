@@ -133,7 +133,7 @@ def _cut(weights: Host, x: Host, noise: Host) -> Host | None:
     They are predicted from the kept inputs: exactly for polynomials, and at best for noise.
     """
     kept = abs(x) <= 1
-    powers = np.polynomial.legendre.legvander(x, min(len(weights) + 2, kept.sum() - 1)).T
+    powers = np.polynomial.legendre.legvander(x, min(len(weights) + 2, int(kept.sum()) - 1)).T
     exact = np.linalg.pinv(powers[:, kept]) @ powers[:, ~kept]
     free = np.linalg.svd(powers[:, kept])[2][len(powers) :].T
     miss = noise[:, ~kept] - noise[:, kept] @ exact

@@ -318,5 +318,6 @@ def _wrapped(value: Any) -> list[Any]:
     """The parts of the primitives and closures that newer JAX makes anew at each trace."""
     if isinstance(value, FunctionType) and value.__module__ == "jax._src.stages":
         return [value.__code__, *(cell.cell_contents for cell in value.__closure__ or ())]
-    is_primitive = type(value).__module__.startswith("jax.") and hasattr(value, "params")
-    return [type(value), *value.params.items()] if is_primitive else []
+    if type(value).__module__.startswith("jax.") and isinstance(getattr(value, "params", 0), dict):
+        return [type(value), *value.params.items()]
+    return []
