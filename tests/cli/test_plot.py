@@ -86,6 +86,8 @@ def test_a_trough_is_signed_in_a_short_unit_and_invalid_rows_set_no_limit(factor
         (WIDE, WIDE**3 / np.expm1(WIDE / 1e7), "log"),
         (NU, NU**-2.5, "linear"),
         (NU, -TROUGH, "linear"),
+        (NU[:29], TROUGH[:29], "linear"),
+        (WIDE, WIDE**3 * np.exp(-WIDE / 1e7) * (WIDE - 3e7), "linear"),
         (WIDE, -np.exp(-(((WIDE - 8e7) / 2e7) ** 2)), "linear"),
         (WIDE, np.random.default_rng(0).normal(size=200), "linear"),
         (NU[:1], NU[:1], "linear"),
@@ -93,7 +95,8 @@ def test_a_trough_is_signed_in_a_short_unit_and_invalid_rows_set_no_limit(factor
 )
 def test_only_a_spectrum_that_spans_decades_gets_a_log_scale(nu, values, scale):
     assert plot(with_values(values, nu)).axes[1].get_yscale() == scale
-    assert plot(with_values(values, nu), scale="linear").axes[1].get_yscale() == "linear"
+    axes = plot(with_values(values, nu), scale="linear").axes[1]
+    assert axes.get_yscale() == "linear" and len(main_line(axes)) == len(nu)
 
 
 def test_a_table_that_was_read_by_redshift_gets_that_axis():

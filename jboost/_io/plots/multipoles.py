@@ -193,7 +193,8 @@ def draw(samples: list[Sample], path: FilePath | None, title: str | None, scale:
             if on_top := len(lines) == 1 and at < columns:
                 style.redshift_axis(axes, min(lines) / hertz)
             if for_talk:
-                axes.set_ylabel(f"{('monopole', 'dipole')[at]}\n{axes.get_ylabel()}")
+                name = axes.get_ylabel().replace(" [", "\n[" if samples[0].amplitude else " [")
+                axes.set_ylabel(f"{('monopole', 'dipole')[at]}\n{name}")
                 continue
             name = rf"$\ell = {at}$" if at <= result.lmax else "monopole ratio"
             axes.set_title(name, loc="left", y=1, pad=18 if on_top else 4)
@@ -218,8 +219,9 @@ def _spans_decades(curve: _Curve) -> bool:
     if len(nu) < 2:
         return False
     size, is_wide = abs(monopole), style.is_wide(nu)
-    is_feature = max(size[0], size[-1]) < size.max() / 2
-    if is_feature and (monopole[size.argmax()] < 0 or not is_wide):  # a trough, or a line
+    has_tails = max(size[0], size[-1]) < size.max() / 2
+    has_trough = monopole.min() < -size.max() / 10
+    if sum([has_tails, has_trough, not is_wide]) > 1:  # a feature, such as a line, and no continuum
         return False
     widths = abs(np.gradient(np.log(nu) if is_wide else nu))
     return bool(widths[size < size.max() / 30].sum() > widths.sum() / 4)
@@ -269,7 +271,7 @@ def _draw_panel(
         signs = {"-": values >= 0, ":": _widened(values < 0)} if log else {"-": rows}
         for dashes, sign in signs.items():
             y = np.where(rows & sign, clipped(abs(values) if log else values), np.nan)
-            axes.plot(curve.nu / hertz, y, dashes + marker, **look)
+            axes.plot(curve.nu / hertz, y, linestyle=dashes, marker=marker, **look)
 
     for number, curve in enumerate(curves):
         colour = COLOURS[number % len(COLOURS)]
@@ -326,8 +328,8 @@ def _add_legend(figure: Figure, curves: list[_Curve], dotted: bool) -> None:
     # With more curves the colours repeat, and would name nothing.
     if has_median or 1 < len(curves) <= len(COLOURS):
         named = zip(curves, COLOURS, strict=False)
-        keys += [(plain(curve.label, 24), Line2D([], [], color=colour)) for curve, colour in named]
+        keys += [(plain(curve.label, 20), Line2D([], [], color=colour)) for curve, colour in named]
     if keys:
         labels, handles = zip(*keys, strict=True)
-        columns = 5 if max(map(len, labels)) <= 16 else 3
+        columns = 5 if max(map(len, labels)) <= 14 else 3
         figure.legend(handles, labels, loc="outside lower center", ncols=columns, columnspacing=1.2)

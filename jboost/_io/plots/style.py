@@ -73,7 +73,9 @@ def new_figure(
     """A figure of this size in inches and type in points, saved to any `path` after the block."""
     suffix = None if path is None else ending(path, PLOT_ENDINGS)
     sizes = dict.fromkeys(("font.size", "xtick.labelsize", "ytick.labelsize"), points)
-    with matplotlib.rc_context(_STYLE | sizes | {"lines.linewidth": points / 7}):
+    with matplotlib.rc_context(
+        _STYLE | sizes | {"lines.linewidth": points / 7, "legend.fontsize": min(points, 13)}
+    ):
         figure = _Figure(figsize=(width, height), layout="constrained")
         yield figure
         if path is not None and suffix is not None:
