@@ -84,16 +84,12 @@ def _of_result(result: Result, args: argparse.Namespace) -> Dipole:
             "band may be too narrow: for a measurement's errors give ",
             Option("sigma"),
         )
-    return Dipole(
-        np.asarray(result.nu)[kept],
-        dipole_of(result.delta_a),
-        sigma,
-        result.quantity,
-        float(result.beta) if args.beta is None else args.beta,
-        float(result.t0) if args.t0 is None else args.t0,
-        f"a result in the {result.quantity} quantity; {kept.sum()} of {kept.size} rows are valid "
-        "and are used",
-    )
+    beta = float(result.beta) if args.beta is None else args.beta
+    t0 = float(result.t0) if args.t0 is None else args.t0
+    used = f"{kept.sum()} of {kept.size} rows are valid and are used"
+    understood = f"a result in the {result.quantity} quantity; {used}"
+    nu = np.asarray(result.nu)[kept]
+    return Dipole(nu, dipole_of(result.delta_a), sigma, result.quantity, beta, t0, understood)
 
 
 def _of_table(content: bytes, args: argparse.Namespace) -> Dipole:

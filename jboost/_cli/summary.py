@@ -112,11 +112,11 @@ def _findings(fit: Auto) -> list[str]:
     else:
         kind = "white" if fit.white else "not white"
         lines = [f"errors: {kind}, typically {size(np.median(noise))}"]
-    doubt = np.asarray(fit.doubt)
-    if doubt.any():
+    ambiguity = np.asarray(fit.doubt)
+    if ambiguity.any():
         taken = "kept as real, but may be artefacts"
-        taken = taken if doubt.min() < 0 else "taken for artefacts, but may be real"
-        lines.append(f"ambiguous: wiggles at {_ranges(nu, doubt != 0)} were {taken}; {_SETTLE}")
+        taken = taken if ambiguity.min() < 0 else "taken for artefacts, but may be real"
+        lines.append(f"ambiguous: wiggles at {_ranges(nu, ambiguity != 0)} were {taken}; {_SETTLE}")
     return lines
 
 
@@ -167,8 +167,8 @@ class Summary:
         if tables.ratios is not None:
             self._supported.update(tables.supported().ravel().tolist())
         if fit is not None and fit._batch_shape():
-            found, doubt = fit.artefacts.any(-1), fit.doubt.any(-1)
-            self._counts.update(fits=lost.size, artefacts=found.sum(), doubt=doubt.sum())
+            found, unsure = fit.artefacts.any(-1), fit.doubt.any(-1)
+            self._counts.update(fits=lost.size, artefacts=found.sum(), unsure=unsure.sum())
 
     def lines(self) -> list[str]:
         counts = self._counts
@@ -179,8 +179,8 @@ class Summary:
             lines.append(f"the strongest signal is not valid in {counts['lost']} table(s)")
         if counts["fits"]:
             lines.append(f"errors: artefacts in {counts['artefacts']} of {counts['fits']} tables")
-        if counts["doubt"]:
-            lines.append(f"ambiguous: wiggles in {counts['doubt']} may be real or not; {_SETTLE}")
+        if counts["unsure"]:
+            lines.append(f"ambiguous: wiggles in {counts['unsure']} may be real or not; {_SETTLE}")
         if self._supported:
             tally = sorted(self._supported.items(), reverse=True)
             each = ", ".join(f"{n - 1 if n else 'none'} in {tables}" for n, tables in tally)

@@ -27,10 +27,10 @@ class Result(eqx.Module, RestFrequency):
 
     Attributes:
         nu: observed frequencies in Hz, `(n,)`, in the order given.
-        delta_a: Δa_ℓ0, what the spectrum adds to the blackbody and the reference,
+        delta_a: $\Delta a_{\ell 0}$, what the spectrum adds to the blackbody and the reference,
             `(..., lmax + 1, n)`, in `unit`.
-        a: a_ℓ0 with the blackbody and the reference, same shape and unit.
-        delta_r: ΔR, what the spectrum adds to the ratio of observed to intrinsic monopole,
+        a: $a_{\ell 0}$ with the blackbody and the reference, same shape and unit.
+        delta_r: $\Delta R$, what the spectrum adds to the ratio of observed to intrinsic monopole,
             `(..., n)`.
         sigma: the 1σ error of `delta_a`, or None where the method gives none.
         valid: `(..., n)`, false where an end of the table, a gap or a corner corrupts the value.

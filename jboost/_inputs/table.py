@@ -13,9 +13,9 @@ from jax import Array
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
 from jboost._physics.quantities import per_antenna
-from jboost._support.compiling import tracing
-from jboost._support.errors import Argument, JboostError
-from jboost._support.limits import MAX_OUTPUT_VALUES, MAX_TABLES
+from jboost._support.compiling import standard_promotion, tracing
+from jboost._support.errors import JboostError
+from jboost._support.limits import MAX_OUTPUT_VALUES, MAX_TABLES, require_within
 
 
 class _NoBatch(JboostError, TypeError):
@@ -47,9 +47,9 @@ class RestFrequency:
 
 
 class Table(eqx.Module, RestFrequency):
-    """What a background adds to the CMB, row by row.
+    r"""What a background adds to the CMB, row by row.
 
-    The values are antenna temperatures, T_ant = c² I_ν / 2kν², and leave out the CMB's blackbody.
+    The values are antenna temperatures, $T_\mathrm{ant} = c^2 I_\nu / 2k\nu^2$, without the CMB.
 
     Args:
         nu: frequencies in Hz, `(rows,)`, ascending or descending.
@@ -113,18 +113,19 @@ def picker(index: Any, batch: tuple[int, ...], owner: str) -> Callable[[Array], 
 def table_values(t_ant: Numbers, nu: Array) -> Array:
     """Antenna temperatures in K with one row for each of `nu`."""
     shape = getattr(t_ant, "shape", ())
-    if math.prod(shape[:-1]) > MAX_TABLES or math.prod(shape) > MAX_OUTPUT_VALUES:
-        raise JboostError(
-            f"t_ant has shape {shape}, past the limit of {MAX_TABLES} tables and "
-            f"{MAX_OUTPUT_VALUES} values: split the batch"
-        )
+    require_within(MAX_TABLES, "t_ant", math.prod(shape[:-1]), "tables", "split the batch")
+    require_within(MAX_OUTPUT_VALUES, "t_ant", math.prod(shape), "values", "split the batch")
     values = checks.as_float64(_in_kelvin(t_ant, nu, "t_ant"), "t_ant")
+    _require_rows(values, nu, "t_ant")
+    return values
+
+
+def _require_rows(values: Array, nu: Array, name: str) -> None:
     if values.shape[-1:] != nu.shape:
         raise JboostError(
-            f"t_ant has shape {values.shape} but the grid has {nu.size} rows: "
+            f"{name} has shape {values.shape} but the grid has {nu.size} rows: "
             "put one value for each frequency on the last axis"
         )
-    return values
 
 
 def _errors(sigma: Numbers, nu: Array, shape: tuple[int, ...]) -> Array:
@@ -146,13 +147,9 @@ def _in_kelvin(values: Numbers, nu: Array, name: str) -> Numbers:
     if not (hasattr(unit, "is_equivalent") and unit.is_equivalent("Jy/sr")):
         return checks.in_unit(values, "K", name)
     intensity = checks.as_float64(checks.in_unit(values, "Jy/sr", name), name)
-    if intensity.shape[-1:] not in ((), nu.shape):
-        raise JboostError(
-            Argument(name),
-            f" has shape {intensity.shape} but the grid has {nu.size} rows: "
-            "put one value for each frequency on the last axis",
-        )
-    with jax.ensure_compile_time_eval(), jax.numpy_rank_promotion("allow"):
+    if intensity.ndim:
+        _require_rows(intensity, nu, name)
+    with jax.ensure_compile_time_eval(), standard_promotion():
         return intensity / per_antenna("intensity", nu, 1.0)
 
 
