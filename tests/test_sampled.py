@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.polynomial import chebyshev
 from scipy.interpolate import PchipInterpolator
+from scipy.special import eval_hermite
 
 import jboost
 from jboost._inputs.sampled import patches
@@ -38,10 +39,33 @@ def test_an_interpolant_is_no_less_valid_at_lmax_1_than_at_2(function):
     assert abs(one.amplitude[1] - dipole)[one.valid].max() < 1e-3 * abs(dipole).max()
 
 
-def test_wide_windows_give_a_smooth_functions_sixth_derivative():
-    """Also where it grows ten thousand times across the window, and its rounding with it."""
-    found = at(patches(lambda nu: (nu / 1e8) ** -12, NU, BETA).best, NU, 6)
-    np.testing.assert_allclose(found, np.prod(np.arange(12, 18)) * (NU / 1e8) ** -12 / NU**6, 1e-5)
+def test_a_window_stops_widening_before_its_series_stops_converging():
+    x = (NU - 78e6) / 11e6
+    expected = eval_hermite(6, x) * np.exp(-(x**2)) / 11e6**6
+    found = patches(lambda nu: np.exp(-(((nu - 78e6) / 11e6) ** 2)), NU, BETA).best
+    assert abs(at(found, NU, 6) - expected).max() < 1e-7 * abs(expected).max()
+
+
+def test_a_steep_functions_window_widens_although_its_rounding_grows():
+    found = at(patches(lambda nu: np.exp(-nu / 3e6), NU, BETA).best, NU, 6)
+    expected = np.exp(-NU / 3e6) / 3e6**6
+    assert abs(found - expected).max() < 2e-9 * expected.max()
+
+
+def test_a_window_whose_noise_is_low_by_chance_widens_too():
+    nu = np.linspace(5e7, 2e8, 2000)
+    found = at(patches(lambda nu: np.exp(-nu / 1e8), nu, BETA).best, nu, 6)
+    np.testing.assert_allclose(found, np.exp(-nu / 1e8) / 1e8**6, rtol=1e-4)
+
+
+def test_a_weak_corner_inside_the_doppler_range_is_not_smoothed_away():
+    def bent(nu):
+        return 1e8 / nu + 1e-6 * abs(nu - 80e6) / 1e5
+
+    nu, (w, weights) = 80e6 + np.linspace(-4e5, 4e5, 201), np.polynomial.legendre.leggauss(300)
+    seen = nu * (1 + BETA * w[:, None])
+    error = (w * weights) @ (at(patches(bent, nu, BETA).best, seen) - bent(seen))
+    assert abs(error).max() < 0.03 * 1e-6  # the corner adds up to 0.66e-6
 
 
 def test_a_line_that_a_wider_window_would_miss_is_kept():

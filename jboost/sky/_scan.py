@@ -8,7 +8,7 @@ a polynomial in the shift, serve every slower sample too.
 import math
 from contextlib import suppress
 from functools import partial
-from typing import NamedTuple, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +48,7 @@ from jboost.sky._coordinates import (
 from jboost.sky._sky import warn_if_truncated
 
 _USUAL_LMAX, _HIGHEST_UNASKED = 6, 12
+_PENCIL = np.ones((1, MAX_LMAX + 1))
 _SLOWEST = 1e-8  # stands in for an observer at rest, whose multipoles say nothing of the gradient
 # Pieces of this size stay in the processor's cache, and bound what a costly spectrum holds at once.
 _VALUES_AT_ONCE = 2**17
@@ -121,7 +122,7 @@ def scan(
     nu = arguments.observed_frequencies(None if table is None else table.nu, nu)
     batch = () if table is None else table.t_ant.shape[:-1]
     _require_samples(towards, velocity, nu.size * math.prod(batch))
-    factors = np.ones((1, MAX_LMAX + 1)) if beam is None else _beam(beam, nu)
+    factors = _PENCIL if beam is None else _beam(beam, nu)
     lmax, order = _orders(factors.shape[-1], table is not None, options)
     samples = _samples_of(towards.reshape(-1, 3), velocity.reshape(-1, 3))
     fastest, sound = _fastest(samples)
@@ -138,7 +139,7 @@ def scan(
     a = result.a if blackbody else result.delta_a
     if "lmax" not in options or lmax > order:
         # The missing multipoles reach a slower observer's low ones, whatever the beam.
-        passed = 1 if velocity.size > 3 else abs(factors[:, order + 1 :]).max(initial=0)
+        passed = 1 if velocity.size > 3 else jnp.abs(factors[:, order + 1 :]).max(initial=0)
         warn_if_truncated(a, result.valid, passed)
     return _through_beam(a, fastest, factors[:, : min(lmax, order) + 1], samples, bool(motion_only))
 
@@ -181,9 +182,10 @@ def _orders(ells: int, is_table: bool, options: SkyOptions) -> tuple[int, int]:
 
     That one must also follow the speed, and cannot pass the method's own limit.
     """
-    kind, default = (TableMethod, Auto) if is_table else (FunctionMethod, Exact)
-    named = options.get("method")
-    limit = (default if named is None else arguments.checked_method(named, kind, 0))._highest_ell
+    named, limit = options.get("method"), (Auto if is_table else Exact)._highest_ell
+    if named is not None:
+        kind: Any = TableMethod if is_table else FunctionMethod
+        limit = arguments.checked_method(named, kind, 0)._highest_ell
     if "lmax" in options:
         lmax = checks.whole_number(options["lmax"], "lmax", 0, MAX_LMAX)
         return lmax, min(max(lmax, min(lmax + 2, _USUAL_LMAX)), limit)
