@@ -64,8 +64,9 @@ def test_a_weak_corner_inside_the_doppler_range_is_not_smoothed_away():
 
     nu, (w, weights) = 80e6 + np.linspace(-4e5, 4e5, 201), np.polynomial.legendre.leggauss(300)
     seen = nu * (1 + BETA * w[:, None])
-    error = (w * weights) @ (at(patches(bent, nu, BETA).best, seen) - bent(seen))
-    assert abs(error).max() < 0.03 * 1e-6  # the corner adds up to 0.66e-6
+    dipole_and_quadrupole = np.polynomial.legendre.legvander(w, 2).T[1:] * weights
+    error = dipole_and_quadrupole @ (at(patches(bent, nu, BETA).best, seen) - bent(seen))
+    assert abs(error).max() < 3e-8  # the corner adds up to 7e-7 and 2.5e-7
 
 
 def test_a_line_that_a_wider_window_would_miss_is_kept():

@@ -115,6 +115,13 @@ def test_an_anchors_error_alone_grows_with_frequency_and_units_are_converted():
     np.testing.assert_allclose(one.covariance, pickle.loads(pickle.dumps(other)).covariance)
 
 
+def test_a_covariance_of_rank_one_moves_the_monopole_as_its_one_mode_does():
+    mode = 1e-5 * np.cos(NU / 2e7)
+    moved = invert(NU, mode, quantity="antenna").t_ant
+    found = invert(NU, np.zeros(N), np.outer(mode, mode), quantity="antenna")
+    assert off_peak(found.covariance, np.outer(moved, moved)) < 1e-12
+
+
 def test_two_channels_that_nearly_coincide_do_not_magnify_the_noise():
     def error(nu):
         return invert(nu, np.zeros(N), 1e-5, anchor=(50e6, 0), quantity="antenna").sigma[-1]

@@ -163,6 +163,32 @@ def test_multipoles_past_the_methods_last_are_missed_only_if_the_beam_passes_the
     np.testing.assert_allclose(found, over_the_sphere(TROUGH, np.tile(fast, (5, 1))), atol=1e-3)
 
 
+def test_a_short_sum_still_needs_higher_multipoles_where_speeds_differ():
+    z, weights = np.polynomial.legendre.leggauss(12)
+    speed = np.linalg.norm(VELOCITIES, axis=-1)
+    doppler = (1 - speed[:, None] * z) / np.sqrt(1 - speed[:, None] ** 2)
+    mean = TROUGH(NU[:, None, None] * doppler) / doppler @ weights / 2
+    found = antenna(beam=BEAMS, lmax=0, method=methods.SevenDirections(False))
+    np.testing.assert_allclose(found, mean, rtol=0, atol=1e-8)
+
+
+def test_an_observer_who_is_always_at_rest_sees_the_spectrum_through_a_beam():
+    found = antenna(velocity=[0, 0, 0], beam=BEAMS, method=methods.SevenDirections(False))
+    np.testing.assert_allclose(found, np.outer(TROUGH(NU), np.ones(5)), rtol=1e-12)
+
+
+def test_a_pencil_beam_in_the_wien_tail_adds_to_the_reference():
+    nu, warm, dust = np.array([1e12]), spectra.ModifiedBlackbody(), spectra.PowerLaw(1e-5, 0, 1e12)
+    doppler = shift(VELOCITIES, UNIT)
+    quantum = constants.h * nu * doppler / constants.k
+
+    def temperature(added):
+        return quantum / np.log1p(1 / (1 / np.expm1(quantum / T0) + added(nu * doppler) / quantum))
+
+    found = antenna(dust, nu=nu, quantity="thermodynamic", reference=warm)
+    np.testing.assert_allclose(found[0], (temperature(warm + dust) - temperature(warm)) / doppler)
+
+
 def test_a_sky_that_ends_too_soon_is_noticed_unless_lmax_is_named():
     options = {"velocity": [0, 0, 0.05], "method": methods.SevenDirections(False)}
     with pytest.warns(JboostWarning, match="not died away by l = 6"):
