@@ -52,6 +52,18 @@ def test_no_lapack_call_even_when_mapped_over_grids(method):
     assert "lapack" not in jax.jit(jax.vmap(run)).lower(TABLES * NU, TABLES).as_text()
 
 
+def test_a_fourier_filter_in_the_loop_over_a_large_batch():
+    """XLA may choose a layout there that its own FFT refuses."""
+    nu, scales = 1420.4e6 / np.linspace(51, 6, 451), np.linspace(1, 2, 100)[:, None]
+
+    def multipoles(t_ant):
+        options = {"method": methods.RealSpace(), "lmax": 2, "quantity": "antenna"}
+        return jboost.boost(Table(nu, t_ant), **options).delta_a
+
+    found = np.asarray(multipoles(scales * history(nu)))
+    assert peak_error(found / scales[..., None], np.asarray(multipoles(history(nu)))).max() < 1e-6
+
+
 SHARDED = """
 import sys, jax, numpy as np
 jax.config.update("jax_enable_x64", True)

@@ -3,8 +3,10 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.experimental.layout import Layout, with_layout_constraint
 
 from jboost._numerics.stencils import Stencil, rows_around
 
@@ -21,8 +23,18 @@ def fourier(values: Array, f: Array) -> Array:
     periodic = jnp.concatenate([wave, -wave[..., -2:0:-1]], axis=-1)
     modes = jnp.linspace(0, 0.5, rows)
     gain = jnp.exp(-((modes / f) ** 2)) + jnp.exp(-(((1 - modes) / f) ** 2))
-    filtered = jnp.fft.irfft(jnp.fft.rfft(periodic) * (gain / gain[0]), 2 * rows - 2)
-    return line + filtered[..., :rows]
+    damped = _row_major(jnp.fft.rfft(_row_major(periodic))) * (gain / gain[0])
+    return line + _row_major(jnp.fft.irfft(_row_major(damped), 2 * rows - 2))[..., :rows]
+
+
+def _row_major(x: Array) -> Array:
+    """In a loop, newer XLA may hand a CPU's FFT a transposed batch, which the FFT then refuses."""
+    if jax.__version_info__ < (0, 11):
+        return x
+    layout = Layout(tuple(range(x.ndim)))
+    return lax.platform_dependent(
+        x, cpu=lambda x: with_layout_constraint(x, layout), default=lambda x: x
+    )
 
 
 def fourier_width(f: Array) -> Array:
