@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 from typing import IO, Any
 
 from jboost._io.atomic import FilePath
-from jboost._support.errors import JboostError
+from jboost._support.errors import JboostError, JboostWarning
 from jboost._support.limits import MAX_FILE_BYTES, MAX_ROWS, require_within
 
 Source = FilePath | IO[Any]
@@ -97,7 +97,7 @@ def damaged(what: str) -> Iterator[None]:
     """Report whatever a decoder raises: on damaged input, that can be any exception at all."""
     try:
         yield
-    except JboostError:
+    except (JboostError, JboostWarning):
         raise
     except Exception as error:
         cause = ascii(" ".join(str(error).split())[:120])[1:-1] or type(error).__name__
@@ -112,9 +112,7 @@ def _from_path(name: str) -> bytes:
     except FileNotFoundError:
         raise JboostError(f"there is no file {name!r}: check its name and folder") from None
     except OSError as error:
-        raise JboostError(
-            f"cannot read {name!r} ({error.strerror}): name a readable file"
-        ) from None
+        raise JboostError(f"cannot read {name!r} ({error.strerror}): name another file") from None
 
 
 def _bounded(stream: IO[Any] | gzip.GzipFile) -> bytes:
@@ -142,6 +140,7 @@ _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
     b"%PDF": "a PDF",
     b"\x89PNG": "a picture",
+    **{b"CDF" + bytes([n]): "netCDF 3, which `nccopy -k nc4` converts" for n in (1, 2, 5)},
     b"PAR1": "a Parquet file",
     **{b"\x80" + bytes([n]): "a pickle, which can run code when opened" for n in range(2, 6)},
 }
@@ -155,7 +154,7 @@ def format_of(content: bytes) -> str:
     for start, name in _FORMATS.items():
         if content.startswith(start):
             return name
-    if any(content.startswith(_HDF5, start) for start in _HDF5_STARTS):
+    if _is_hdf5(content):
         return "hdf5"
     if _is_mat4(content):
         return "mat4"
@@ -163,13 +162,17 @@ def format_of(content: bytes) -> str:
     return next((name for name, sign in _TEXT_FORMATS.items() if sign.search(head)), "text")
 
 
-def is_hdf5_file(path: FilePath) -> bool:
+def is_hdf5_file(path: object) -> bool:
     """Whether it is one that can be read in place. A pipe is left unread."""
     with suppress(OSError):
-        if path != "-" and os.path.isfile(path):
+        if isinstance(path, str | os.PathLike) and path != "-" and os.path.isfile(path):
             with open(path, "rb") as stream:
-                return stream.read(len(_HDF5)) == _HDF5
+                return _is_hdf5(stream.read(_HEAD))
     return False
+
+
+def _is_hdf5(content: bytes) -> bool:
+    return any(content.startswith(_HDF5, start) for start in _HDF5_STARTS)
 
 
 def _is_mat4(content: bytes) -> bool:

@@ -16,6 +16,11 @@ MK = np.round(-100 * np.exp(-(((Z - 17) / 4) ** 2)), 3)
 MODELS = np.linspace(1, 2, 20)[:, None] * MK
 
 
+def assert_is_the_table(table, rows=slice(None)):
+    np.testing.assert_allclose(table.nu, NU[rows], rtol=1e-14)
+    np.testing.assert_allclose(table.t_ant, MK[rows] / 1e3, rtol=1e-14)
+
+
 def packed(save, *arrays, **named):
     stream = io.BytesIO()
     save(stream, *arrays, **named)

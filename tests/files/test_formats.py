@@ -15,8 +15,8 @@ from files.samples import (
     MK,
     MODELS,
     NAMED_ARRAYS,
-    NU,
     Z,
+    assert_is_the_table,
     catalogue,
     hdf5,
     image,
@@ -28,11 +28,6 @@ from jboost import JboostError, JboostWarning, read_table
 
 C = 299792458.0
 STEPS = np.arange(13)
-
-
-def assert_is_the_table(table, rows=slice(None)):
-    np.testing.assert_allclose(table.nu, NU[rows], rtol=1e-14)
-    np.testing.assert_allclose(table.t_ant, MK[rows] / 1e3, rtol=1e-14)
 
 
 @pytest.mark.parametrize("kind", NAMED_ARRAYS)
@@ -114,11 +109,6 @@ def test_a_cube_has_a_spectrum_in_each_pixel():
     np.testing.assert_allclose(table.t_ant, MODELS / 1e3)
 
 
-def test_a_velocity_needs_its_line():
-    with pytest.raises(JboostError, match="RESTFRQ"):
-        read_table(image(MK, CTYPE1="VRAD", CUNIT1="km/s"))
-
-
 @pytest.mark.parametrize(
     ("kind", "forms", "null"),
     [(fits.BinTableHDU, "DI", -99), (fits.TableHDU, ["F6.1", "I5"], "-99")],
@@ -169,6 +159,7 @@ def test_a_votable_s_links_are_not_followed(saved):
 
 def empty_hdf5(stream, shape, **how):
     with h5py.File(stream, "w") as file:
+        file.create_dataset("z", shape[:1], "f8")
         file.create_dataset("T", shape, "f8", **how)
 
 
@@ -188,7 +179,7 @@ def mrt_of_nulls(columns, rows):
 ROW = "<TABLEDATA><TR><TD>1</TD><TD/></TR></TABLEDATA>"
 CLAIMS = {
     "hdf5 rows": lambda: packed(empty_hdf5, (10**8,)),
-    "hdf5 size": lambda: packed(empty_hdf5, (10**6, 10**6)),
+    "hdf5 size": lambda: packed(empty_hdf5, (10**6, 10**7)),
     "hdf5 chunk": lambda: packed(empty_hdf5, (9,), chunks=(2**28,), maxshape=(None,)),
     "mat4": lambda: io.BytesIO(struct.pack("<5i", 0, 10**5, 10**4, 0, 2) + b"T\0" + bytes(80)),
     "mat7": lambda: matlab_that_claims(2**31),

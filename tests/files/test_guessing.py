@@ -34,8 +34,8 @@ def test_a_caption_is_no_header(caption):
 
 
 def test_the_temperature_of_the_gas_is_not_the_spectrum():
-    with pytest.raises(JboostError, match="y_column="):
-        read_table(text("z T_k[K] T_s[K] T_b[mK]", Z, OTHER, OTHER, MK))
+    table = read_table(text("z T_k[K] T_s[K] T_b[mK]", Z, OTHER, OTHER, MK))
+    np.testing.assert_allclose(table.t_ant, MK / 1e3)
 
 
 @pytest.mark.parametrize("names", ["T_b[mK] x_HI T_k[K] T_2[mK]", "T_b x_HI T_k T_2"])

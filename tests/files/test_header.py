@@ -136,7 +136,7 @@ def test_several_candidates_are_never_chosen_among_in_silence():
         read(*SEVERAL, separator=",")
     assert read(*SEVERAL, separator=",", unit="mK").t_ant[0] == 2.5e-3
     with pytest.raises(JboostError, match=r"2 columns could hold the spectrum.*y_column"):
-        read("z x_HI T_S[K] T_b[K]", *SEVERAL[1:])
+        read("z x_HI T_1[K] T_b[K]", *SEVERAL[1:])
 
 
 @pytest.mark.parametrize("key", [0, 5, -1, "absent", 2.5, True])
@@ -148,8 +148,8 @@ def test_an_absent_column_lists_those_there_are(key):
 def test_an_option_overrides_the_header_with_a_warning():
     with pytest.warns(JboostWarning, match="says antenna temperature in mK"):
         assert read("z T[mK]", unit="K").t_ant[0] == 1.5
-    with pytest.warns(JboostWarning, match=r'unit="log10\(K\)"'):
-        read("z log10(T)", unit="K")
+    with pytest.warns(JboostWarning, match="has a factor"):
+        assert read("z T[x10^-3]", unit="K").t_ant[0] == 1.5
 
 
 @pytest.mark.parametrize(

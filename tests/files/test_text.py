@@ -2,6 +2,8 @@
 
 import gzip
 import io
+import re
+import warnings
 
 import numpy as np
 import pytest
@@ -37,6 +39,13 @@ SAVED = {
     "commas and spaces": rows(" {} , {} "),
     "semicolons": rows("{};{}"),
     "colons": rows("{}: {}"),
+    "bare colons": rows("{}:{}"),
+    "a time": rows("{} {} 2022:316:14:52:01"),
+    "a time among words": rows("freq {} tant {} K 14:52:01 450"),
+    "a time and commas": rows("{},{},2024-01-02T14:52:01"),
+    "a time and ragged notes": rows("{},{},14:52:01:00").replace(":00\n1", ":00,ok\n1", 3),
+    "a list in a cell": rows("a {} b {} c 1|2|3|4"),
+    "settings": "beta = 0.001\nT0: 2.725\n" + rows(),
     "markdown": "| a | b |\n|---|--:|\n" + rows("| {} | {} |"),
     "latex": "\\hline\n" + rows("${}$ & ${}$ \\\\") + "\\hline\n",
     "trailing separators": rows("{},{},,"),
@@ -154,6 +163,48 @@ def test_a_damaged_first_or_last_row_is_not_dropped_in_silence(saved, line, row)
     with pytest.warns(JboostWarning, match=f"line {line}"):
         table = read_table(saved(with_line(line, row, rows("{} {} 0.1"))), **UNITS)
     assert table.nu.size == 9
+
+
+@pytest.mark.parametrize("header", ["", "nu,T,err,note\n"])
+@pytest.mark.parametrize("separator", ", \t")
+@pytest.mark.parametrize("line", [1, 2, 10])
+@pytest.mark.parametrize(
+    "row",
+    [
+        "about 950,-0.5,0.1,low",
+        "unknown,-0.5,0.1,low",
+        "~950,<0.5,~0.1,low",
+        "950,weak,0.1,low",
+        "*950,-0.5,0.1,low",
+        "900,3",
+        "900,3,1,4,1,5",
+    ],
+)
+def test_no_row_is_lost_in_silence(saved, header, separator, line, row):
+    content = header + with_line(line, row, rows("{},{},0.1,low"))
+    with warnings.catch_warnings(action="error"):
+        try:
+            table = read_table(saved(content.replace(",", separator)), y_column=2, **UNITS)
+        except (JboostError, JboostWarning) as problem:
+            assert re.search(f"line {line + bool(header)}\\b", str(problem))
+        else:
+            assert table.nu.size == 10
+
+
+def test_a_row_that_starts_as_a_fortran_comment_does_is_named(saved):
+    with pytest.warns(JboostWarning, match="line 4"):
+        read_table(saved(with_line(4, "C band,1101,2", rows("L,{},{}"))), **UNITS)
+
+
+def test_a_first_row_that_only_may_be_a_count_is_named(saved):
+    with pytest.warns(JboostWarning, match="line 1"):
+        read_table(saved("4 1\n10 0.5\n12 0.5\n14 0.5\n16 0.5\n"), **UNITS)
+
+
+def test_every_row_that_is_left_out_is_named(saved):
+    content = "".join(f"{n} {'nan' if n in (2, 4, 5, 6, 9) else 1.5}\n" for n in range(1, 13))
+    with pytest.warns(JboostWarning, match="first line 2, then 4-6, 9$"):
+        read_table(saved(content), **UNITS)
 
 
 def test_two_tables_in_one_file_are_refused(saved):

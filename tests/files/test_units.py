@@ -62,7 +62,23 @@ AXES = {
     "log10(GHz)": np.log10(NU / 1e9),
     "1e9 Hz": NU / 1e9,
 }
+ENERGY = c.h * NU * u.Hz
+PER_LN_E = I_NU / c.h  # photons for each unit of area, time, solid angle and ln E
+DENSITY = PER_LN_E * 4 * np.pi * u.sr / c.c
 VALUES = {
+    "1/m3/eV": (DENSITY / ENERGY).to_value("m-3 eV-1"),
+    "photons cm^-3 Hz^-1": (DENSITY / (NU * u.Hz)).to_value("cm-3 Hz-1"),
+    "ph/cm3/um": (DENSITY / WAVELENGTH).to_value("cm-3 um-1"),
+    "ph cm-2 s-1 sr-1 keV-1": (PER_LN_E / ENERGY).to_value("cm-2 s-1 sr-1 keV-1"),
+    "1/(MeV cm2 s sr)": (PER_LN_E / ENERGY).to_value("cm-2 s-1 sr-1 MeV-1"),
+    "photons/cm2/sec/sr/A": (PER_LN_E / WAVELENGTH).to_value("cm-2 s-1 sr-1 AA-1"),
+    "R/Angstrom": (PER_LN_E * u.ph / WAVELENGTH).to_value("R/AA"),
+    "keV/cm2/s/sr/keV": PER_LN_E.to_value("cm-2 s-1 sr-1"),
+    "keV2 ph/cm2/s/deg2/keV": (PER_LN_E * ENERGY).to_value("keV cm-2 s-1 deg-2"),
+    "ergs/cm2/s/sr/cm-1": (I_NU * c.c).to_value("erg cm-1 s-1 sr-1"),
+    "erg/cm3/Hz": (DENSITY * c.h).to_value("erg cm-3 Hz-1"),
+    "J/m3/um": (DENSITY * ENERGY / WAVELENGTH).to_value("J m-3 um-1"),
+    "ln(K)": np.log(T_ANT),
     "mK": T_ANT * 1e3,
     "μK_RJ": T_ANT * 1e6,
     "log10(K)": np.log10(T_ANT),
@@ -116,6 +132,12 @@ def test_an_included_cmb_is_taken_off(unit):
     assert_same_multipoles(read(NU, WITH_CMB[unit], unit=unit, includes_cmb=CMB))
 
 
+def test_photons_with_no_interval_are_per_ln_e_and_the_user_is_told():
+    with pytest.warns(JboostWarning, match="per unit of ln E"):
+        table = read(NU, DENSITY.to_value("cm-3"), unit="cm-3")
+    np.testing.assert_allclose(table.t_ant, T_ANT, rtol=1e-11)
+
+
 def test_a_cmb_that_was_not_declared_draws_a_warning():
     with pytest.warns(JboostWarning, match="includes_cmb"):
         read(NU, WITH_CMB["K_th"], unit="K_th")
@@ -127,7 +149,7 @@ def test_the_rest_frequency_can_be_set(rest):
     np.testing.assert_allclose(table.nu, NU, rtol=1e-13)
 
 
-@pytest.mark.parametrize("unit", ["mK", "log10(K)", "K_th", "uK_CMB", "MJy/sr"])
+@pytest.mark.parametrize("unit", ["mK", "log10(K)", "ln(K)", "K_th", "uK_CMB", "MJy/sr"])
 def test_errors_are_carried_over_by_the_slope(unit):
     values = VALUES[unit]
     step = 1e-6 * abs(values)
@@ -168,6 +190,8 @@ def test_case_is_forgiven_only_where_one_reading_is_sensible():
         ({"x": "K"}, "unknown axis unit"),
         ({"x": "furlongs"}, "unknown axis unit"),
         ({"unit": "Jy"}, "per steradian"),
+        ({"unit": "Pa"}, "unknown unit"),
+        ({"unit": "ph/cm2/s/keV"}, "per steradian"),
         ({"unit": "GHz"}, "unknown unit"),
         ({"unit": "0 K"}, "unknown unit"),
         ({"unit": "log10(K)"}, "line 2 has 400 .* no finite antenna temperature"),

@@ -4,17 +4,23 @@ import io
 import math
 import re
 import warnings
+from contextlib import suppress
 from xml.parsers import expat
 
 import numpy as np
-from astropy.table import Table
+from astropy.table import MaskedColumn, Table
+from astropy.utils.exceptions import AstropyWarning
 
-from jboost._io.reading.raw import Contents, Hdu, columns_of, pick
+from jboost._io.reading.raw import Stored, columns_of, pick
 from jboost._io.source import damaged, require_rows, require_size
 from jboost._support.errors import JboostError, Option
 
 _NAMES = {"ecsv": "ECSV file", "cds": "machine-readable table", "ipac": "IPAC table"}
-_DESCRIBED = re.compile(r"[-\d ]{1,40} [AIFE]\d+(?:\.\d+)? ")  # a column: "  1-  4 F4.1 ..."
+# A column, by its last byte, its name and any null: "  1-  4 F4.1 mK Tb ?=-99 ...".
+_DESCRIBED = re.compile(
+    r"[-\d ]{0,40}?(\d{1,9}) +[AIFE]\d+(?:\.\d+)? +\S* *(\S*) *\*?(?:[\[\]]\S*[\[\]])?(?:\?=(\S+))?"
+)
+_LIMITS = ("<", ">", "<=", ">=")
 _SUBTYPE = re.compile(r"subtype: +\W?\w{1,20}\[([\d, ]{1,200})")  # an array in each cell of ECSV
 _FIRST_ALLOCATION = 512  # rows that astropy makes room for in a VOTable that gives no count
 
@@ -23,33 +29,44 @@ def load_ascii(lines: list[str], kind: str) -> Table:
     require_size(8 * _cells_in_a_row(lines, kind) * sum(line[:1] != "#" for line in lines))
     if kind == "ipac":
         _require_aligned(lines)
-    with damaged(_NAMES[kind]), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about units that astropy lacks, such as K_CMB
+    with damaged(_NAMES[kind]), warnings.catch_warnings(action="ignore"):  # about units, as K_CMB
         return Table.read(lines, format=f"ascii.{kind}", guess=False)
 
 
-def read_ascii(lines: list[str], kind: str) -> Contents:
+def read_ascii(lines: list[str], kind: str) -> list[Stored]:
     while kind == "cds" and not lines[-1].strip():  # which astropy would take for a row of nulls
         lines.pop()
-    return _contents(load_ascii(lines, kind), [])
+    described = [found for found in map(_DESCRIBED.match, lines) if found and kind == "cds"]
+    nulls = {found[2]: found[3] for found in described if found[3]}
+    if kind == "ipac" and len(bars := [line.split("|") for line in lines if line[:1] == "|"]) > 3:
+        nulls = {name.strip(" -"): null for name, null in zip(bars[0], bars[3], strict=False)}
+    # The CDS counts bytes, and astropy characters. So a row that is whole in bytes is spelt out.
+    width = max((int(found[1]) for found in described), default=0)
+    spelt = [b.decode("ascii", "replace") if len(b := x.encode()) == width else x for x in lines]
+    table = load_ascii(spelt, kind)
+    for name in table.colnames:
+        with suppress(KeyError, ValueError):  # astropy compares text, so its -99.0 is no null -99
+            table[name] = MaskedColumn(table[name], mask=table[name] == float(nulls[name]))
+        if f"l_{name}" in table.columns:  # a journal's flag, that the value is only a limit
+            table[name] = MaskedColumn(table[name], mask=np.isin(table[f"l_{name}"], _LIMITS))
+    return _contents(table)
 
 
-def read_votable(content: bytes, hdu: Hdu) -> Contents:
+def read_votable(content: bytes, hdu: object) -> list[Stored]:
     from astropy.io import votable
 
     with damaged("VOTable"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about slips, which astropy passes over
+        warnings.simplefilter("ignore", AstropyWarning)  # about slips, which astropy passes over
         _Survey().check(content)
         tables = list(votable.parse(io.BytesIO(content), verify="ignore").iter_tables())
-        number, notes = pick({n: table.name or "" for n, table in enumerate(tables, 1)}, hdu)
-        return _contents(tables[number - 1].to_table(use_names_over_ids=True), notes)
+        number = pick({n: t.name or "" for n, t in enumerate(tables, 1)}, hdu, len(tables) - 1)
+        return _contents(tables[number - 1].to_table(use_names_over_ids=True))
 
 
-def _contents(table: Table, notes: list[str]) -> Contents:
-    columns = {name: np.asanyarray(column) for name, column in table.columns.items()}
-    plain = {name: np.ma.array(np.asarray(c), mask=np.ma.getmask(c)) for name, c in columns.items()}
+def _contents(table: Table) -> list[Stored]:
+    plain = {n: np.ma.array(np.asarray(c), mask=np.ma.getmask(c)) for n, c in table.columns.items()}
     units = {name: getattr(column, "unit", None) for name, column in table.columns.items()}
-    return Contents(columns_of(plain, units), notes)
+    return columns_of(plain, units)
 
 
 def _cells_in_a_row(lines: list[str], kind: str) -> int:
@@ -72,11 +89,8 @@ def _require_aligned(lines: list[str]) -> None:
     bars = [bar.start() for bar in re.finditer(r"\|", header)]
     for number, line in enumerate(lines, 1):
         if line[:1] not in "\\|" and any(line[at : at + 1].strip() for at in bars):
-            raise JboostError(
-                f"line {number} of the IPAC table runs beneath a bar of the header: align it, "
-                "or leave it out with ",
-                Option("skip_lines", number),
-            )
+            cause = f"line {number} of the IPAC table runs beneath a bar of the header"
+            raise JboostError(f"{cause}: align it, or drop it with ", Option("skip_lines", number))
 
 
 class _Survey:
@@ -98,10 +112,8 @@ class _Survey:
         cells = _product(attributes.get("arraysize", ""))
         match tag.rpartition(":")[2]:
             case "STREAM" if any(name.endswith("href") for name in attributes):
-                raise JboostError(
-                    "the VOTable's data are in another file, and links are never followed: "
-                    "give that file, or a VOTable that holds its data"
-                )
+                cause = "the VOTable's data are in another file, and links are never followed"
+                raise JboostError(f"{cause}: give that file, or a VOTable that holds its data")
             case "TABLE":
                 self._earlier += self._size()
                 self._claimed = int(attributes.get("nrows", 0)) or _FIRST_ALLOCATION
@@ -119,6 +131,4 @@ class _Survey:
         require_size(self._earlier + self._size())
 
     def _entity(self, *_: object) -> None:
-        raise JboostError(
-            "the VOTable defines XML entities, which may link to other files: drop them"
-        )
+        raise JboostError("the VOTable has XML entities, which may link to other files: drop them")

@@ -29,6 +29,9 @@ _MARKS = str.maketrans(
 )
 _BARE_EXPONENT = re.compile(r"([-+]?\d*\.\d+)([-+]\d{3})")  # Fortran drops the E from E-100
 _POWER = re.compile(r"\s*(?:[x×*·]|\\times)\s*10\^\{?([-+]?\d+)\}?$")
+_LOOSE_NUMBER = re.compile(r"(?<![^\s,;|&])[-+]?\d*\.\d+(?:[eE][-+]?\d+)?(?![^\s,;|&])")
+# Colons between digits, on a line whose numbers something else separates.
+_TIME = re.compile(r"^(?=.*\d:\d)(?=.*(?:[^\s:][\s;|&]+[^\s:]|\.\d+,|,[-+]?\d*\.))")
 _EITHER_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'\s])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 
@@ -136,16 +139,20 @@ def detect_dialect(lines: list[str], decimal: str | None, one_column: bool) -> D
 
 def _best_separator(sample: dict[int, str], fewest: int) -> tuple[str | None, dict[int, list[str]]]:
     rows = {separator: _table_rows(sample, separator, fewest) for separator in _SEPARATORS}
-    best = max(rows, key=lambda s: (len(rows[s]), -sum(map(_word_count, rows[s].values()))))
+
+    def merit(separator: str | None) -> tuple[int, int, int]:
+        """Most rows, then fewest numbers lost inside text cells, then fewest text cells."""
+        texts = [
+            cell for cells in rows[separator].values() for cell in cells if not _is_number(cell)
+        ]
+        return len(rows[separator]), -sum(len(_LOOSE_NUMBER.findall(t)) for t in texts), -len(texts)
+
+    best = max(rows, key=merit)
     return best, rows[best]
 
 
 def _is_number(cell: str) -> bool:
     return any(Dialect(None, mark, True).number(cell) is not None for mark in ".,")
-
-
-def _word_count(cells: list[str]) -> int:
-    return sum(not _is_number(cell) for cell in cells)
 
 
 def _table_rows(sample: dict[int, str], separator: str | None, fewest: int) -> dict[int, list[str]]:
@@ -154,7 +161,9 @@ def _table_rows(sample: dict[int, str], separator: str | None, fewest: int) -> d
     rows = {
         number: dialect.data_cells(line)[:_SAMPLED_CELLS]
         for number, line in sample.items()
-        if (separator or "") in line and not dialect.is_comment(line)
+        if (separator or "") in line
+        and not dialect.is_comment(line)
+        and not (separator == ":" and _TIME.match(_TRAILING_COMMENT.sub("", line)))
     }
     rows = {
         n: cells for n, cells in rows.items() if sum(map(_is_number, filter(None, cells))) >= fewest
@@ -176,11 +185,7 @@ def _decimal_mark(cells: list[tuple[int, str]]) -> tuple[str, bool]:
         return votes.most_common(1)[0][0], grouped
     for line, cell in cells:
         if "," in cell:
-            raise JboostError(
-                f"line {line}: the comma in {cell!r} could mark decimals or thousands: "
-                "say which with ",
-                Option("decimal", "comma"),
-                " or ",
-                Option("decimal", "point"),
-            )
+            cause = f"line {line}: the comma in {cell!r} could mark decimals or thousands"
+            either = Option("decimal", "comma"), " or ", Option("decimal", "point")
+            raise JboostError(f"{cause}: say which with ", *either)
     return ".", False

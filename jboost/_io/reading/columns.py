@@ -1,26 +1,26 @@
 """Choosing the columns and their units, from the options first and then from the header."""
 
+import re
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from jboost._io.reading.labels import Label, parse_label, parse_upper_case_label
-from jboost._io.reading.layout import NO_AXIS
+from jboost._io.reading.labels import SECONDARY, Label, parse_label, parse_upper_case_label
+from jboost._io.reading.layout import NO_AXIS, is_grid
 from jboost._io.reading.options import ColumnKeys
-from jboost._io.reading.raw import RawTable, is_index
+from jboost._io.reading.raw import RawTable, is_index, listing
 from jboost._io.reading.units import Unit
-from jboost._support.errors import JboostError, Option, warn
+from jboost._support.errors import JboostError, Option, Part, warn
 from jboost._support.ranges import parse_ranges
 
-_LISTED_COLUMNS = 12
 _Y_COLUMN = Option("y_column")
 
 
-@dataclass(frozen=True)
-class Column:
-    index: int
+class Column(NamedTuple):
+    at: int
     unit: Unit
 
 
@@ -33,15 +33,16 @@ class Columns:
         upper_case = raw.lines is not None and "".join(raw.labels[: self._width]).isupper()
         parse = parse_upper_case_label if upper_case else parse_label
         self._labels = [parse(text) for text in raw.labels] or [Label("")] * self._width
-        # A header that names no axis says nothing that can be relied on.
-        self._has_header = raw.axis_apart or any(label.is_axis for label in self._labels)
+        self.roles = [label.role for label in self._labels]
+        # Words above a text table that name no axis may be a title, and then mean nothing.
+        named = raw.axis_apart or {"axis", "axis?", "x"} & set(self.roles)
+        self._may_be_title = raw.lines is not None and not named
         # An empty column is passed over, unless it is headed as one to read, or is a model.
         numeric = np.ravel(np.isfinite(raw.values).any(axis=0))
-        self._free = {
-            n: None
-            for n, label in enumerate(self._labels[: self._width])
-            if numeric[n] or label.is_axis or label.is_value or self._is_model(n)
-        }
+        headed = numeric | np.isin(self.roles, ("axis", "value"))
+        self._free = [n for n in range(self._width) if headed[n] or self._is_model(n)]
+        if self._free[:1] == [0] and self._numbers_rows():
+            del self._free[0]
         self._units: dict[tuple[Label, str], Unit] = {}
 
     def take(self, key: ColumnKeys | None, keyword: str) -> list[int] | None:
@@ -54,89 +55,72 @@ class Columns:
             raise JboostError("no column is chosen: name one with ", Option(keyword))
         if keyword in ("x_column", "weight_column") and len(found) > 1:
             raise JboostError(f"{key!r} is {len(found)} columns: name one with ", Option(keyword))
-        for index in found:
-            self._free.pop(index, None)
-        return found
-
-    def names_an_axis(self, index: int) -> bool:
-        return self._labels[index].is_axis
+        return self._taken(found)
 
     def default_axis(self, unit: Unit | None) -> int:
-        axes = [n for n in self._free if self._labels[n].is_axis]
-        alike = [
-            n for n in axes if unit and (own := self._labels[n].unit) and own.kind == unit.kind
-        ]
-        rest = [n for n in self._free if not self._numbers_rows(n)]
-        if not (choices := alike or axes or rest):
-            raise JboostError("no column of numbers is left for the axis: ", *NO_AXIS)
-        del self._free[choices[0]]
-        return choices[0]
+        labels, vectors = self._labels, [n for n in self._free if len(self._raw.array_of(n)) == 1]
+        axes = self._with_role("axis") + [n for n in vectors if self.roles[n] == "axis?"]
+        if unit:
+            axes = _narrowed(axes, lambda n: labels[n].is_redshift == unit.is_redshift)
+            axes = _narrowed(axes, lambda n: getattr(labels[n].unit, "kind", "") == unit.kind)
+            axes = _narrowed(axes, lambda n: self._is_in(n, unit))
+        axes = _narrowed(axes, lambda n: labels[n].names_an_axis)
+        axes = _narrowed(_narrowed(axes, lambda n: self.roles[n] == "axis"), vectors.__contains__)
+        # A redshift and a frequency, or MHz and GHz, are one axis said twice.
+        axes = [n for n in axes if labels[n].unit == labels[axes[0]].unit]
+        axes = axes or [n for n in vectors if self.roles[n] == "x"]
+        axes = self._with_first(axes) if self._free else []
+        if not axes:
+            cause = f"no column is named as an axis, among {self._listing()}"
+            raise JboostError(f"{cause}: choose with ", Option("x_column"), ", or ", *NO_AXIS)
+        return self._taken(self._one_of(axes, "axis", "x_column", self._free[0]))[0]
 
-    def default_values(self, unit: Unit | None, every: bool) -> list[int]:
-        others = [
-            n
-            for n in self._free
-            if not ((label := self._labels[n]).is_axis or label.is_error or label.is_weight)
-            and not self._numbers_rows(n)
-        ]
-        if self._raw.values.shape[1] == 2:  # whatever its heading, as in "energy density"
-            others = list(self._free)
-        if not others:
-            raise JboostError(
-                f"no column of numbers is left for the values, among {self._listing()}: "
-                "check the separators, name one with ",
-                _Y_COLUMN,
-                *(() if self._raw.axis_apart else (", or ", *NO_AXIS)),
-            )
-        if every:
-            chosen = self._spectra(others, unit)
-        else:
-            chosen = [self._likeliest(others, unit) if self._has_header else others[0]]
-        for index in chosen:
-            del self._free[index]
-        return chosen
-
-    def require_one_set(self, values: list[int]) -> None:
-        """Models that nobody chose must all come from one matrix, or from none."""
-        spans = list(dict.fromkeys(map(self._raw.array_of, values)))
-        if len(spans) > 1 and len(values) > len(spans):
-            raise JboostError(
-                f"{len(spans)} arrays could hold the spectra ({self._listing(values)}): "
-                "choose with ",
-                _Y_COLUMN,
-            )
+    def default_values(self, unit: Unit | None, every: bool, asked: bool) -> list[int]:
+        """One spectrum or `every` one. Unless `asked` for all, they are one matrix's, or none's."""
+        others = ("axis", "error", "weight") if self._raw.values.shape[1] > 2 else ()
+        columns = [n for n in self._free if self.roles[n] not in others]
+        if not (possible := [n for n in columns if self.roles[n] != "other"]):
+            cause = f"no column of numbers is named as a spectrum, among {self._listing()}: "
+            remedy = () if self._raw.axis_apart else (", or ", *NO_AXIS)
+            raise JboostError(cause, "check the separators, name one with ", _Y_COLUMN, *remedy)
+        values = (self._spectra if every else self._spectrum)(possible, columns, unit)
+        if not asked and 1 < (count := len(set(map(self._raw.array_of, values)))) < len(values):
+            cause = f"{count} arrays could hold the spectra ({self._listing(values)})"
+            raise JboostError(f"{cause}: choose with ", _Y_COLUMN)
+        return self._taken(values)
 
     def default_weights(self) -> list[int]:
-        return [n for n in self._free if self._labels[n].is_weight][:1]
+        return self._with_role("weight")[:1]
 
     def default_errors(self, values: list[int]) -> list[int]:
         """Errors that name `values`, or that name nothing and can belong to no other column."""
-        errors = defaultdict(list)
-        for n in self._free:
+        errors, paths = defaultdict(list), self._raw.paths or [""] * self._width
+        group = paths[values[0]].rpartition("/")[0]
+        # Another group's errors belong to the spectrum there, if it has one.
+        elsewhere = {paths[n].rpartition("/")[0] for n in self._with_role("value")} - {group}
+        for n in self._with_role("error"):
             label = self._labels[n]
-            if label.is_error and (not label.unit.is_axis if label.unit else not label.written):
+            is_of_values = not label.unit.is_axis if label.unit else label.written in ("", "dex")
+            if is_of_values and paths[n].rpartition("/")[0] not in elsewhere:
                 errors[label.subject].append(n)
         if not errors:
             return []
         named = [self._named_error(n, errors) for n in values]
         if None not in named:
             return [n for n in named if n is not None]
-        spectra = {n for n, label in enumerate(self._labels) if label.is_value} | set(values)
+        spectra = {n for n, role in enumerate(self.roles) if role == "value"} | set(values)
+        spectra |= {n for n in self._with_role("other") if self._labels[n].unit}
         if len(spectra) > 1:
             return [n + 1 for n in values] if {n + 1 for n in spectra} <= set(errors[""]) else []
         # T_err is the error of dTb, unless some other column is called T.
-        taken = {label.subject for label in self._labels if not label.is_error}
-        loose = [
-            n
-            for subject, found in errors.items()
-            if not subject or (Label(subject).is_value and subject not in taken)
-            for n in found
-        ]
+        taken = {label.subject for label in self._labels if label.role != "error"} - {""}
+        subjects = [s for s in errors.keys() - taken if not s or Label(s.upper()).role == "value"]
+        loose = [n for subject in subjects for n in errors[subject]]
         return loose if len(loose) == 1 else []
 
     def unused_errors(self, used: Sequence[int]) -> list[str]:
         """A note on the columns that read like errors, where none was taken."""
-        errors = [] if used else [n for n in self._free if self._labels[n].is_error]
+        errors = [] if used else self._with_role("error")
         return [f"no errors are read from column {self._listing(errors)}"] if errors else []
 
     def with_unit(self, index: int, given: Unit | None, keyword: str) -> Column:
@@ -146,19 +130,42 @@ class Columns:
         return Column(index, self._units[key])
 
     def errors_with_unit(self, index: int, given: Unit | None, values: Column) -> Column:
-        own, theirs = self._labels[index].unit, self._labels[values.index].unit
-        if given is None and (own == theirs or not self._labels[index].written):
+        own, theirs = self._labels[index].unit, self._labels[values.at].unit
+        if given is None and (own == theirs or self._labels[index].written in ("", "dex")):
             return Column(index, values.unit)
         unit = self.with_unit(index, given, "sigma_unit").unit
-        if is_kelvin(unit) and "temperature" in values.unit.kind:
+        if unit.is_kelvin and "temperature" in values.unit.kind:
             unit = replace(unit, kind=values.unit.kind)
-        if unit.log10 and unit != values.unit:
-            raise JboostError(
-                "errors in log10 must be in the values' own unit: convert them, or name another "
-                "with ",
-                Option("sigma_unit"),
-            )
+        if unit.base and unit != values.unit:
+            cause = "errors of logarithms must be in the values' own unit"
+            raise JboostError(f"{cause}: convert them, or name another with ", Option("sigma_unit"))
         return Column(index, unit)
+
+    def _taken(self, columns: list[int]) -> list[int]:
+        self._free = sorted(set(self._free) - set(columns))
+        return columns
+
+    def _with_role(self, role: str) -> list[int]:
+        return [n for n in self._free if self.roles[n] == role]
+
+    def _is_in(self, index: int, unit: Unit | None) -> bool:
+        own = self._labels[index].unit
+        return bool(own and unit and own.agrees_with(unit.logarithmic(own.base)))
+
+    def _with_first(self, axes: list[int]) -> list[int]:
+        """The first column is the axis, or one of `axes`, unless a name says otherwise."""
+        raw, first = self._raw, self._free[0]
+        role, in_order = self.roles[first], is_grid(raw.values[:, first])
+        if role not in ("blank", "unknown", "x"):
+            is_plain = role != "other" and not self._labels[first].unit
+            return [first] if self._may_be_title and is_plain and in_order else axes
+        if not axes:  # an alphabetical order is nobody's choice
+            is_chosen = raw.ordered or raw.paths != sorted(raw.paths)
+            return [first] * (is_chosen or "other" not in self.roles)
+        if self.roles[axes[0]] != "x" or not ((raw.ordered and in_order) or role == "x"):
+            return axes
+        is_slight = role == "x" or len(self._labels[axes[0]].name) == 1  # f may be a flux
+        return [first] if is_slight and raw.ordered else [first, *axes]
 
     def _is_model(self, index: int) -> bool:
         """Whether leaving it out would shift the numbers of the models after it."""
@@ -174,53 +181,52 @@ class Columns:
             return found[index - span.start]
         return found[0] if len(found) == 1 else None
 
-    def _spectra(self, columns: list[int], unit: Unit | None) -> list[int]:
+    def _spectra(self, possible: list[int], columns: list[int], unit: Unit | None) -> list[int]:
         """Those headed as spectra and their namesakes, as T_b and T_2, or all if none is."""
-        not_gas = [n for n in columns if not self._labels[n].is_of_the_gas]
-        labels = {n: self._labels[n] for n in not_gas or columns}
-        stems = {label.stem for label in labels.values() if label.is_value}
-        chosen = [
-            n
-            for n, label in labels.items()
-            if label.is_value or not stems or (label.stem in stems and not label.written)
-        ]
-        alike = {n for n in chosen if unit and (own := labels[n].unit) and own.agrees_with(unit)}
-        chosen = [n for n in chosen if not alike or n in alike or not labels[n].unit]
+        labels, named = self._labels, set(self._with_role("value"))
+        stems = {labels[n].stem for n in named}
+        named |= {n for n in possible if labels[n].stem in stems and not labels[n].written}
+        chosen = _narrowed(possible, named.__contains__)
+        if any(self._is_in(n, unit) for n in chosen):
+            chosen = [n for n in chosen if self._is_in(n, unit) or not labels[n].unit]
         if left_out := sorted(set(columns) - set(chosen)):
-            warn(
-                f"left out {self._listing(left_out)}, for want of a spectrum's name or unit: "
-                "to read those too, list the columns with ",
-                _Y_COLUMN,
-            )
+            cause = f"left out {self._listing(left_out)}, for want of a spectrum's name or unit"
+            warn(f"{cause}: to read those too, list the columns with ", _Y_COLUMN)
         return chosen
 
-    def _likeliest(self, columns: list[int], unit: Unit | None) -> int:
-        likely = [n for n in columns if self._labels[n].is_value] or columns
-        alike = [
-            n for n in likely if unit and (own := self._labels[n].unit) and own.agrees_with(unit)
-        ]
-        likely = alike or likely
-        if len(likely) > 1:
-            ambiguity = f"{len(likely)} columns could hold the spectrum ({self._listing(likely)})"
-            remedy = (
-                "choose with ",
-                _Y_COLUMN,
-                ", or take them all with ",
-                Option("y_column", "all"),
-            )
-            # The second column is the default, as it is without a header.
-            if likely[0] != 1 or self._labels[1].is_of_the_gas:
-                raise JboostError(f"{ambiguity}: ", *remedy)
-            warn(f"{ambiguity}, and column 2 is read: ", *remedy)
-        return likely[0]
+    def _spectrum(self, possible: list[int], columns: list[int], unit: Unit | None) -> list[int]:
+        """The one that is headed as a spectrum, or the first if the headings say nothing."""
+        roles, second = {self.roles[n] for n in columns}, columns[0]
+        if self._raw.ordered and roles <= {"blank", "unknown" if self._may_be_title else "blank"}:
+            return [second]
+        is_usual = second in possible and (second == 1 or "axis" not in self.roles)
+        named = self._with_role("value")
+        named = _narrowed(named, lambda n: not SECONDARY.match(self._labels[n].name))
+        hinted = self._with_role("value?")
+        likely = _narrowed(named or hinted or possible, lambda n: self._is_in(n, unit))
+        if is_usual and (self._may_be_title or not named):  # a hint does not overrule the order
+            likely = [second, *likely]
+        if not (named or hinted) and "other" in roles:  # an unknown name may be one more of those
+            likely = [*likely, *columns]
+        return self._one_of(likely, "spectrum", "y_column", second if is_usual else None)
 
-    def _numbers_rows(self, index: int) -> bool:
+    def _one_of(self, likely: list[int], part: str, keyword: str, usual: int | None) -> list[int]:
+        """Among several, the `usual` column of a table is taken with a warning. Or else we ask."""
+        if len(likely := sorted(set(likely))) > 1:
+            cause = f"{len(likely)} columns could hold the {part} ({self._listing(likely)})"
+            remedy: tuple[Part, ...] = "choose with ", Option(keyword)
+            remedy += (", or take them all with ", Option(keyword, "all")) * (part == "spectrum")
+            arrays = {self._raw.array_of(n) for n in likely if self.roles[n] != "other"}
+            if likely[0] != usual or (len(arrays) > 1 and not self._raw.ordered):
+                raise JboostError(f"{cause}: ", *remedy)
+            warn(f"{cause}, and column {likely[0] + 1} is read: ", *remedy)
+        return likely[:1]
+
+    def _numbers_rows(self) -> bool:
         """An index as pandas or R writes it, which only a header can tell from an axis."""
-        if index or not any(self._raw.labels[: self._width]):
-            return False
         name = self._labels[0].name.lower()
         unnamed = name in ("", "index", "unnamed: 0", "row", "id", "n", "no", "i", "#")
-        return unnamed and is_index(self._raw.values[:, 0])
+        return unnamed and any(self._raw.labels[: self._width]) and is_index(self._raw.values[:, 0])
 
     def _find(self, key: str, keyword: str) -> list[int]:
         if ranges := parse_ranges(key, highest=self._width):
@@ -229,25 +235,18 @@ class Columns:
         names = [label.name for label in self._labels[:width]]
         for spelling in (str.strip, _loosely):
             wanted = spelling(key).lstrip("/")
-            for headings in (raw.paths[:width], raw.labels[:width], names):
-                if wanted and (
-                    found := [n for n, h in enumerate(headings) if spelling(h) == wanted]
-                ):
+            for headings in (raw.paths[:width], raw.labels[:width], names) if wanted else ():
+                if found := [n for n, text in enumerate(headings) if spelling(text) == wanted]:
                     return found
         if key.lower() == "none":
             return []
         if "," in key:
             return [index for part in key.split(",") for index in self._find(part, keyword)]
-        tails = [
-            n
-            for n, name in enumerate(names)
-            if key and _loosely(name.rpartition(":")[2]) == _loosely(key)
-        ]
-        if len(tails) == 1:
-            return tails
-        raise JboostError(
-            f"there is no column {key!r}: choose ", Option(keyword), f" among {self._listing()}"
-        )
+        tails = [_loosely(name.rpartition(":")[2]) for name in names]
+        if key and tails.count(_loosely(key)) == 1:
+            return [tails.index(_loosely(key))]
+        cause = f"there is no column {key!r}"
+        raise JboostError(f"{cause}: choose ", Option(keyword), f" among {self._listing()}")
 
     def _listing(self, indices: Sequence[int] = ()) -> str:
         """Columns by number and heading, with each matrix as one."""
@@ -259,9 +258,13 @@ class Columns:
             f"{span.start + 1}-{span.stop} {raw.paths[span.start]!r}"
             if len(span) > 1
             else raw.title(span.start).partition(" ")[2]
-            for span in spans[:_LISTED_COLUMNS]
+            for span in spans[:13]
         ]
-        return ", ".join(titles) + ", ..." * (len(spans) > _LISTED_COLUMNS)
+        return listing(titles, 12)
+
+
+def _narrowed(columns: list[int], keeps: Callable[[int], bool]) -> list[int]:
+    return list(filter(keeps, columns)) or columns
 
 
 def _loosely(name: str) -> str:
@@ -270,37 +273,25 @@ def _loosely(name: str) -> str:
 
 def unit_of_column(label: Label, title: str, given: Unit | None, keyword: str) -> Unit:
     """The option's unit if there is one, with a warning if the heading disagrees."""
-    stated = label.unit
+    stated, written = label.unit, label.written
     if given is not None:
-        refines = (
-            stated and is_kelvin(stated) and stated.agrees_with(replace(given, kind=stated.kind))
-        )
-        if stated and not stated.ambiguity and not refines and not stated.agrees_with(given):
+        given = given.logarithmic(label.base)
+        if stated and stated.text == given.text and not stated.ambiguity:
+            return stated  # whose heading may say which temperature its kelvins are
+        # K_th only says which kelvins they are.
+        kind = stated.kind if stated and stated.is_kelvin and "temp" in given.kind else given.kind
+        if stated and not stated.ambiguity and not stated.agrees_with(replace(given, kind=kind)):
             warn(f"{title} says {stated}, but it is read as {given}, as asked")
-        elif label.log10 and not given.log10:
-            warn(
-                f"{title} is read as plain numbers: for logarithms give ",
-                Option(keyword, f"log10({given.text})"),
-            )
+        elif not stated and re.match(r"[x×]?\s*(?:10|1e)", written):
+            warn(f"{title} has a factor, but it is read as {given}, as asked")
         return given
     if stated is None or stated.is_axis != (keyword == "x"):
-        cause = (
-            f"{label.written!r} is no unit for" if label.written else "nothing gives the unit of"
-        )
+        cause = f"{written!r} is no unit for" if written else "nothing gives the unit of"
         one, other = ("z", "MHz") if keyword == "x" else ("mK", "Jy/sr")
-        raise JboostError(
-            f"{cause} {title}: say what it holds, as in ",
-            Option(keyword, one),
-            " or ",
-            Option(keyword, other),
-        )
+        examples = Option(keyword, one), " or ", Option(keyword, other)
+        raise JboostError(f"{cause} {title}: say what it holds, as in ", *examples)
     if stated.ambiguity:
         raise JboostError(f"in {title}, {stated.ambiguity}: say which with ", Option(keyword))
     if stated.remark:
         warn(stated.remark)
     return stated
-
-
-def is_kelvin(unit: Unit) -> bool:
-    """A temperature that does not say which kind it is."""
-    return unit.kind == "antenna temperature" and "_" not in unit.text

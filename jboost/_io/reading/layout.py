@@ -1,24 +1,23 @@
 """How a file's arrays fit together, which way the spectra lie, and whether there is an axis."""
 
-import re
-from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from jboost._io.reading.labels import parse_label
-from jboost._io.reading.raw import Axis, Hdu, RawTable, Stored, is_index, listing
+from jboost._io.reading.raw import RawTable, Stored, is_index, listing
 from jboost._io.source import require_rows
 from jboost._support.arrays import Floats
-from jboost._support.errors import JboostError, Option, warn
+from jboost._support.errors import JboostError, Option, Part, parts_of, warn
 
 NO_AXIS = ("give the axis with ", Option("axis"), " if the file holds only spectra")
 
 _EITHER_LAYOUT = (Option("layout", "columns"), " or ", Option("layout", "rows"))
-_PLAIN_AXIS_NAME = re.compile(r"arr_\d+|x|f|axis|grid|wl|(?:z|nu|lam|wave).*", re.IGNORECASE)
+_FIT_THE_AXIS = (": give ", Option("axis"), " a value for each point of a spectrum")
 # No table this short can be boosted, so a side this short is a list of columns.
 _FEW = 8
+_OF_AXES = ("axis", "axis?")
 
 
 def in_columns(raw: RawTable, layout: str | None) -> RawTable:
@@ -43,13 +42,8 @@ def lies_in_rows(shape: tuple[int, ...], rows: int, layout: str | None) -> bool:
     fits = [name for name in fits if layout in (None, name)]
     numbers = f"{shape[0]} × {shape[1]} numbers"
     if not fits:
-        raise JboostError(
-            f"the axis has {rows} values, which does not fit {numbers}"
-            + f" in {layout}" * bool(layout),
-            ": give ",
-            Option("axis"),
-            " a value for each point of a spectrum",
-        )
+        cause = f"the axis has {rows} values, which does not fit {numbers}"
+        raise JboostError(cause + f" in {layout}" * bool(layout), *_FIT_THE_AXIS)
     if len(fits) > 1:
         raise JboostError(
             f"the axis fits both sides of {numbers}: say how the spectra lie with ", *_EITHER_LAYOUT
@@ -57,29 +51,19 @@ def lies_in_rows(shape: tuple[int, ...], rows: int, layout: str | None) -> bool:
     return fits == ["rows"]
 
 
-def with_axis(raw: RawTable, axis: Axis) -> RawTable:
+def with_axis(raw: RawTable, axis: Stored) -> RawTable:
     if raw.values.shape[1] > 1 and np.allclose(raw.values[:, 0], axis.values, 1e-4, 0):
         raw = without_column(raw, 0)  # the file has the axis too, perhaps rounded
-    width = raw.values.shape[1]
-    return replace(
-        raw,
-        values=np.column_stack([raw.values, axis.values]),
-        labels=[*(raw.labels or [""] * width), axis.label],
-        paths=[*raw.paths, "/"] if raw.paths else [],
-        axis_apart=True,
-    )
+    labels = [*(raw.labels or [""] * raw.values.shape[1]), axis.label]
+    values, paths = np.column_stack([raw.values, axis.values]), raw.paths and [*raw.paths, "/"]
+    return replace(raw, values=values, labels=labels, paths=paths, axis_apart=True)
 
 
 def without_column(raw: RawTable, column: int) -> RawTable:
-    return replace(
-        raw,
-        values=np.delete(raw.values, column, axis=1),
-        labels=raw.labels[:column] + raw.labels[column + 1 :],
-        paths=raw.paths[:column] + raw.paths[column + 1 :],
-        text_cells={
-            (r, c - (c > column)): w for (r, c), w in raw.text_cells.items() if c != column
-        },
-    )
+    cells = {(r, c - (c > column)): text for (r, c), text in raw.text_cells.items() if c != column}
+    labels, paths = (each[:column] + each[column + 1 :] for each in (raw.labels, raw.paths))
+    values = np.delete(raw.values, column, axis=1)
+    return replace(raw, values=values, labels=labels, paths=paths, text_cells=cells)
 
 
 def without_redshift_row(raw: RawTable) -> RawTable:
@@ -89,49 +73,30 @@ def without_redshift_row(raw: RawTable) -> RawTable:
     if not (rising and (below > 0).all() and _ordered(below)):
         return raw
     warn(f"{raw.place(0)} starts with 0, so it is read as the columns' redshifts, not as a row")
-    return replace(
-        raw,
-        values=raw.values[1:],
-        labels=raw.labels or ["", *(f"z = {z:g}" for z in first[1:])],
-        lines=None if raw.lines is None else raw.lines[1:],
-        text_cells={
-            (row - 1, column): word for (row, column), word in raw.text_cells.items() if row
-        },
-    )
+    cells = {(row - 1, column): text for (row, column), text in raw.text_cells.items() if row}
+    labels = raw.labels or ["", *(f"z = {z:g}" for z in first[1:])]
+    lines = None if raw.lines is None else raw.lines[1:]
+    return replace(raw, values=raw.values[1:], labels=labels, lines=lines, text_cells=cells)
 
 
 def require_axis(raw: RawTable, column: int, spectrum: int) -> None:
     """Refuse a column that nothing names as the axis, if it may be a parameter or a spectrum."""
     own, theirs = raw.array_of(column), raw.array_of(spectrum)
-    if raw.values.shape[1] < _FEW and len(theirs) == 1:
-        return  # a plain table, which may well be unsorted
-    from_two_matrices = len(own) > 1 and len(theirs) > 1 and own != theirs
-    by_order_alone = len(own) == 1 < len(theirs) and not _PLAIN_AXIS_NAME.fullmatch(
-        raw.labels[column]
-    )
+    by_order_alone = not raw.ordered and parse_label(raw.labels[column]).role == "unknown"
     # By custom each row of a matrix is a model, so a value for each row is a parameter.
-    is_parameter = by_order_alone and raw.paths[spectrum] not in raw.in_rows
-    if (
-        from_two_matrices
-        or is_parameter
-        or not _is_grid(raw.values[:, column])
-        or _is_one_more(raw, column)
-    ):
-        raise JboostError(
-            f"{raw.title(column)} does not look like an axis: ",
-            *NO_AXIS,
-            ", or name its column with ",
-            Option("x_column"),
-        )
+    is_parameter = by_order_alone and len(theirs) > 1 and raw.paths[spectrum] not in raw.in_rows
+    from_two_matrices = len(own) > 1 and len(theirs) > 1 and own != theirs
+    is_plain_table = raw.values.shape[1] < _FEW and len(theirs) == 1  # which may be unsorted
+    is_other = from_two_matrices or is_parameter or not is_grid(raw.values[:, column])
+    if not is_plain_table and (is_other or _is_one_more(raw, column)):
+        remedy = *NO_AXIS, ", or name its column with ", Option("x_column")
+        raise JboostError(f"{raw.title(column)} does not look like an axis: ", *remedy)
     if by_order_alone:
-        warn(
-            f"{raw.title(column)} is taken for the axis only because it is in order: ",
-            "confirm it, or give another, with ",
-            Option("axis"),
-        )
+        cause = f"{raw.title(column)} is taken for the axis only because it comes first"
+        warn(f"{cause}: confirm it, or choose another, with ", Option("x_column"))
 
 
-def _is_grid(numbers: Floats) -> bool:
+def is_grid(numbers: Floats) -> bool:
     """Whether they are in order, or else evenly spaced once sorted, as random draws never are."""
     steps = np.diff(np.unique(numbers[np.isfinite(numbers)]))
     if len(steps) < 4:
@@ -158,10 +123,8 @@ def _transposed(raw: RawTable) -> RawTable:
     if _has_row_labels(raw):
         labels = [raw.text_cells.get((row, 0), "") for row in range(len(raw.values))]
         raw = without_column(raw, 0)
-    text_cells = {(column, row): word for (row, column), word in raw.text_cells.items()}
-    return RawTable(
-        raw.values.T, labels, text_cells=text_cells, notes=[*raw.notes, "the data lie in rows"]
-    )
+    cells = {(column, row): text for (row, column), text in raw.text_cells.items()}
+    return RawTable(raw.values.T, labels, None, cells, [*raw.notes, "the data lie in rows"])
 
 
 def _has_row_labels(raw: RawTable) -> bool:
@@ -181,12 +144,8 @@ def _layout(raw: RawTable) -> str:
         return "columns" if columns < _FEW else "rows"
     if tall and (down or not across):
         return "columns"
-    raise JboostError(
-        f"{rows} × {columns} numbers with no header show no axis: ",
-        *NO_AXIS,
-        ", or else say how the data lie with ",
-        *_EITHER_LAYOUT,
-    )
+    cause = f"{rows} × {columns} numbers with no header show no axis: "
+    raise JboostError(cause, *NO_AXIS, ", or else say how the data lie with ", *_EITHER_LAYOUT)
 
 
 def _ordered(numbers: Floats) -> bool:
@@ -196,32 +155,36 @@ def _ordered(numbers: Floats) -> bool:
     return numbers.size > 4 and bool(max(rising.mean(), falling.mean()) >= 0.9)
 
 
-def in_one_group(arrays: list[Stored], hdu: Hdu, keys: Iterable[object]) -> list[Stored]:
-    """The arrays under `hdu`. Of groups that each have an axis, only the one that `keys` name."""
+def in_one_group(arrays: list[Stored], hdu: object, keys: Sequence[object]) -> list[Stored]:
+    """The arrays under `hdu`. Of groups that each have an axis, only those that `keys` name."""
+    axes = [array for array in arrays if array.values.ndim == 1 and array.role in _OF_AXES]
+    homes = list(dict.fromkeys(array.group for array in axes if array.role == "axis"))
+    named = [array for key in keys if (array := find(arrays, key))]
     if hdu is not None:
-        inside = _under(arrays, str(hdu).strip("/"))
+        path = str(hdu).strip("/")
+        inside = [a for a in arrays if path == a.group or f"{a.path}/".startswith(f"{path}/")]
         if not inside:
-            raise JboostError(
-                f"the file has no group {str(hdu)!r}: choose ",
-                Option("hdu"),
-                f" among {_paths(arrays)}",
-            )
-        return inside
-    homes = list(dict.fromkeys(array.group for array in arrays if _is_axis(array)))
+            groups = [array.group or array.name for array in arrays]
+            raise JboostError(f"the file has no group {str(hdu)!r}: ", *_choose_among(groups))
+        # A group of plain arrays may share an axis that is kept elsewhere.
+        if all(
+            a.values.ndim < 2 and not (a.is_column or a in axes or a.role == "x") for a in inside
+        ):
+            named += axes
+        return list(dict.fromkeys(inside + named))
     if len(homes) < 2:
         return arrays
-    named = {array.group for key in keys if (array := find(arrays, key))}
-    if len(named) != 1:
-        raise JboostError(
-            f"{len(homes)} groups each have an axis: choose ",
-            Option("hdu"),
-            f" among {listing([repr(home or '/') for home in homes])}",
-        )
-    (group,) = named
+    if not named:
+        raise JboostError(f"{len(homes)} groups each have an axis: ", *_choose_among(homes))
     # A group with no axis of its own takes the nearest one above it.
-    above = [home for home in homes if f"{group}/".startswith(f"{home}/") or not home]
-    home = max(above, key=len, default=group)
-    return [a for a in arrays if a.group == group or (a.group == home and _is_axis(a))]
+    above = [home for home in homes if f"{named[0].group}/".startswith(f"{home}/") or not home]
+    home, groups = max(above, key=len, default=None), [array.group for array in named]
+    return [a for a in arrays if a.group in groups or (a.group == home and a in axes)]
+
+
+def _choose_among(groups: list[str]) -> tuple[Part, ...]:
+    listed = listing([repr(group or "/") for group in dict.fromkeys(groups)])
+    return "choose ", Option("hdu"), f" among {listed}"
 
 
 def find(arrays: list[Stored], key: object) -> Stored | None:
@@ -233,90 +196,75 @@ def find(arrays: list[Stored], key: object) -> Stored | None:
     return found[0] if len(found) == 1 else None
 
 
-def squeezed(arrays: list[Stored]) -> list[Stored]:
-    return [replace(array, values=array.values.squeeze()) for array in arrays]
-
-
-def with_own_axis(arrays: list[Stored], layout: str | None, keys: Iterable[object]) -> RawTable:
+def with_own_axis(arrays: list[Stored], layout: str | None, keys: Sequence[object]) -> RawTable:
     """Named vectors side by side, with any matrix that shares their length; or one bare matrix."""
     vectors = [array for array in arrays if array.values.ndim == 1 and array.values.size]
     matrices = [array for array in arrays if array.values.ndim == 2 and array.values.size]
-    lengths = Counter(len(vector.values) for vector in vectors)
-    sharing = {n: lengths[n] + sum(n in m.values.shape for m in matrices) for n in lengths}
     named = [array for key in keys if (array := find(arrays, key))]
-    axes = {len(vector.values) for vector in vectors if _is_axis(vector)}
 
-    def merit(n: int) -> tuple[bool, int, bool, int, int]:
-        return sharing[n] > 1, sum(n in a.values.shape for a in named), n in axes, sharing[n], n
+    def merit(length: int) -> tuple[bool, int, bool, bool, int, int]:
+        sharing = _fitting(arrays, length)
+        has_axis = any(a.role in (*_OF_AXES, "x") for a in sharing if a.values.ndim == 1)
+        is_whole = has_axis and any(array.role == "value" for array in sharing)
+        chosen = sum(array in named for array in sharing)
+        return len(sharing) > 1, chosen, has_axis, is_whole, len(sharing), length
 
-    rows = max(lengths, key=merit, default=0)
+    merits = sorted(map(merit, {len(vector.values) for vector in vectors}))
+    if not named and sum(each[3] for each in merits) > 1:
+        cause = f"axes of several lengths each have a spectrum, among {_shapes(arrays)}"
+        raise JboostError(f"{cause}: name one with ", Option("y_column"))
+    rows = merits[-1][-1] if merits else 0
     fitting = _fitting(arrays, rows)
     if len(fitting) > 1 and any(array.is_real for array in fitting):
         for square in (a for a in fitting if a.values.shape == (rows, rows) and layout is None):
-            warn(
-                f"{square.path!r} is square, and each row is read as a spectrum: say so with ",
-                Option("layout", "rows"),
-                ", or give ",
-                Option("layout", "columns"),
-            )
-        return _side_by_side(fitting, rows, layout or "rows")
+            cause = f"{square.path!r} is square, and each row is read as a spectrum"
+            warn(f"{cause}: say how the spectra lie with ", *_EITHER_LAYOUT)
+        return _side_by_side(fitting, rows, layout or "rows", named)
     if len(matrices) == 1 and matrices[0].is_real and not named:
         require_rows(max(matrices[0].values.shape))
         return RawTable(matrices[0].floats())
-    raise JboostError(
-        f"the file holds no table, only arrays of shape {_shapes(arrays)}: save an axis and real "
-        "values side by side, or ",
-        *NO_AXIS,
-    )
+    cause = f"the file holds no table, only arrays of shape {_shapes(arrays)}"
+    raise JboostError(f"{cause}: save an axis and real values side by side, or ", *NO_AXIS)
 
 
-def arrays_along_axis(arrays: list[Stored], rows: int, layout: str | None) -> RawTable:
+def arrays_along_axis(arrays: list[Stored], rows: int, layout: str | None, key: object) -> RawTable:
     """The arrays that have a side of `rows` values, each spectrum a column."""
     fitting = [array for array in _fitting(arrays, rows) if array.is_real]
     if not fitting:
-        raise JboostError(
-            f"the axis has {rows} values, but the file's arrays have shape {_shapes(arrays)}: "
-            "give ",
-            Option("axis"),
-            " a value for each point of a spectrum",
-        )
-    return _side_by_side(fitting, rows, layout)
+        cause = f"the axis has {rows} values, but the file's arrays have shape {_shapes(arrays)}"
+        raise JboostError(cause, *_FIT_THE_AXIS)
+    return _side_by_side(fitting, rows, layout, [find(arrays, key)])
 
 
-def _side_by_side(arrays: list[Stored], rows: int, layout: str | None) -> RawTable:
-    labels, paths, blocks, in_rows = [], [], [], set()
-    for array in arrays:
+def _side_by_side(
+    arrays: list[Stored], rows: int, layout: str | None, named: Sequence[object]
+) -> RawTable:
+    require_rows(rows)
+    blocks, in_rows, unread = {}, set(), {}
+    # What the limit on size leaves unread is the largest of the arrays that nobody asked for.
+    for array in sorted(arrays, key=lambda a: (a not in named, a.values.size)):
         shape = array.values.shape
-        require_rows(max(shape))
         # The layout matters only where the shape leaves it open.
-        across = len(shape) == 2 and lies_in_rows(
-            shape, rows, layout if shape[0] == shape[1] else None
-        )
-        block = (array.floats().T if across else array.floats()).reshape(rows, -1)
-        blocks.append(block)
+        across = lies_in_rows(shape, rows, layout) if shape == (rows, rows) else shape[0] != rows
         in_rows |= {array.path} if across else set()
-        labels += [array.label] * block.shape[1]
-        paths += [array.path] * block.shape[1]
-    values = blocks[0] if len(blocks) == 1 else np.hstack(blocks)
-    return RawTable(values, labels, paths=paths, in_rows=frozenset(in_rows))
+        try:
+            require_rows(max(shape))
+            blocks[array] = (array.floats().T if across else array.floats()).reshape(rows, -1)
+        except JboostError as error:
+            blocks[array], unread[array.path] = np.zeros((rows, 1)), parts_of(error)
+    owners = [array for array in arrays for _ in range(blocks[array].shape[1])]
+    return RawTable(
+        np.hstack([blocks[array] for array in arrays]) if len(arrays) > 1 else blocks[arrays[0]],
+        [array.label for array in owners],
+        paths=[array.path for array in owners],
+        in_rows=frozenset(in_rows),
+        ordered=all(array.is_column or array.role == "blank" for array in arrays),
+        unread=unread,
+    )
 
 
 def _fitting(arrays: list[Stored], rows: int) -> list[Stored]:
     return [a for a in arrays if a.values.ndim <= 2 and a.values.size and rows in a.values.shape]
-
-
-def _under(arrays: list[Stored], group: str) -> list[Stored]:
-    if not group:
-        return [array for array in arrays if not array.group]
-    return [array for array in arrays if f"{array.path}/".startswith(f"{group}/")]
-
-
-def _is_axis(array: Stored) -> bool:
-    return array.values.ndim == 1 and parse_label(array.label).is_axis
-
-
-def _paths(arrays: list[Stored]) -> str:
-    return listing([repr(path) for path in dict.fromkeys(a.group or a.name for a in arrays)])
 
 
 def _shapes(arrays: list[Stored]) -> str:

@@ -74,11 +74,8 @@ class Options:
         if chosen == "all":
             return range(count)
         if not (ranges := parse_ranges(chosen, highest=count)):
-            raise JboostError(
-                Argument("models"),
-                f" is {ascii(self.models)[:40]}, and the file has {count}: count from 1, as in ",
-                Option("models", f"1-{count}"),
-            )
+            cause = f" is {ascii(self.models)[:40]}, and the file has {count}: count from 1, as in "
+            raise JboostError(Argument("models"), cause, Option("models", f"1-{count}"))
         return [number - 1 for numbers in ranges for number in numbers]
 
 

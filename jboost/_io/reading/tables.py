@@ -5,7 +5,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, ParamSpec
+from typing import Any, NoReturn, ParamSpec
 
 import numpy as np
 from numpy.typing import NDArray
@@ -94,42 +94,31 @@ class TableFile:
         self.options = options = Options(source, **given)
         self._raw = raw = read_raw_table(options)
         x, unit, y_column = options.axis_unit, options.value_unit, options.y_column
-        columns = Columns(raw)
+        self.rows, columns = len(raw.values), Columns(raw)
         last = [raw.values.shape[1] - 1]
         axis = last if raw.axis_apart else columns.take(options.x_column, "x_column")
-        values, errors, weights = (
-            columns.take(getattr(options, key), key)
-            for key in ("y_column", "sigma_column", "weight_column")
-        )
-        self._axis_is_named = bool(axis)
-        axis = axis or [columns.default_axis(x)]
-        self._axis_is_named |= columns.names_an_axis(axis[0])
+        values = columns.take(y_column, "y_column")
+        errors = columns.take(options.sigma_column, "sigma_column")
+        weights = columns.take(options.weight_column, "weight_column")
+        at = axis[0] if axis else columns.default_axis(x)
+        self._axis_is_named = bool(axis) or columns.roles[at] == "axis"
         if values is None:
             every = raw.axis_apart or y_column is not None or options.models is not None
-            values = columns.default_values(unit, every)
-            if y_column is None:
-                columns.require_one_set(values)
-        if axis[0] in values:
-            raise JboostError(
-                "one column is both the axis and the values: change ", Option("y_column")
-            )
+            values = columns.default_values(unit, every, asked=y_column is not None)
+        if at in values:
+            raise JboostError("a column is both the axis and the values: fix ", Option("y_column"))
         if not self._axis_is_named and (options.layout is None or raw.paths):
-            require_axis(raw, axis[0], values[0])
+            require_axis(raw, at, values[0])
         self._notes = raw.notes
         if errors is None:
             errors = columns.default_errors(values)
             self._notes = raw.notes + columns.unused_errors(errors)
         if len(errors) not in (0, 1, len(values)):
-            raise JboostError(
-                f"{len(errors)} columns of errors do not match {len(values)} of values: "
-                "name one for all, or one for each, with ",
-                Option("sigma_column"),
-            )
+            cause = f"{len(errors)} columns of errors do not match {len(values)} of values"
+            raise JboostError(f"{cause}: name one, or one for each, with ", Option("sigma_column"))
         kept = options.kept_models(len(values))
         self._weight = next(iter(columns.default_weights() if weights is None else weights), None)
-        if checks.unit_of(options.axis) is not None and x is not None and not x.is_redshift:
-            x = None  # a Quantity knows its own unit
-        self._axis = columns.with_unit(axis[0], x, "x")
+        self._axis = columns.with_unit(at, x, "x")
         self.spectra = [columns.with_unit(values[at], unit, "unit") for at in kept]
         self._errors = [
             columns.errors_with_unit(errors[at % len(errors)], options.error_unit, spectrum)
@@ -142,17 +131,16 @@ class TableFile:
         spectra = [self.spectra[at] for at in part]
         errors = [self._errors[at] for at in part if self._errors]
         raw, axis = self._raw, self._axis
-        used = [column.index for column in (axis, *spectra, *errors)]
+        used = [column.at for column in (axis, *spectra, *errors)]
         rows = present_rows(raw, used, self._weight, self.options.missing)
-        nu = units.to_hertz(raw.values[rows, axis.index], axis.unit, self.options.rest_hertz)
+        nu = units.to_hertz(raw.values[rows, axis.at], axis.unit, self.options.rest_hertz)
         rule: list[Part] = [f"as {axis.unit} that is no positive frequency, so check ", Option("x")]
         rule += () if self._axis_is_named else (", or ", *NO_AXIS)
-        require(raw, rows, axis.index, np.isfinite(nu) & (nu > 0), *rule)
+        require(raw, rows, axis.at, np.isfinite(nu) & (nu > 0), *rule)
         t_ant = np.array([self._antenna(spectrum, rows, nu) for spectrum in spectra])
         sigma = [self._sigma(*pair, rows, nu) for pair in zip(errors, spectra, strict=False)]
-        nu, t_ant, merged, notes = in_order(
-            raw, rows, axis.index, nu, t_ant, np.array(sigma) if sigma else None
-        )
+        errors_or_none = np.array(sigma) if sigma else None
+        nu, t_ant, merged, notes = in_order(raw, rows, axis.at, nu, t_ant, errors_or_none)
         keep = 0 if isinstance(which, int) else slice(None)
         table = Table(_stated(nu), t_ant[keep], None if merged is None else merged[keep])
         line = self.options.rest_hertz if axis.unit.is_redshift else None
@@ -162,70 +150,61 @@ class TableFile:
         """`spectra` in groups that lack the same rows, and so can be batches, the largest first."""
         groups = defaultdict(list)
         for at, spectrum in enumerate(self.spectra):
-            used = [column.index for column in (spectrum, *self._errors[at : at + 1])]
+            used = [column.at for column in (spectrum, *self._errors[at : at + 1])]
             cells = self._raw.values[:, used]
             present = (np.isfinite(cells) & (cells != self.options.missing)).all(axis=1)
             groups[np.packbits(present).tobytes()].append(at)
         return sorted(groups.values(), key=len, reverse=True)
 
-    @property
-    def rows(self) -> int:
-        return len(self._raw.values)
-
     def title(self, which: int) -> str:
-        return self._raw.title(self.spectra[which].index)
+        return self._raw.title(self.spectra[which].at)
 
     def number(self, which: int) -> int:
         """The number in its title."""
-        return self._raw.number(self.spectra[which].index)
+        return self._raw.number(self.spectra[which].at)
 
     def understood(self, which: int | None = None) -> str:
-        """What the columns were taken for, in text_cells: all that are used, or one spectrum's."""
+        """What the columns were taken for, in words: all that are used, or one spectrum's."""
         part = slice(None) if which is None else slice(which, which + 1)
         title, axis = self._raw.title, self._axis
-        parts = [f"{title(axis.index)} is {axis.unit}"]
+        parts = [f"{title(axis.at)} is {axis.unit}"]
         if axis.unit.is_redshift:
             parts[0] += f" of {self.options.rest_hertz / 1e6:.13g} MHz"
         many = "models" if self._raw.axis_apart else "columns"
         for columns, what in ((self.spectra[part], ""), (self._errors[part], "the error, as ")):
-            indices = dict.fromkeys(column.index for column in columns)
+            indices = dict.fromkeys(column.at for column in columns)
             units = " or ".join(dict.fromkeys(str(column.unit) for column in columns))
             if len(indices) > 1:
                 parts.append(f"{len(indices)} {'columns' if what else many} are {what}{units}")
             elif indices:
-                parts.append(f"{title(columns[0].index)} is {what}{units}")
+                parts.append(f"{title(columns[0].at)} is {what}{units}")
         if self._weight is not None:
             parts.append(f"{title(self._weight)} is the weight")
         if self.options.cmb is not None:
             parts.append(f"a blackbody at {self.options.cmb} K is taken off")
         return "; ".join(parts + self._notes)
 
-    def _linear(self, column: Column, rows: Rows) -> Floats:
-        return units.linear(self._raw.values[rows, column.index], column.unit)
-
     def _antenna(self, spectrum: Column, rows: Rows, nu: Floats) -> Floats:
-        values = self._linear(spectrum, rows)
-        t_ant = units.above_the_cmb(
-            values, spectrum.unit.kind, nu, self.options.t0_kelvin, self.options.cmb
-        )
+        values = units.linear(self._raw.values[rows, spectrum.at], spectrum.unit)
+        t0, cmb = self.options.t0_kelvin, self.options.cmb
+        t_ant = units.above_the_cmb(values, spectrum.unit.kind, nu, t0, cmb)
         rule = f"as {spectrum.unit} that gives no finite antenna temperature, so check "
-        require(self._raw, rows, spectrum.index, np.isfinite(t_ant), rule, Option("unit"))
+        require(self._raw, rows, spectrum.at, np.isfinite(t_ant), rule, Option("unit"))
         return t_ant
 
     def _sigma(self, error: Column, spectrum: Column, rows: Rows, nu: Floats) -> Floats:
-        values, kind = self._linear(spectrum, rows), error.unit.kind
+        values = units.linear(self._raw.values[rows, spectrum.at], spectrum.unit)
+        t0, cmb, kind = self.options.t0_kelvin, self.options.cmb, error.unit.kind
         if kind == spectrum.unit.kind:
-            slope = units.antenna_slope(values, kind, nu, self.options.t0_kelvin, self.options.cmb)
+            slope = units.antenna_slope(values, kind, nu, t0, cmb)
         else:
-            slope = units.antenna_slope(
-                np.zeros_like(nu), kind, nu, self.options.cmb or self.options.t0_kelvin, None
-            )
+            slope = units.antenna_slope(np.zeros_like(nu), kind, nu, cmb or t0, None)
         with np.errstate(all="ignore"):
-            per_number = math.log(10) * values if error.unit.log10 else error.unit.scale
-            sigma = self._raw.values[rows, error.index] * per_number * slope
+            per_number = math.log(error.unit.base) * values if error.unit.base else error.unit.scale
+            sigma = self._raw.values[rows, error.at] * per_number * slope
         rule = "errors must be finite and not negative, so fix it or give "
         good = np.isfinite(sigma) & (sigma >= 0)
-        require(self._raw, rows, error.index, good, rule, Option("sigma_column", "none"))
+        require(self._raw, rows, error.at, good, rule, Option("sigma_column", "none"))
         return sigma
 
 
@@ -249,23 +228,22 @@ def read_transmission(
         columns = Columns(raw := read_raw_table(options))
         chosen = columns.take(column, "y_column")
         axis = columns.with_unit(columns.default_axis(options.axis_unit), options.axis_unit, "x")
-        chosen = chosen or columns.take(axis.index + 2, "y_column") or []
+        chosen = chosen or columns.take(axis.at + 2, "y_column") or []
         if len(chosen) != 1:
             raise JboostError(f"{len(chosen)} columns are chosen: ", Option("y_column"))
-        rows = present_rows(raw, [axis.index, *chosen], None, None)
-        nu = units.to_hertz(raw.values[rows, axis.index], axis.unit, NU21)
+        rows = present_rows(raw, [axis.at, *chosen], None, None)
+        nu = units.to_hertz(raw.values[rows, axis.at], axis.unit, NU21)
         rows, nu = rows[nu != 0], nu[nu != 0]  # a spectrometer's table starts at zero
-        require(raw, rows, axis.index, np.isfinite(nu) & (nu > 0), "check ", Option("x"))
-    nu, tau, _, _ = in_order(raw, rows, axis.index, nu, raw.values[rows][:, chosen].T, None)
+        require(raw, rows, axis.at, np.isfinite(nu) & (nu > 0), "check ", Option("x"))
+    nu, tau, _, _ = in_order(raw, rows, axis.at, nu, raw.values[rows][:, chosen].T, None)
     return nu, tau[0]
 
 
 def read_axis(source: Source, x: str | None) -> Floats:
     """Frequencies in Hz, from the column that is headed as an axis, or else the first."""
-    with _remedied("give one column of frequencies, and its unit as in ", Option("nu_unit", "MHz")):
-        axis = axis_in_file(source, options := Options(source, x=x), or_first=True)
-        given = None if axis.converted else options.axis_unit
-        unit = unit_of_column(parse_label(axis.label), "the axis", given, "x")
+    with _remedied('give one column, of Hz or under a heading such as "nu [MHz]"'):
+        axis = axis_in_file(options := Options(source, x=x), or_first=True)
+        unit = unit_of_column(parse_label(axis.label), "the axis", options.axis_unit, "x")
     return units.to_hertz(axis.values, unit, NU21)
 
 
@@ -282,12 +260,15 @@ def _remedied(*remedy: Part) -> Iterator[None]:
 
 def require(raw: RawTable, rows: Rows, column: int, good: NDArray[np.bool_], *rule: Part) -> None:
     if not good.all():
-        row = rows[np.argmin(good)]
-        raise JboostError(
-            f"{raw.place(row)} has {raw.values[row, column]:.6g} in {raw.title(column)}: ",
-            *rule,
-            *_or_skip(raw, row),
-        )
+        _refuse(raw, rows[np.argmin(good)], column, *rule)
+
+
+def _refuse(raw: RawTable, row: int, column: int, *rule: Part) -> NoReturn:
+    text = raw.text_cells.get((row, column))
+    cell = repr(text[:40]) if text else f"{raw.values[row, column]:.6g}"
+    if raw.lines is not None:
+        rule += ", or leave it out with ", Option("skip_lines", int(raw.lines[row]))
+    raise JboostError(f"{raw.place(row)} has {cell} in {raw.title(column)}: ", *rule)
 
 
 def present_rows(
@@ -295,15 +276,14 @@ def present_rows(
 ) -> Rows:
     """The rows with a number in each of `columns` and a weight other than 0."""
     used = columns if weight is None else [*columns, weight]
+    for path in (raw.paths[column] for column in used if raw.unread):
+        if path in raw.unread:
+            raise JboostError(*raw.unread[path])
     cells = raw.values[:, used]
     weighted = np.ones(len(cells), bool) if weight is None else cells[:, -1] != 0
     for row, at in np.argwhere(np.isnan(cells) & weighted[:, None]) if raw.text_cells else ():
-        if word := raw.text_cells.get((row, used[at])):
-            raise JboostError(
-                f"{raw.place(row)} has {word[:40]!r} in {raw.title(used[at])}, which is no "
-                "number: fix it",
-                *_or_skip(raw, row),
-            )
+        if (row, used[at]) in raw.text_cells:
+            _refuse(raw, row, used[at], "that is no number, so fix it")
     complete = (np.isfinite(cells) & (cells != missing)).all(axis=1)
     rows = np.flatnonzero(complete & weighted)
     if not rows.size:
@@ -314,10 +294,8 @@ def present_rows(
         require(raw, rows, weight, raw.values[rows, weight] > 0, rule)
     for dropped, cause in ((~weighted, "weight 0"), (weighted & ~complete, "a missing value")):
         if dropped.any():
-            warn(
-                f"left out {dropped.sum()} of {len(cells)} rows for {cause}, "
-                f"first {raw.place(int(dropped.argmax()))}"
-            )
+            where = raw.place(np.flatnonzero(dropped))
+            warn(f"left out {dropped.sum()} of {len(cells)} rows for {cause}, first {where}")
     return rows
 
 
@@ -343,18 +321,10 @@ def in_order(
     starts = np.flatnonzero(is_first[distinct])
     counts = np.diff(starts, append=len(distinct))
     if (counts > 1).any():
-        second = distinct[starts[np.argmax(counts > 1)] + 1]
-        warn(
-            f"averaged conflicting rows at {(counts > 1).sum()} repeated frequencies, "
-            f"first {raw.place(rows[order[second]])}"
-        )
+        where = raw.place(rows[order[distinct[starts[counts > 1] + 1][0]]])
+        repeated = f"{(counts > 1).sum()} repeated frequencies"
+        warn(f"averaged conflicting rows at {repeated}, first {where}")
     mean = np.add.reduceat(t_ant[:, distinct], starts, axis=1) / counts
     if sigma is not None:
         sigma = np.hypot.reduceat(sigma[:, distinct], starts, axis=1) / counts
     return nu[is_first], mean, sigma, notes
-
-
-def _or_skip(raw: RawTable, row: int) -> tuple[Part, ...]:
-    if raw.lines is None:
-        return ()
-    return ", or leave it out with ", Option("skip_lines", int(raw.lines[row]))

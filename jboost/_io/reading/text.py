@@ -7,11 +7,12 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jboost._io.reading.cells import Dialect, detect_dialect
-from jboost._io.reading.labels import parse_label, with_unit
+from jboost._io.reading.labels import parse_label, with_unit, without_footnotes
 from jboost._io.reading.layout import NO_AXIS
-from jboost._io.reading.raw import RawTable, is_index
+from jboost._io.reading.raw import RawTable, is_index, spans
 from jboost._io.reading.units import parse_unit
 from jboost._support.arrays import Floats
 from jboost._support.errors import JboostError, Option, warn
@@ -19,6 +20,21 @@ from jboost._support.errors import JboostError, Option, warn
 _RULE = re.compile(r"[-=_+~|:;,\s]*")
 _STARTS_LIKE_A_NUMBER = re.compile(r"[-+−]?[.,]?\d")
 _MOST_STRAY_LINES = 3
+# A sum, or a setting such as "beta = 0.001".
+_NO_ROW = re.compile(r"\W*(?:total|sum|mean|average)\b|\s*[^\W\d][\w ]*(?:=|:\s)", re.IGNORECASE)
+
+_SEARCHED_LINES = 200
+_MARK = re.compile(r"^\s*(?:[#%!*;@\\]+|//)\s*")
+_LEAD_IN = re.compile(r"^(?:columns?|cols|fields|units?|variables)\s*[:=]\s*", re.IGNORECASE)
+_NUMBERED = re.compile(r"col(?:umn|\.)?\s*#?(\d{1,6})\s*[-=:.)]?\s*(.+)", re.IGNORECASE)
+_STATED_UNIT = re.compile(r"[,;]? ?\bunits? ?[=:] ?(.+?)\.?$", re.IGNORECASE)
+_GROUP = r"\[[^\]]{0,99}\]|\([^)]{0,99}\)"
+# A word, with any unit that follows it in brackets, after a slash or after "in".
+_WORD = re.compile(rf'"[^"]{{0,99}}"|(?:{_GROUP}|\S)+(?:\s+(?:{_GROUP}|(?:in|/) \S+)(?!\S))?')
+_BRACKETED = re.compile(rf"{_GROUP}|\S+")
+_PROSE = re.compile(r"\s(?:vs\.?|versus|against|of|the|at|for|from|and|with|by|=)\s", re.IGNORECASE)
+_UNIT_REMARK = re.compile(r"\bunits?(?: of| ?[=:])? ?(.+?)\.?$", re.IGNORECASE)
+_POSITION = re.compile(r"^\d+: ?(?=\D)")  # CLASS writes "1:z  2:T"
 
 
 @dataclass
@@ -30,6 +46,7 @@ class _Scan:
     lines: array = field(default_factory=lambda: array("q"))
     text_cells: dict[tuple[int, int], str] = field(default_factory=dict)
     prose: list[int] = field(default_factory=list)  # lines that are neither this nor comments
+    marked: list[int] = field(default_factory=list)  # comments whose mark may be a row's flag
 
 
 def read_text(lines: list[str], decimal: str | None, has_axis: bool) -> RawTable:
@@ -44,29 +61,29 @@ def read_text(lines: list[str], decimal: str | None, has_axis: bool) -> RawTable
         raise JboostError("no line holds a number: check the file and its separators")
     width = Counter(reversed(wide)).most_common(1)[0][0]
     values, ragged = _rectangle(scan, width, pad=dialect.separator not in (None, "\t"))
-    first, last = _body(values, ragged, scan.text_cells, has_axis)
+    first, last = _body(values, ragged, scan, has_axis)
     cells = dialect.data_cells(lines[numbers[first] - 1])
     if _is_heading(values[first : last + 1], cells, has_axis):
         first += 1
 
-    above = lines[: numbers[first] - 1]
-    _refuse_intruders(lines, numbers[first : last + 1], ragged[first : last + 1], scan.prose)
-    _warn_of_strays(lines, [*numbers[:first], *numbers[last + 1 :]], dialect, last + 1 - first)
-    values = values[first : last + 1]
+    values, body = values[first : last + 1], numbers[first : last + 1]
+    _refuse_intruders(lines, body, ragged[first : last + 1], scan.prose)
 
     outside = first + len(numbers) - 1 - last + len(scan.prose)
-    labels, labelled = find_labels(above, dialect, values)
+    labels, labelled = _find_labels(lines[: body[0] - 1], dialect, values)
+    # A damaged first row passes for a header too, but then it names no axis.
+    is_header = labels and parse_label(labels[0]).role.startswith("axis")
+    others = {*numbers[:first], *numbers[last + 1 :], *scan.prose, *scan.marked}
+    others = {n for n in others if not (is_header and lines[n - 1] in labelled)}
+    others -= {n for n in others if _is_count(dialect.data_cells(lines[n - 1]), values)}
+    _warn_of_strays(lines, sorted(others), dialect, width)
     if decimal is None and dialect.separator == "," and not labels:
-        _refuse_split_decimals(values, lines, numbers[first : last + 1], fewest=2 + has_axis)
+        _refuse_split_decimals(values, lines, body, fewest=2 + has_axis)
     outside -= sum(not dialect.is_comment(line) for line in labelled)
     notes = ["decimal commas"] * (dialect.decimal == ",")
     notes += [f"{outside} line(s) of titles, counts or footers left out"] * (outside > 0)
-    text_cells = {
-        (r - first, c): w
-        for (r, c), w in scan.text_cells.items()
-        if first <= r <= last and c < width
-    }
-    return RawTable(values, labels, numbers[first : last + 1], text_cells, notes)
+    kept = {(r - first, c): text for (r, c), text in scan.text_cells.items() if first <= r <= last}
+    return RawTable(values, labels, body, kept, notes)
 
 
 def _scan(lines: list[str], dialect: Dialect) -> _Scan:
@@ -75,6 +92,7 @@ def _scan(lines: list[str], dialect: Dialect) -> _Scan:
         row = dialect.plain_numbers(line)
         if row is None:
             if dialect.is_comment(line) or _RULE.fullmatch(line):
+                scan.marked += [number] * line.lstrip().startswith(tuple("*@Cc-"))
                 continue
             cells = dialect.data_cells(line)
             read = [dialect.number(cell) for cell in cells]
@@ -84,9 +102,7 @@ def _scan(lines: list[str], dialect: Dialect) -> _Scan:
                     scan.prose.append(number)
                     continue
                 at = len(scan.lines)
-                for column, value in enumerate(read):
-                    if value is None:
-                        scan.text_cells[at, column] = cells[column]
+                scan.text_cells |= {(at, n): cells[n] for n, v in enumerate(read) if v is None}
             elif not any(cells):
                 continue
         if row:
@@ -96,7 +112,7 @@ def _scan(lines: list[str], dialect: Dialect) -> _Scan:
     return scan
 
 
-def _rectangle(scan: _Scan, width: int, pad: bool) -> tuple[Floats, np.ndarray]:
+def _rectangle(scan: _Scan, width: int, pad: bool) -> tuple[Floats, NDArray]:
     """The rows cut or filled to `width`, and which of them that would misrepresent."""
     flat, widths = np.frombuffer(scan.values), np.array(scan.widths)
     if (widths == width).all():
@@ -114,22 +130,20 @@ def _rectangle(scan: _Scan, width: int, pad: bool) -> tuple[Floats, np.ndarray]:
     return values, ragged | ((widths < width) & (not pad and width > 2))
 
 
-def _body(
-    values: Floats, ragged: np.ndarray, text_cells: dict[tuple[int, int], str], has_axis: bool
-) -> tuple[int, int]:
+def _body(values: Floats, ragged: NDArray, scan: _Scan, has_axis: bool) -> tuple[int, int]:
     """The first and last rows that look like the rest."""
     numeric = np.isfinite(values).mean(axis=0) >= 0.5
     fewest = 2 if has_axis or numeric.sum() > 1 else 1
     unlike = ragged | (np.isfinite(values).sum(axis=1) < fewest)
     of_numbers = set(np.flatnonzero(numeric).tolist())
-    unlike[[row for row, column in text_cells if column in of_numbers]] = True
+    unlike[[row for row, column in scan.text_cells if column in of_numbers]] = True
     rows = np.flatnonzero(~unlike)
     if not rows.size:
         raise JboostError("no line is a row of numbers: check the separators and the decimal mark")
 
     def is_flawed_row(row: int) -> bool:
         """A row with a missing or mistyped value, as against a title or a total."""
-        held = [text_cells[row, c] for c in of_numbers if (row, c) in text_cells]
+        held = [scan.text_cells[row, c] for c in of_numbers if (row, c) in scan.text_cells]
         return not ragged[row] and all(map(_STARTS_LIKE_A_NUMBER.match, held))
 
     first, last = int(rows[0]), int(rows[-1])
@@ -142,10 +156,8 @@ def _body(
 
 def _is_heading(values: Floats, cells: list[str], has_axis: bool) -> bool:
     """Whether the first row counts the rows below it, or numbers the columns as pandas does."""
-    written = [cell for cell in cells if cell]
-    if len(values) < 3 or not all(cell.isascii() and cell.isdigit() for cell in written):
+    if len(values) < 3 or not (whole := _whole_numbers(cells)):
         return False
-    whole = [float(cell) for cell in written]
     rows, width = len(values) - 1, values.shape[1]
     if len(cells) < width and (values[1:, 0] != values[1:, 0].round()).any():
         return True
@@ -156,73 +168,71 @@ def _is_heading(values: Floats, cells: list[str], has_axis: bool) -> bool:
         return True
     with np.errstate(all="ignore"):
         step, next_step = np.diff(values[:3, 0])
-        return len(written) < width or not 0.5 <= step / next_step <= 2
+        return len(whole) < width or not 0.5 <= step / next_step <= 2
 
 
-def _refuse_intruders(
-    lines: list[str], body: np.ndarray, ragged: np.ndarray, prose: list[int]
-) -> None:
+def _refuse_intruders(lines: list[str], body: NDArray, ragged: NDArray, prose: list[int]) -> None:
     headings = {lines[n - 1].strip() for n in prose if n < body[0]}  # repeated on each page
     amid = [n for n in prose if body[0] < n < body[-1] and lines[n - 1].strip() not in headings]
     if wrong := [*amid[:1], *body[ragged][:1]]:
-        number = min(wrong)
-        raise JboostError(
-            f"line {number}, {lines[number - 1].strip()[:60]!r}, lacks the columns of the rows "
-            "around it: fix it, or leave it out with ",
-            Option("skip_lines", int(number)),
-        )
+        number = int(min(wrong))
+        cause = f"line {number}, {lines[number - 1].strip()[:60]!r}, is unlike the rows around it"
+        raise JboostError(f"{cause}: fix it, or leave it out with ", Option("skip_lines", number))
 
 
-def _warn_of_strays(lines: list[str], outside: list[int], dialect: Dialect, rows: int) -> None:
-    """Lines of numbers beside the table that are no count may be damaged rows."""
-    strays = []
+def _warn_of_strays(lines: list[str], outside: list[int], dialect: Dialect, width: int) -> None:
+    """Name the lines beside the table that may be damaged rows, as titles and totals are not."""
+    strays, whole = [], []
     for number in outside:
-        cells = [cell for cell in dialect.data_cells(lines[number - 1]) if cell]
-        is_count = str(rows) in cells or all(cell.isdigit() for cell in cells)
-        numbers = [dialect.number(cell) is not None for cell in cells]
-        mistyped = any(map(str.isdigit, cells[0])) and all(numbers[1:])
-        if (numbers[0] or mistyped) and not is_count:
-            strays.append(number)
-    if not strays:
-        return
-    where = f"line {strays[0]}, {lines[strays[0] - 1].strip()[:60]!r}"
-    if len(strays) > _MOST_STRAY_LINES:
-        raise JboostError(
-            f"{len(strays)} lines of numbers lack the table's columns, from {where}: fix them, "
-            "or leave them out, as with ",
-            Option("skip_lines", f"{strays[0]}-{strays[-1]}"),
-        )
-    warn(f"left out {len(strays)} line(s) of numbers unlike the table's rows: {where}")
+        line = lines[number - 1]
+        cells = dialect.data_cells(line.lstrip("*@ "))
+        numbers = [_is_number(cell, dialect) for cell in cells if cell]
+        if dialect.is_comment(line):  # or a row with a flag
+            strays += [number] * (len(cells) == width and sum(numbers) > 1)
+        elif any(numbers) and not _NO_ROW.match(line):
+            whole += [number] * numbers[0]
+            strays += [number] * (numbers[0] or sum(numbers) > 1 or len(cells) == width)
+    if len(whole) > _MOST_STRAY_LINES:
+        cause = f"{len(whole)} lines of numbers lack the table's columns, from line {whole[0]}"
+        skip = Option("skip_lines", f"{whole[0]}-{whole[-1]}")
+        raise JboostError(f"{cause}: fix them, or leave them out, as with ", skip)
+    if strays:
+        where = f"{lines[strays[0] - 1].strip()[:60]!r} on line {spans(strays)}"
+        warn(f"left out {len(strays)} line(s) of numbers unlike the table's rows: {where}")
 
 
-def _refuse_split_decimals(values: Floats, lines: list[str], body: np.ndarray, fewest: int) -> None:
+def _is_number(cell: str, dialect: Dialect) -> bool:
+    """Whether it is a number, perhaps an estimate, a limit or one with a footnote."""
+    return any(map(str.isdigit, cell)) and dialect.number(cell.strip("~≈<>≤≥*?†[]")) is not None
+
+
+def _is_count(cells: list[str], values: Floats) -> bool:
+    """Whether a line counts the rows or numbers the columns, and could not well be a row itself."""
+    if not (whole := _whole_numbers(cells)):
+        return False
+    (rows, width), axis = values.shape, values[:, 0]
+    with np.errstate(all="ignore"):
+        is_near = rows > 1 and 0 < (axis[0] - whole[0]) / (axis[1] - axis[0]) < 10
+    counts = rows in whole or rows + 1 in whole or whole == list(range(len(whole)))
+    return counts and not (is_near and len(whole) == width and cells[0] != "")
+
+
+def _whole_numbers(cells: list[str]) -> list[float]:
+    written = [cell for cell in cells if cell]
+    return list(map(float, written)) if all(c.isascii() and c.isdigit() for c in written) else []
+
+
+def _refuse_split_decimals(values: Floats, lines: list[str], body: NDArray, fewest: int) -> None:
     """With no header to count them, 5,1,-0,25 may be four numbers, or two with decimal commas."""
     if values.shape[1] < fewest or (values[:, -1] < 0).any():
         return
     if not any("." in lines[number - 1] or '"' in lines[number - 1] for number in body):
-        raise JboostError(
-            f"line {body[0]}: commas may both separate the columns and mark decimals: save the "
-            "file with semicolons, or give ",
-            Option("decimal", "point"),
-            " if these are whole numbers",
-        )
+        cause = f"line {body[0]}: commas may both separate the columns and mark decimals"
+        remedy = "save the file with semicolons, or for whole numbers give "
+        raise JboostError(f"{cause}: {remedy}", Option("decimal", "point"))
 
 
-_SEARCHED_LINES = 200
-_MARK = re.compile(r"^\s*(?:[#%!*;@\\]+|//)\s*")
-_LEAD_IN = re.compile(r"^(?:columns?|cols|fields|units?|variables)\s*[:=]\s*", re.IGNORECASE)
-_NUMBERED = re.compile(r"col(?:umn|\.)?\s*#?(\d{1,6})\s*[-=:.)]?\s*(.+)", re.IGNORECASE)
-_STATED_UNIT = re.compile(r"[,;]? ?\bunits? ?[=:] ?(.+?)\.?$", re.IGNORECASE)
-_GROUP = r"\[[^\]]{0,99}\]|\([^)]{0,99}\)"
-# A word, with any unit that follows it in brackets, after a slash or after "in".
-_WORD = re.compile(rf'"[^"]{{0,99}}"|(?:{_GROUP}|\S)+(?:\s+(?:{_GROUP}|(?:in|/) \S+)(?!\S))?')
-_BRACKETED = re.compile(rf"{_GROUP}|\S+")
-_PROSE = re.compile(r"\s(?:vs\.?|versus|against|of|the|at|for|from|and|with|by|=)\s", re.IGNORECASE)
-_UNIT_REMARK = re.compile(r"\bunits?(?: of| ?[=:])? ?(.+?)\.?$", re.IGNORECASE)
-_POSITION = re.compile(r"^\d+: ?(?=\D)")  # CLASS writes "1:z  2:T"
-
-
-def find_labels(above: list[str], dialect: Dialect, values: Floats) -> tuple[list[str], list[str]]:
+def _find_labels(above: list[str], dialect: Dialect, values: Floats) -> tuple[list[str], ...]:
     """A heading for each column or none at all, and the lines that gave them."""
     lines = [line for line in above if any(map(str.isalnum, line))][-_SEARCHED_LINES:]
     labels, source = _headings(lines, dialect, values)
@@ -237,15 +247,12 @@ def _headings(lines: list[str], dialect: Dialect, values: Floats) -> tuple[list[
     for at in reversed(range(len(lines))):
         if units := next(filter(_are_units, splits[at]), None):
             names = next(iter(splits[at - 1]), None) if at else None
-            labels = [
-                with_unit(name, _unbracketed(unit))
-                for name, unit in zip(names or [""] * len(units), units, strict=True)
-            ]
+            labels = list(map(with_unit, names or [""] * len(units), map(_unbracketed, units)))
             found.append((labels, slice(at - bool(names), at + 1)))
         else:
             found += [(labels, slice(at, at + 1)) for labels in splits[at]]
     for labels, source in found:
-        if any(parse_label(label).is_axis for label in labels):
+        if any(parse_label(label).role == "axis" for label in labels):
             return labels, lines[source]
     if numbered := _numbered(lines, values.shape[1]):
         return numbered, []
@@ -267,9 +274,7 @@ def _splits(line: str, dialect: Dialect, values: Floats) -> list[list[str]]:
         splits.append([word.strip('",') for word in _WORD.findall(text)])
     splits += filter(_are_units, [_BRACKETED.findall(text)])
     fitted = (_fitted([_POSITION.sub("", cell) for cell in cells], values) for cells in splits)
-    whole = [
-        cells for cells in fitted if cells and all(c.count("(") == c.count(")") for c in cells)
-    ]
+    whole = [each for each in fitted if each and all(c.count("(") == c.count(")") for c in each)]
     return [cells for cells in whole if not dialect.is_comment(line) or _are_names(cells, dialect)]
 
 
@@ -287,9 +292,9 @@ def _with_remarked_unit(labels: list[str], line: str) -> list[str]:
         return labels
     words = set(re.findall(r"[^\W\d_]+", line[: remark.start()]))
     parsed = [parse_label(label) for label in labels]
-    others = [label for label in parsed if not (label.is_axis or label.is_error)]
+    others = [label for label in parsed if label.role not in ("axis", "error")]
     named = {label for label in others if {label.stem, label.stem + "s"} & words}
-    if len(others) == 1 and others[0].is_value:
+    if len(others) == 1 and others[0].role == "value":
         named = set(others)
     return [
         with_unit(text, written) if label in named and label.unit is None else text
@@ -310,15 +315,14 @@ def _fitted(cells: list[str], values: Floats) -> list[str] | None:
 
 
 def _unbracketed(cell: str) -> str:
+    cell = without_footnotes(cell)
     return cell[1:-1].strip() if re.fullmatch(_GROUP, cell) else cell
 
 
 def _are_units(cells: list[str]) -> bool:
     given = [cell for cell in cells if cell.strip("-")]
-    known = [parse_unit(_unbracketed(cell), common_only=True) is not None for cell in given]
-    return any(known) and all(
-        is_unit or _unbracketed(cell) != cell for cell, is_unit in zip(given, known, strict=True)
-    )
+    unknown = [cell for cell in given if not parse_unit(_unbracketed(cell), common_only=True)]
+    return unknown != given and all(_unbracketed(cell) != cell for cell in unknown)
 
 
 def _numbered(lines: list[str], width: int) -> list[str]:

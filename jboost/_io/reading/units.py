@@ -1,6 +1,7 @@
 """What the text of a unit means, and from there to Hz and antenna temperature."""
 
 import functools
+import itertools
 import math
 import re
 import unicodedata
@@ -10,7 +11,6 @@ from dataclasses import dataclass, field, replace
 import jax
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jboost._inputs import checks
 from jboost._physics.constants import JANSKY, KELVIN_PER_HZ, C, H
@@ -22,54 +22,58 @@ from jboost._support.errors import JboostError, Option, warn
 _ELECTRONVOLT = 1.602176634e-19
 _PREFIXES = {"n": 1e-9, "u": 1e-6, "m": 1e-3, "c": 1e-2, "k": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
 
-# Each kind of unit, with the unit that `Unit.scale` leads to.
-AXES = {
-    "redshift": None,
-    "1 + redshift": None,
-    "frequency": "Hz",
-    "wavelength": "m",
-    "wavenumber": "1/m",
-    "energy": "J",
-}
-VALUES = {
-    "antenna temperature": "K",
-    "thermodynamic temperature": None,
-    "linearised temperature": None,
-    "occupation number": None,
-    "I_nu": "Jy/sr",
-    "nu I_nu": "Jy Hz/sr",
-    "I_lambda": "Jy Hz/(sr m)",
-}
-# An isotropic energy density u is an intensity c u/4π. Their units, by the intensity's kind.
-_DENSITIES = {"I_nu": "J/(m3 Hz)", "nu I_nu": "J/m3", "I_lambda": "J/m4"}
+# The kinds of unit that astropy reads as they stand, with the unit that `Unit.scale` leads to.
+_AXES = {"frequency": "Hz", "wavelength": "m", "wavenumber": "1/m", "energy": "J"}
+_PLAIN = _AXES | {"antenna temperature": "K"}
+# Forms of an intensity: their unit, their kind, and the factor to I_ν times a power of ν, in SI.
+_INTENSITIES = (
+    ("W/(m2 sr Hz)", "I_nu", 1.0),
+    ("W/(m2 sr)", "nu I_nu", 1.0),
+    ("W/(m3 sr)", "I_lambda", C),  # I_ν = c I_λ/ν²
+    ("W/(m sr)", "I_nu", 1 / C),  # per wavenumber
+    ("1/(m2 s sr J)", "photon intensity", H**2),  # I_ν = h²ν dN/dE
+    ("1/(m2 s sr Hz)", "photon intensity", H),
+    ("1/(m3 s sr)", "nu I_nu", H * C),  # νI_ν = hc dN/dλ
+    ("1/(m2 s sr)", "I_nu", H),  # I_ν = h E dN/dE, and so also keV/(cm² s sr keV)
+)
 
 
 @dataclass(frozen=True)
 class Unit:
-    """A number n in this unit is `scale` × n of its kind, or `scale` × 10ⁿ if `log10`."""
+    """A number n in this unit is `scale` × n of its kind, or `scale` × `base`ⁿ if it has one."""
 
     kind: str
     scale: float = 1.0
-    log10: bool = False
+    base: float = 0.0
     text: str = field(default="", compare=False)
     remark: str = field(default="", compare=False)  # a liberty taken, which the user must hear of
     ambiguity: str = field(default="", compare=False)  # a valid unit that is probably a slip
 
     @property
     def is_axis(self) -> bool:
-        return self.kind in AXES
+        return self.kind in _AXES or self.is_redshift
 
     @property
     def is_redshift(self) -> bool:
         return "redshift" in self.kind
 
+    @property
+    def is_kelvin(self) -> bool:
+        """Whether it is a temperature that does not say which kind."""
+        return self.kind == "antenna temperature" and "_" not in self.text
+
     def agrees_with(self, other: "Unit") -> bool:
         same_scale = math.isclose(self.scale, other.scale, rel_tol=1e-9)
-        return same_scale and (self.kind, self.log10) == (other.kind, other.log10)
+        return same_scale and (self.kind, self.base) == (other.kind, other.base)
+
+    def logarithmic(self, base: float) -> "Unit":
+        if self.base or not base:
+            return self
+        return replace(self, base=base, text=f"{'log10' if base == 10 else 'ln'}({self.text})")
 
     def __str__(self) -> str:
         bare = self.kind in ("redshift", "1 + redshift", "occupation number")
-        plain = bare and self.scale == 1 and not self.log10
+        plain = bare and self.scale == 1 and not self.base
         return self.kind if plain else f"{self.kind} in {self.text}"
 
 
@@ -86,7 +90,7 @@ _COMMON = {
     **_family("1 + redshift", "1+z|z+1"),
     **_family("frequency", "Hz", "kMGT"),
     **_family("wavelength", "m", "numc"),
-    **_family("wavelength", "micron|microns", scale=1e-6),
+    **_family("wavelength", "micron", scale=1e-6),
     **_family("wavelength", "Angstrom|AA|Å", scale=1e-10),
     **_family("wavenumber", "cm-1|1/cm|/cm", scale=100.0),
     **_family("energy", "eV", "umkMG", _ELECTRONVOLT),
@@ -106,7 +110,19 @@ _AMBIGUOUS = {
 }
 
 _LOOK_ALIKES = str.maketrans("−·Μ", "- μ")
-_LOGARITHM = re.compile(r"(?:log_?10|log|lg|dex)\s*(?:\((.+)\)|[ :_](.+))", re.IGNORECASE)
+_SPELLINGS = {
+    r"(?i:\b(?:ang|[aå]ngstr(?:[oö]|oe)ms?)\b)|(?<=/)A\b|\bA(?=\^?-1)": "Angstrom",
+    r"(?i)\b(?:microns|micromet(?:er|re)s?)\b": "micron",
+    r"(?i)\bnanomet(?:er|re)s?\b": "nm",
+    r"(?i)\bmet(?:er|re)s?\b": "m",
+    r"(?i)\bphot(?:ons?)?\b": "ph",
+    r"\bergs\b": "erg",
+    r"\bsec\b": "s",
+    r"\bster(?:ad)?\b": "sr",
+    r"\bmilli(?=[Kk])": "m",
+    r"(?<=K) ?\(T_?[abAB]\*?\)": "",  # as GILDAS writes K (Ta*)
+}
+_LOGARITHM = re.compile(r"(?:log_?10|log|lg|dex|ln)\s*(?:\((.+)\)|[ :_](.+))", re.IGNORECASE)
 _FACTOR = re.compile(
     r"[x×]?\s*(?:10(?:\^|\*\*|(?=[-+]))\(?([-+]?\d{1,3})\)?|((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?))"
     r"\s*[*x×]?\s*(?=[^\W\d]|1/)(.+)"
@@ -127,7 +143,12 @@ def parse_unit(text: str, common_only: bool = False) -> Unit | None:
     if unit is None or not 0 < factor * unit.scale < math.inf:
         return None
     shown = _tidy(text).replace(rest, unit.text or rest)
-    return replace(unit, scale=factor * unit.scale, log10=bool(logarithm), text=shown)
+    base = base_of(shown) if logarithm else 0.0
+    return replace(unit, scale=factor * unit.scale, base=base, text=shown)
+
+
+def base_of(logarithm: str) -> float:
+    return math.e if logarithm.lower().startswith("ln") else 10.0
 
 
 def given_unit(text: object, keyword: str) -> Unit | None:
@@ -142,15 +163,11 @@ def given_unit(text: object, keyword: str) -> Unit | None:
     if len(readings := _other_cases(_tidy(str(text)))) > 1:
         raise JboostError(f"unit {str(text)!r} could be {' or '.join(readings)}: mind the case")
     if keyword == "x":
-        raise JboostError(
-            f"unknown axis unit {str(text)!r}: give z or a unit of frequency, wavelength, "
-            "wavenumber or energy (MHz, um, cm-1, eV), as in ",
-            Option("x", "MHz"),
-        )
+        remedy = "give z or a unit of frequency, wavelength, wavenumber or energy (um, cm-1, eV)"
+        raise JboostError(f"unknown axis unit {str(text)!r}: {remedy}, as in ", Option("x", "MHz"))
     raise JboostError(
-        f"unknown unit {str(text)!r} for a spectrum: give a temperature (K, mK, K_th, uK_CMB), an "
-        "intensity per steradian (Jy/sr, W/m2/Hz/sr, nW/m2/sr), an energy density (erg/cm3) or "
-        "eta, as in ",
+        f"unknown unit {str(text)!r} for a spectrum: give a temperature (K_th, uK_CMB), a density "
+        "(erg/cm3, 1/cm3/eV), an intensity per steradian (Jy/sr, ph/cm2/s/sr/keV) or eta, as in ",
         Option(keyword, "mK"),
     )
 
@@ -160,8 +177,8 @@ def _tidy(text: str) -> str:
     text = unicodedata.normalize("NFKC", text).translate(_LOOK_ALIKES)
     text = re.sub(r"\\(?:mathrm|rm|text)\b|[${}]", "", text)
     text = re.sub(r"(?:μ|\\mu|\bmu|\bmicro(?!n))\s?(?=[mKJeWk])", "u", text)
-    text = re.sub(r"\b(?:[Aa]ng|ANG)\b", "Angstrom", text)
-    text = re.sub(r"\bmilli(?=[Kk])", "m", text)
+    for spelling, symbol in _SPELLINGS.items():
+        text = re.sub(spelling, symbol, text)
     text = re.sub(r"(?<=[A-Za-z])(?:\^|\*\*)(?:\((-?\d)\)|(-?\d))", r"\1\2", text)
     text = re.sub(r"K[ _]+(?=CMB|RJ|th|ant)", "K_", text)
     return re.sub(r" ?([/+]) ?", r"\1", " ".join(text.split()))
@@ -196,44 +213,42 @@ def _by_astropy(text: str) -> Unit | None:
         return None
     from astropy import units
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about style, such as a second slash
+    with warnings.catch_warnings(action="ignore"):  # about style, such as a second slash
         try:
-            unit = units.Unit(text)
+            unit = units.Unit(re.sub("^1(?=/.*/)", "ph", text))  # it cannot parse 1/m3/eV
         except (ValueError, TypeError, ArithmeticError):
             return None
     if not isinstance(unit, units.UnitBase):
         return None
-    for kind, base in (AXES | VALUES).items():
-        if base is not None and unit.is_equivalent(base):
-            return Unit(kind, float(unit.to(base)))
-    for kind, base in _DENSITIES.items():
-        if len(unit.bases) > 1 and unit.is_equivalent(base):  # Pa is a pressure
-            return Unit(kind, float(unit.to(base)) * C / (4 * math.pi * JANSKY))
+    for kind, si in _PLAIN.items():
+        if unit.is_equivalent(si):
+            return Unit(kind, float(unit.to(si)))
+    # An isotropic density u is an intensity c u/4π. But Pa is a pressure, and Jy a flux.
+    is_density = text[-2:] != "Pa" and not unit.is_equivalent("Jy")
+    densities = [unit * units.Unit(f"{C / (4 * math.pi)} m/(s sr)")] * is_density
+    for form, (si, kind, factor) in itertools.product([unit, *densities], _INTENSITIES):
+        form = form / units.ph if units.ph in unit.decompose().bases else form
+        if form.is_equivalent(si):
+            is_count = factor == H and kind == "I_nu" and not re.search("eV|erg|[JW]", text)
+            remark = f"{text} is read as photons per unit of ln E, that is E dN/dE" * is_count
+            return Unit(kind, float(form.to(si)) * factor / JANSKY, remark=remark)
     return None
 
 
 def linear(numbers: Floats, unit: Unit) -> Floats:
     """The numbers with their logarithm and scale undone."""
     with np.errstate(all="ignore"):
-        return unit.scale * (10.0**numbers if unit.log10 else numbers)
+        return unit.scale * (unit.base**numbers if unit.base else numbers)
 
 
 def to_hertz(numbers: Floats, unit: Unit, rest_frequency: float) -> Floats:
     axis = linear(numbers, unit)
     with np.errstate(all="ignore"):
-        match unit.kind:
-            case "redshift":
-                return rest_frequency / (1 + axis)
-            case "1 + redshift":
-                return rest_frequency / axis
-            case "wavelength":
-                return C / axis
-            case "wavenumber":
-                return C * axis
-            case "energy":
-                return axis / H
-        return axis
+        if unit.is_redshift:
+            return rest_frequency / (axis + (unit.kind == "redshift"))
+        if unit.kind == "wavelength":
+            return C / axis
+        return axis / H if unit.kind == "energy" else axis * (C if unit.kind == "wavenumber" else 1)
 
 
 def above_the_cmb(values: Floats, kind: str, nu: Floats, t0: float, cmb: float | None) -> Floats:
@@ -245,11 +260,8 @@ def above_the_cmb(values: Floats, kind: str, nu: Floats, t0: float, cmb: float |
     # Temperatures on the CMB's own scale are compared as they stand.
     total, alone = (values, t0) if kind.startswith(("thermo", "linear")) else (t_ant, blackbody)
     if cmb is None and np.mean(abs(total - alone) < 0.02 * alone) > 0.5:
-        warn(
-            "the values are within 2% of the CMB's own, yet are read as an addition to it: "
-            "if they include it, say so with ",
-            Option("includes_cmb", t0),
-        )
+        cause = "the values are within 2% of the CMB's own, yet are read as an addition to it"
+        warn(f"{cause}: if they include it, say so with ", Option("includes_cmb", t0))
     return t_ant
 
 
@@ -271,8 +283,8 @@ def _convert(values: Array, nu: Array, t: Array, kind: str, total: bool) -> tupl
     if kind == "occupation number":
         values = values * KELVIN_PER_HZ * nu
     elif quantity != "antenna":
-        per_hertz: dict[str, ArrayLike] = {"I_nu": 1, "nu I_nu": 1 / nu, "I_lambda": C / nu**2}
-        values = to_antenna(values * per_hertz[kind], "intensity", nu, t)
+        power = {"I_nu": 0, "nu I_nu": -1, "I_lambda": -2, "photon intensity": 1}[kind]
+        values = to_antenna(values * nu**power, "intensity", nu, t)
     return values - blackbody * total, blackbody
 
 

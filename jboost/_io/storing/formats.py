@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jboost._io.reading.numpy_files import load_npz
+from jboost._io.reading.array_files import load_npz
 from jboost._io.source import text_lines
 from jboost._io.storing.methods import Arrays
 from jboost._io.storing.versions import require_stamp
@@ -229,6 +229,5 @@ def _astropy_table(record: Record) -> "tuple[dict[str, Any], Table]":
     from astropy.table import Table
 
     about, columns = to_columns(record)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # astropy does not know K_CMB, but keeps its name
+    with warnings.catch_warnings(action="ignore"):  # astropy lacks K_CMB, but keeps its name
         return about, Table(columns, units={name: unit_of(name, about) for name in columns})

@@ -90,7 +90,8 @@ def read(source: str | IO[bytes], size: int) -> Record:
             for path, each in datasets.items()
             if path in ("about", *FIELDS) or path.startswith(_FITTED)
         }
-        if (unpacked := unpacked_size(datasets.values())) > size:
+        unpacked = sum(unpacked_size(each, each.dtype.itemsize) for each in datasets.values())
+        if unpacked > size:
             require_size(unpacked)
         about = json.loads(datasets["about"][()].tobytes()) if "about" in datasets else {}
         require_stamp(about, "result")

@@ -1,50 +1,77 @@
-"""MATLAB files before version 7.3: their real arrays, also inside structs.
+"""Files of arrays: NumPy's .npy and .npz, and MATLAB's before version 7.3, also inside structs.
 
-Versions 5 to 7 are read here, after MathWorks' "MAT-File Format", because one damaged byte can
-crash SciPy's compiled reader, which also allocates whatever size a file claims.
+MATLAB's versions 5 to 7 are read here, after MathWorks' "MAT-File Format", because one damaged
+byte can crash SciPy's compiled reader, which also allocates whatever size a file claims.
 """
 
 import io
 import math
 import struct
 import warnings
+import zipfile
 import zlib
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import NDArray
 
-from jboost._io.reading.raw import Contents, Stored
-from jboost._io.source import damaged, require_size
+from jboost._io.reading.raw import Stored, columns_of
+from jboost._io.source import damaged, decoded, require_size
+from jboost._support.errors import JboostError
 
 _HEADER = 128
-_TYPES = {
-    1: "i1",
-    2: "u1",
-    3: "i2",
-    4: "u2",
-    5: "i4",
-    6: "u4",
-    7: "f4",
-    9: "f8",
-    12: "i8",
-    13: "u8",
-}
+_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 12: "i8", 13: "u8"}
+_TYPES |= {7: "f4", 9: "f8"}
 _MATRIX, _COMPRESSED = 14, 15
 _STRUCT, _NUMERIC, _COMPLEX = 2, range(6, 16), 0x800
 
 _Element = tuple[int, memoryview]
 
 
-def read_version_4(content: bytes) -> Contents:
+def read_numpy(content: bytes, kind: str) -> list[Stored]:
+    arrays = []
+    for name, array in (load_npz(content) if kind == "npz" else {"": load_npy(content)}).items():
+        fields = {field: array[field] for field in array.dtype.names or ()}
+        arrays += columns_of(fields, {}, name) or [Stored(name, array)]
+    return arrays
+
+
+def load_npy(content: bytes) -> NDArray[Any]:
+    """Unlike `np.load`, this never allocates the size that a header merely claims."""
+    with damaged(".npy file"), warnings.catch_warnings(action="ignore"):  # of Python 2's headers
+        stream = io.BytesIO(content)
+        version = npy.read_magic(stream)[0]
+        read_header = npy.read_array_header_1_0 if version == 1 else npy.read_array_header_2_0
+        shape, fortran, dtype = read_header(stream)
+        if version == 3 and dtype.names:  # which differs from 2 only in having its names in UTF-8
+            dtype.names = tuple(name.encode("latin-1").decode() for name in dtype.names)
+        if dtype.hasobject:
+            cause = "the file holds pickled objects, which can run code when opened"
+            raise JboostError(f"{cause}: save plain arrays of numbers")
+        flat = np.frombuffer(content, dtype, math.prod(shape), stream.tell())
+        return flat.reshape(shape, order="F" if fortran else "C")
+
+
+def load_npz(content: bytes) -> dict[str, NDArray[Any]]:
+    with damaged(".npz file"), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+        if not members:
+            raise JboostError("the file is a spreadsheet or a zip archive: save the table as CSV")
+        require_size(sum(member.file_size for member in members))
+        return {member.filename[:-4]: load_npy(archive.read(member)) for member in members}
+
+
+def read_matlab_4(content: bytes) -> list[Stored]:
     from scipy.io import loadmat
 
-    with damaged("MATLAB file"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about byte orders of old machines
+    with damaged("MATLAB file"), warnings.catch_warnings(action="ignore"):  # about byte orders
         found = loadmat(io.BytesIO(content))
-    return Contents([Stored(k, v) for k, v in found.items() if isinstance(v, np.ndarray)])
+    return [Stored(k, v) for k, v in found.items() if isinstance(v, np.ndarray)]
 
 
-def read_version_5(content: bytes) -> Contents:
+def read_matlab_5(content: bytes) -> list[Stored]:
     with damaged("MATLAB file"):
         order = {b"IM": "<", b"MI": ">"}[content[_HEADER - 2 : _HEADER]]
         elements = list(_elements(memoryview(content)[_HEADER:], order))
@@ -56,7 +83,7 @@ def read_version_5(content: bytes) -> Contents:
                 kind, data = next(_elements(_inflated(data, size), order))
             arrays += _variable(data, order, "", "") if kind == _MATRIX else ()
         require_size(8 * sum(array.values.size for array in arrays))
-        return Contents(arrays)
+        return arrays
 
 
 def _elements(data: memoryview, order: str) -> Iterator[_Element]:
@@ -115,4 +142,4 @@ def _variable(data: memoryview, order: str, group: str, name: str) -> list[Store
 
 
 def _name(data: memoryview) -> str:
-    return bytes(data).partition(b"\0")[0].decode(errors="replace")
+    return decoded(bytes(data).partition(b"\0")[0])
