@@ -51,8 +51,7 @@ def boost_function(spectrum: UserFunction, nu: Array, given: Method, observer: O
             plain = FromValues(method.refine)
             values, finite = _of_function(function, nu, plain, observer, small=small)
         else:
-            sampler = spectrum if function is None else compiled(Elementwise(function).__call__)
-            sampled, remedy = _sampled(sampler, nu, observer.beta, problem), _NOISY
+            sampled, remedy = _sampled(spectrum, function, nu, observer.beta, problem), _NOISY
             values, finite = _of_patches(sampled, nu, method, observer, small=small)
             function = sampled.best
     result = assemble(values, nu, method, observer)
@@ -88,10 +87,19 @@ def _of_function(
     return on_its_mesh()
 
 
-def _sampled(spectrum: UserFunction, nu: Array, beta: Array, problem: Untraceable) -> Patches:
+def _sampled(
+    spectrum: UserFunction,
+    traced: SpectralFunction | None,
+    nu: Array,
+    beta: Array,
+    problem: Untraceable,
+) -> Patches:
     """Sampling needs numbers. While JAX traces any of them, the first complaint stands."""
-    if tracing((nu, beta)):
+    if tracing((traced, nu, beta)):
         raise problem
+    if traced is not None:
+        with jax.core.eval_context():
+            return patches(compiled(Elementwise(traced).__call__), np.asarray(nu), float(beta))
     try:
         with jax.ensure_compile_time_eval():
             return patches(spectrum, np.asarray(nu), float(beta))
