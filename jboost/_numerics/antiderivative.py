@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 # The widest interval that the first, second, ... row beyond its end may serve, in that row's own
 # steps. Across gaps these give at most about twice a cubic spline's noise, and less bias.
@@ -21,12 +22,12 @@ _GAUSS_NODES = 10
 class Antiderivative(NamedTuple):
     """Entry i of `rows` and `weights` integrates interval i; the last goes from `home` to 1."""
 
-    rows: Array  # (n, stencil)
-    weights: Array  # (n, stencil)
-    home: Array  # the row nearest to 1
+    rows: Int[Array, "n stencil"]
+    weights: Float[Array, "n stencil"]
+    home: Int[Array, ""]  # the row nearest to 1
 
     @staticmethod
-    def of(x: Array, check: bool = False) -> "Antiderivative":
+    def of(x: Float[Array, "n"], check: bool = False) -> "Antiderivative":
         """For an ascending `x` that spans 1. With `check`, a rule to gauge the error by."""
         last = len(x) - 1
         home = jnp.argmin(abs(x - 1))
@@ -41,8 +42,7 @@ class Antiderivative(NamedTuple):
         weights = jnp.einsum("ig,igk->ik", measure, _lagrange(x[rows], used, points))
         return Antiderivative(rows, weights, home)
 
-    def __call__(self, f: Array) -> Array:
-        """Along the first axis of `f`, `(n, columns)`."""
+    def __call__(self, f: Float[Array, "n columns"]) -> Float[Array, "n columns"]:
         terms = (w[:, None] * f[rows] for w, rows in zip(self.weights.T, self.rows.T, strict=True))
         parts = sum(terms, jnp.zeros_like(f))
         # Summed outwards from x = 1, so that a large, far part of f costs a near one no digits.
@@ -66,8 +66,10 @@ def _stencils(x: Array, interval: Array, check: bool) -> tuple[Array, Array]:
     return rows, used
 
 
-def _lagrange(nodes: Array, used: Array, points: Array) -> Array:
-    """The basis of the used `nodes` `(n, k)` at `points` `(n, g)`, as `(n, g, k)`."""
+def _lagrange(
+    nodes: Float[Array, "n k"], used: Bool[Array, "n k"], points: Float[Array, "n g"]
+) -> Float[Array, "n g k"]:
+    """The basis of the used `nodes` at `points`."""
     basis = used[:, None, :] * jnp.ones_like(points)[:, :, None]
     for j in range(nodes.shape[-1]):
         other = used & used[:, j, None] & (np.arange(nodes.shape[-1]) != j)[None]

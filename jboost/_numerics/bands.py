@@ -20,8 +20,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
-Host = np.ndarray
+from jboost._support.arrays import Floats
+
+Host = Floats  # the name that the linear methods import
 
 # The error that a cut may cause, relative to the output, when the input is noise.
 _TOLERANCE = 2e-7
@@ -30,7 +33,7 @@ _LEAST_ROUNDING, _MOST_ROUNDING = 1e-13, 1e-10
 _FEW_INPUTS = 2048
 
 
-def wrapped(padded: Array, half: int) -> Array:
+def wrapped(padded: Float[Array, "*batch length"], half: int) -> Float[Array, "*batch length"]:
     """Fill the `half` places at either end so that `slide` sees the outermost whole window there.
 
     By a scatter, since XLA would fuse a concatenation into `slide` and halve its speed.
@@ -42,7 +45,9 @@ def wrapped(padded: Array, half: int) -> Array:
 
 
 @jax.custom_jvp
-def slide(weights: Array, inputs: Array) -> Array:
+def slide(
+    weights: Float[Array, "bands width n"], inputs: Float[Array, "*batch n+width-1"]
+) -> Float[Array, "*batch bands n"]:
     """Output `[k, i]` is the sum over j of `weights[k, j, i]` times input i + j."""
     bands, width, count = weights.shape
 
@@ -79,13 +84,13 @@ slide.defjvps(
 )
 
 
-def combs(inputs: int, reach: int) -> Host:
+def combs(inputs: int, reach: int) -> Floats:
     """Inputs whose teeth lie further apart than a map reaches, so that it shows all its weights."""
     period = 2 * reach + 1
     return (np.arange(inputs) % period == np.arange(period)[:, None]).astype(float)
 
 
-def weights_of(responses: Host, inputs: int, centres: Host) -> Host | None:
+def weights_of(responses: Floats, inputs: int, centres: np.ndarray) -> Floats | None:
     """`(k, width, n)` weights about `centres`, from a map's `(period, k, n)` responses to `combs`.
 
     Tails below rounding are left out. None if the map reaches further than the combs allow for.
@@ -104,7 +109,7 @@ def weights_of(responses: Host, inputs: int, centres: Host) -> Host | None:
     return (weights * ~outside)[:, abs(offsets[:, 0]) <= half]
 
 
-def narrowed(weights: Host, smoothing: Host) -> Host | None:
+def narrowed(weights: Floats, smoothing: Floats) -> Floats | None:
     """The narrowest band that does the same to inputs that are smoothed, then `wrapped`."""
     bands, width, count = weights.shape
     for half in range(bands // 2 + 2, min(max(width // 2, bands) + 2, count // 2)):
@@ -126,7 +131,7 @@ def narrowed(weights: Host, smoothing: Host) -> Host | None:
     return None
 
 
-def _cut(weights: Host, x: Host, noise: Host) -> Host | None:
+def _cut(weights: Floats, x: Floats, noise: Floats) -> Floats | None:
     """Weights for |x| ≤ 1 alone, or None if they would miss the tolerance on `noise`.
 
     A smooth input's derivative is a small difference of large terms, so the tails are not dropped.

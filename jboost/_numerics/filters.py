@@ -7,11 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.layout import Layout, with_layout_constraint
+from jaxtyping import Float
 
 from jboost._numerics.stencils import Stencil, rows_around
 
 
-def fourier(values: Array, f: Array) -> Array:
+def fourier(
+    values: Float[Array, "*batch rows"], f: Float[Array, ""]
+) -> Float[Array, "*batch rows"]:
     """Damp mode k of N by exp(−(k/fN)²). A straight line passes unchanged.
 
     The table is continued by point reflection about each end, which keeps the value and the slope
@@ -43,9 +46,9 @@ def fourier_width(f: Array) -> Array:
 
 
 class FourierFilter(NamedTuple):
-    f: Array
+    f: Float[Array, ""]
 
-    def apply(self, values: Array) -> Array:
+    def apply(self, values: Float[Array, "*batch rows"]) -> Float[Array, "*batch rows"]:
         return fourier(values, self.f)
 
     def variance(self) -> Array:
@@ -65,10 +68,10 @@ class RunningMean(NamedTuple):
         )
         return RunningMean(Stencil(rows, weights / weights.sum(0)))
 
-    def apply(self, values: Array) -> Array:
+    def apply(self, values: Float[Array, "*batch rows"]) -> Float[Array, "*batch rows"]:
         return self.stencil.apply(values)
 
-    def variance(self) -> Array:
+    def variance(self) -> Float[Array, "rows"]:
         """How far it spreads each row, in rows²."""
         rows, weights = self.stencil
         return (weights * (rows - jnp.arange(rows.shape[1])) ** 2).sum(0)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from jboost._numerics import series, taylor
 from jboost._numerics.jaxprs import Elementwise
@@ -25,14 +26,22 @@ def unshifted_cosine(beta: Array) -> Array:
     return beta / (1 + 1 / lorentz_factor(beta))
 
 
-def sky_values(excess: Elementwise, nu: Array, beta: Array, w: Array) -> Array:
-    """The sky, (ν/ν′) excess(ν′), as `(len(w), len(nu))`."""
+def sky_values(
+    excess: Elementwise, nu: Float[Array, "n"], beta: Float[Array, ""], w: Float[Array, "cosines"]
+) -> Float[Array, "cosines n"]:
+    """The sky, (ν/ν′) excess(ν′)."""
     ratio = lorentz_factor(beta) * (1 - beta * w[:, None])
     return excess(ratio * nu) * (1 / ratio)
 
 
-def sky_series(excess: Elementwise, nu: Array, beta: Array, w: Array, order: int) -> list[Array]:
-    """The sky's Taylor coefficients about one cosine w, each `(len(nu),)`."""
+def sky_series(
+    excess: Elementwise,
+    nu: Float[Array, "n"],
+    beta: Float[Array, ""],
+    w: Float[Array, ""],
+    order: int,
+) -> list[Float[Array, "n"]]:
+    """The sky's Taylor coefficients about one cosine w."""
     gamma = lorentz_factor(beta)
     ratio = series.padded([gamma * (1 - beta * w), -gamma * beta], order + 1)
     return taylor.propagate(lambda r: excess(r * nu) / r, ratio)

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
+from jaxtyping import Bool, Float
 
 from jboost._physics.doppler import lorentz_factor, unshifted_cosine
+from jboost._support.arrays import Floats
 
 ROOT_4PI = math.sqrt(4 * math.pi)
 
@@ -33,25 +34,25 @@ class Multipoles(NamedTuple):
     """An excess over the base, split so that ΔR needs no subtraction.
 
     Attributes:
-        rest: the excess at the observed frequencies for an observer at rest, `(n,)`.
-        motion: what the motion adds to its a_ℓ0, `(lmax + 1, n)`.
-        valid: `(n,)`.
+        rest: the excess at the observed frequencies for an observer at rest.
+        motion: what the motion adds to its a_ℓ0.
+        valid: where the method can be trusted.
         sigma: the 1σ error of `total()`, if known.
         share: `motion[0] / rest` of a base, which stays finite where both underflow.
     """
 
-    rest: Array
-    motion: Array
-    valid: Array
-    sigma: Array | None = None
-    share: Array | None = None
+    rest: Float[Array, "*batch #n"]
+    motion: Float[Array, "*batch ells #n"]
+    valid: Bool[Array, "*batch #n"]
+    sigma: Float[Array, "*batch ells n"] | None = None
+    share: Float[Array, "n"] | None = None
 
-    def total(self) -> Array:
+    def total(self) -> Float[Array, "*batch ells n"]:
         monopole = np.arange(self.motion.shape[-2])[:, None] == 0
         return self.motion + jnp.where(monopole, ROOT_4PI * self.rest[..., None, :], 0)
 
 
-def norms(lmax: int) -> NDArray[np.float64]:
+def norms(lmax: int) -> Floats:
     """Y_ℓ0/P_ℓ = √((2ℓ + 1)/4π), which turns a_ℓ0 into an amplitude."""
     return np.sqrt((2 * np.arange(lmax + 1) + 1) / (4 * np.pi))
 
@@ -60,7 +61,7 @@ def _norm(ell: int) -> float:
     return math.sqrt(4 * math.pi / (2 * ell + 1))
 
 
-def seven_weights(lmax: int) -> NDArray[np.float64]:
+def seven_weights(lmax: int) -> Floats:
     """a_ℓ0 from the sky at `SEVEN_COSINES`."""
     weights = []
     for ell, (scale, first, second, third, centre) in enumerate(_TABLE_1[: lmax + 1]):
@@ -69,7 +70,7 @@ def seven_weights(lmax: int) -> NDArray[np.float64]:
     return np.array(weights)
 
 
-def seven_moments(lmax: int, order: int) -> NDArray[np.float64]:
+def seven_moments(lmax: int, order: int) -> Floats:
     """The seven-direction solution for wᵏ, `(lmax + 1, order + 1)`.
 
     Summed in rational arithmetic, so the terms that must cancel do so exactly.
@@ -83,7 +84,7 @@ def seven_moments(lmax: int, order: int) -> NDArray[np.float64]:
     return np.array([[moment(ell, k) for k in range(order + 1)] for ell in range(lmax + 1)])
 
 
-def legendre_moments(lmax: int, order: int) -> NDArray[np.float64]:
+def legendre_moments(lmax: int, order: int) -> Floats:
     """The exact a_ℓ0 of wᵏ, `(lmax + 1, order + 1)`. To order 6 it equals `seven_moments`."""
     moments = np.zeros((lmax + 1, order + 1))
     for ell in range(min(lmax, order) + 1):
@@ -93,7 +94,7 @@ def legendre_moments(lmax: int, order: int) -> NDArray[np.float64]:
     return moments
 
 
-def blackbody(temperature: Array, beta: Array, lmax: int) -> Multipoles:
+def blackbody(temperature: Float[Array, ""], beta: Float[Array, ""], lmax: int) -> Multipoles:
     """The multipoles of T_th = T/γ(1 − βw), from its geometric series. The same at every ν."""
     powers = jnp.power(beta, np.arange(1, _BLACKBODY_TERMS + 1))
     gamma = lorentz_factor(beta)
@@ -111,9 +112,7 @@ def wien_share(x: Array, beta: Array) -> Array:
     return ROOT_4PI * (growth * -jnp.expm1(-2 * z) / (2 * z) - 1)
 
 
-def from_series(
-    terms: Array | list[Array], moments: NDArray[np.float64], beta: Array
-) -> tuple[Array, Array]:
+def from_series(terms: Array | list[Array], moments: Floats, beta: Array) -> tuple[Array, Array]:
     """`rest` and `motion` from Taylor coefficients about w = 0, `(order + 1, n)`."""
     w = unshifted_cosine(beta)
     shift = jnp.zeros_like(terms[0])

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
+from jaxtyping import Float
 
 from jboost._numerics.jaxprs import Elementwise
 from jboost._physics import harmonics, projection, quantities
@@ -24,8 +25,8 @@ class Observer(eqx.Module):
     η. Either way the observer sees `scale(ν)` (ν/ν′) excess(ν′).
     """
 
-    beta: Array
-    t0: Array
+    beta: Float[Array, ""]
+    t0: Float[Array, ""]
     reference: SpectralFunction | None
     panels: Panels
     lmax: int = eqx.field(static=True)
@@ -58,7 +59,7 @@ class Observer(eqx.Module):
         bound = -jnp.maximum(self.base_antenna(nu), 1e-300) if self.thermodynamic else -jnp.inf
         return bound + 0 * self.excess(jnp.zeros_like(nu), nu)
 
-    def base(self, nu: Array) -> Multipoles:
+    def base(self, nu: Float[Array, "n"]) -> Multipoles:
         """The exact multipoles of the blackbody and the reference, before `scale`."""
         if self.thermodynamic and self.reference is None:
             return harmonics.blackbody(self.t0, self.beta, self.lmax)
@@ -96,7 +97,7 @@ def _base(nu: Array, observer: Observer) -> Array:
     return jnp.stack(jnp.broadcast_arrays(*terms))
 
 
-def delta_r(base: Multipoles, added: Multipoles) -> Array:
+def delta_r(base: Multipoles, added: Multipoles) -> Float[Array, "*batch n"]:
     """R − R_base, where R is the observed monopole over the intrinsic one."""
     base_share = _ratio(base.motion[0], base.rest) if base.share is None else base.share
     change = added.motion[..., 0, :] - added.rest * base_share

@@ -27,6 +27,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 from numpy.polynomial.legendre import leggauss, legvander
 from numpy.typing import NDArray
 
@@ -43,17 +44,21 @@ _SLOWEST = 2e-6
 
 
 class _Integrals(NamedTuple):
-    """Each is `(lmax + 1, n)`. Row 0 of `by_parts` is not used."""
+    """Row 0 of `by_parts` is not used."""
 
-    wanted: Array
-    direct: Array
-    rodrigues: Array
-    by_parts: Array
-    size: Array
+    wanted: Float[Array, "ells n"]
+    direct: Float[Array, "ells n"]
+    rodrigues: Float[Array, "ells n"]
+    by_parts: Float[Array, "ells n"]
+    size: Float[Array, "ells n"]
 
 
 def exact(
-    excess: SpectralFunction, nu: Array, beta: Array, lmax: int, panels: Panels
+    excess: SpectralFunction,
+    nu: Float[Array, "n"],
+    beta: Float[Array, ""],
+    lmax: int,
+    panels: Panels,
 ) -> Multipoles:
     """The projection on Y_ℓ0."""
     function, top = Elementwise(excess), max(lmax, 1)
@@ -71,7 +76,11 @@ def exact(
 
 
 def seven(
-    excess: SpectralFunction, nu: Array, beta: Array, lmax: int, panels: Panels
+    excess: SpectralFunction,
+    nu: Float[Array, "n"],
+    beta: Float[Array, ""],
+    lmax: int,
+    panels: Panels,
 ) -> Multipoles:
     """The seven-direction solution, as if its sums were taken in unlimited precision."""
     function, top = Elementwise(excess), max(lmax, 1)
@@ -90,7 +99,7 @@ def seven(
 
 
 def from_values(
-    function: Elementwise, nu: Array, beta: Array, lmax: int, panels: Panels
+    function: Elementwise, nu: Float[Array, "n"], beta: Float[Array, ""], lmax: int, panels: Panels
 ) -> Multipoles:
     """The projection on Y_ℓ0 as a plain Gauss–Legendre sum, with a check of its convergence.
 
@@ -135,7 +144,9 @@ def from_values(
     return Multipoles(rest, motion, valid)
 
 
-def _sum(weights: Array, values: Array) -> Array:
+def _sum(
+    weights: Float[Array, "sums nodes"], values: Float[Array, "nodes n"]
+) -> Float[Array, "sums n"]:
     """A matrix product that XLA fuses with the function, so that the values are never stored."""
     return (weights[:, :, None] * values).sum(1)
 
@@ -169,8 +180,10 @@ def _noise(precision: Precision) -> float:
     return max(1e-11, 10 * precision.rounding, 1e-4 * precision.iterates)
 
 
-def _tolerance(size: Array, beta: Array, precision: Precision) -> Array:
-    """How far the two integrals for each ℓ ≥ 1 may differ, `(lmax, n)`."""
+def _tolerance(
+    size: Float[Array, "ells n"], beta: Float[Array, ""], precision: Precision
+) -> Float[Array, "ells-1 n"]:
+    """How far the two integrals for each ℓ ≥ 1 may differ."""
     own, lower, noise = size[1:], size[:-1], _noise(precision)
     # Truncation: the promise is of the peak, and S_ℓ at one frequency is seldom a tenth of that.
     # A coarse type also rounds the frequency, which moves w by ε/β.
@@ -252,8 +265,8 @@ def _orders(lmax: int) -> NDArray[np.int_]:
     return np.arange(lmax + 1)[:, None]
 
 
-def _legendre(w: Array, lmax: int) -> Array:
-    """P_0(w) … P_lmax(w), along a new first axis."""
+def _legendre(w: Float[Array, "*shape"], lmax: int) -> Float[Array, "ells *shape"]:
+    """P_0(w) … P_lmax(w)."""
 
     def advance(pair: tuple[Array, Array], ell: Array) -> tuple[tuple[Array, Array], Array]:
         before, now = pair

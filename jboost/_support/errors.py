@@ -56,7 +56,7 @@ class _Message(Exception):
 
 
 class JboostError(_Message, ValueError):
-    """Input that jboost cannot use. The message is one line: the cause, then the cure.
+    """Input that jboost cannot use. The message is one line: the cause, then the remedy.
 
     Examples:
         >>> import jboost

@@ -36,6 +36,11 @@ CASES = {
     "erf": (jax.scipy.special.erf, mp.erf),
     "faint expm1": (lambda x: jnp.expm1(x - 50), lambda x: mp.expm1(x - 50)),
     "while": (halved_until_small, lambda x: x**4 / 8),
+    "minimum": (lambda x: jnp.minimum(jnp.exp(x), 1 / x), lambda x: 1 / x),
+    "reversed scan": (
+        lambda x: lax.scan(lambda y, a: (y / x + a, None), 0.0, np.arange(3.0), reverse=True)[0],
+        lambda x: 2 / x**2 + 1 / x,
+    ),
     "cond": (lambda x: lax.cond(x > 0, jnp.exp, lambda _: 0.0, x), mp.exp),
     "saturated tanh": (lambda x: jnp.tanh(x - 20), lambda x: mp.tanh(x - 20)),
     "logistic": (lambda x: jax.nn.sigmoid(3 * x), lambda x: 1 / (1 + mp.exp(-3 * x))),
