@@ -1,7 +1,6 @@
 """A process dies if it keeps too many compiled programs, so jboost forgets its old ones."""
 
 import gc
-import weakref
 
 import jax
 import jax.extend
@@ -16,19 +15,17 @@ def programs_alive():
     return len(jax.extend.backend.get_backend().live_executables())
 
 
-def test_the_bound_is_on_the_whole_process_and_spares_a_function_with_few_programs(monkeypatch):
-    monkeypatch.setattr(compiling, "MOST_PROGRAMS", 6)
-    monkeypatch.setattr(compiling, "_caches", weakref.WeakKeyDictionary())
+def test_the_bound_is_on_the_whole_process_and_spares_a_program_in_use():
+    compiling._program.cache_clear()
     traces = []
     steady = compiled(lambda x: traces.append(x.shape) or -x)
-    growing = [compiled(lambda x, factor: x * factor) for _ in range(2)]
+    growing = [compiled(lambda x: x + 1), compiled(lambda x: x + 1)]
     steady(2.0, small=True)
     others = programs_alive() - 1
-    for factor in range(8):
-        for scaled in growing:
-            assert float(scaled(2.0, factor, small=True)) == 2 * factor
-        assert programs_alive() - others <= 6
+    for size in range(compiling.MOST_PROGRAMS + 8):
+        assert np.asarray(growing[size % 2](np.ones(size), small=True)).sum() == 2 * size
         assert float(steady(3.0, small=True)) == -3
+    assert programs_alive() - others <= compiling.MOST_PROGRAMS
     assert len(traces) == 1
 
 

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import itertools
 import os
-import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -18,14 +17,14 @@ Output = TypeVar("Output")
 # A job of up to this many values is small, and a larger batch is worked through in such pieces.
 VALUES_AT_ONCE = 2**14
 
-# For a CPU. A small job compiles about five times faster and runs about half as fast.
+# For a CPU. A small job compiles two to five times faster, and runs as much slower.
 _SMALL_JOB = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
 _SMALL_LOOP = (("xla_backend_optimization_level", 1), ("xla_cpu_use_fusion_emitters", False))
 _LARGE_JOB = (("xla_cpu_prefer_vector_width", 512),)
 
 # A compiled program holds a few hundred memory mappings, and a process dies at Linux's limit of
-# 65,530. JAX would keep thousands of programs, so jboost keeps this many in the whole process.
-MOST_PROGRAMS = 128
+# 65,530. JAX would keep thousands of programs, so jboost keeps the last so many that it used.
+MOST_PROGRAMS = 64
 
 
 def compiled(
@@ -54,9 +53,10 @@ def compiled(
         # JAX takes compiler options only for the outermost computation.
         if small is not None and tracing((arrays, _probe())):
             small = None
-        cache = _caches.get(call) or _caches.setdefault(call, _Cache(function))
+        shapes = tuple([getattr(array, "shape", ()) for array in arrays])
         donated = len(jax.tree.leaves(arguments[0])) if donate else 0
-        return cache.jitted(options[small])((tree, static), arrays[:donated], arrays[donated:])
+        program = _program(function, tree, static, shapes, options[small])
+        return program(arrays[:donated], arrays[donated:])
 
     return call
 
@@ -65,42 +65,24 @@ def _is_numeric(leaf: object) -> bool:
     return isinstance(leaf, float) or (hasattr(leaf, "dtype") and not isinstance(leaf, str | type))
 
 
-class _Cache:
-    """One function's programs, which JAX keeps for as long as this object lives."""
+@functools.lru_cache(MOST_PROGRAMS)
+def _program(
+    function: Callable[..., Output],
+    tree: Any,
+    static: tuple[object, ...],
+    _shapes: object,
+    options: tuple[tuple[str, object], ...],
+) -> Callable[..., Output]:
+    """A new function for each size, since JAX keeps a program for as long as its function lives."""
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        programs: list[None] = []
+    @in_plain_modes
+    def run(donated: list[Any], others: list[Any]) -> Output:
+        leaves = [b if a is None else a for a, b in zip(donated + others, static, strict=True)]
+        arguments, keywords = jax.tree.unflatten(tree, leaves)
+        return function(*arguments, **keywords)
 
-        def run(layout: tuple[Any, tuple[Any, ...]], donated: list[Any], others: list[Any]) -> Any:
-            _make_room()
-            programs.append(None)
-            tree, static = layout
-
-            def of_arrays(arrays: list[Any]) -> Any:
-                leaves = [b if a is None else a for a, b in zip(arrays, static, strict=True)]
-                arguments, keywords = jax.tree.unflatten(tree, leaves)
-                return function(*arguments, **keywords)
-
-            return in_plain_modes(of_arrays)(donated + others)
-
-        run.__name__ = getattr(function, "__name__", "jboost")  # for JAX's logs and profiles
-
-        @functools.cache
-        def jitted(options: tuple[tuple[str, object], ...]) -> Callable[..., Any]:
-            accepted = dict(filter(_accepted, options))
-            return jax.jit(run, static_argnums=0, donate_argnums=1, compiler_options=accepted)
-
-        self.programs, self.jitted = programs, jitted
-
-
-_caches: weakref.WeakKeyDictionary[object, _Cache] = weakref.WeakKeyDictionary()
-
-
-def _make_room() -> None:
-    """Forget the function that holds most, as in a loop over sizes, and spare the others."""
-    counts = {key: len(cache.programs) for key, cache in _caches.copy().items()}
-    if sum(counts.values()) >= MOST_PROGRAMS:
-        _caches.pop(max(counts, key=counts.__getitem__), None)
+    run.__name__ = getattr(function, "__name__", "jboost")  # for JAX's logs and profiles
+    return jax.jit(run, donate_argnums=0, compiler_options=dict(filter(_accepted, options)))
 
 
 def tracing(tree: object) -> bool:
