@@ -79,9 +79,9 @@ def test_averaging_a_sky_or_its_result_is_the_same():
 def test_a_channel_is_valid_if_all_that_it_transmits_is():
     channels = sky.bandpass([60e6, 70e6, 80e6], [[1, 0, 0], [1, 1, 0]])
     result = jboost.boost(TROUGH, channels.nu, quantity="intensity", **QUICK)
-    spoilt = dataclasses.replace(result, valid=channels.nu < 79e6, sigma=jnp.ones_like(result.a))
-    assert channels.average(spoilt).valid.tolist() == [True, False]
-    np.testing.assert_allclose(channels.average(spoilt).sigma, 1)
+    flagged = dataclasses.replace(result, valid=channels.nu < 79e6, sigma=jnp.ones_like(result.a))
+    assert channels.average(flagged).valid.tolist() == [True, False]
+    np.testing.assert_allclose(channels.average(flagged).sigma, 1)
 
 
 def test_the_gradient_in_the_centre_is_the_difference_of_the_edges():
@@ -163,7 +163,7 @@ def test_noise_below_zero_is_kept_and_the_transmission_has_a_gradient():
     np.testing.assert_allclose(jax.jit(jax.grad(centre))(tau)[0], slope, rtol=1e-6)
 
 
-def test_a_negligible_share_may_lie_outside_a_table_or_on_spoilt_rows():
+def test_a_negligible_share_may_lie_outside_a_table_or_on_invalid_rows():
     band = sky.bandpass([60e6, 70e6, 80e6, 90e6, 100e6], [0, 1, 1e-5, 1e-5, 0])
     inside = band.within([50e6, 90e6])
     assert inside.nu.max() <= 90e6
@@ -173,9 +173,9 @@ def test_a_negligible_share_may_lie_outside_a_table_or_on_spoilt_rows():
 
     result = jboost.boost(TROUGH, band.nu, quantity="intensity", **QUICK)
     good = band.nu < 90e6
-    spoilt = dataclasses.replace(result, valid=good, delta_a=jnp.where(good, result.delta_a, 1e30))
+    flagged = dataclasses.replace(result, valid=good, delta_a=jnp.where(good, result.delta_a, 1e30))
     with pytest.warns(jboost.JboostWarning, match="leaves out up to 5e-06"):
-        out = band.average(spoilt)
+        out = band.average(flagged)
     assert out.valid.all()
     np.testing.assert_allclose(out.delta_a, averaged(inside).delta_a, rtol=1e-12)
 
