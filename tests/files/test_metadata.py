@@ -160,6 +160,8 @@ def test_an_axis_that_is_looked_up_in_a_table():
     ("cards", "name"),
     [
         ({"CTYPE1": "MULTISPE"}, "MULTISPE"),
+        ({"CTYPE1": "FREQ-XYZ"}, "FREQ-XYZ"),
+        ({"CTYPE1": "LAMBDA-LOG", "CUNIT1": "nm"}, "LAMBDA-LOG"),
         ({"DC-FLAG": 2}, "DC-FLAG"),
         ({"CDELT1": 0.0}, "CDELT"),
         ({"PC1_2": 0.5}, "PC1_"),
@@ -170,6 +172,17 @@ def test_an_axis_that_is_not_read_is_named_and_the_remedy_works(cards, name):
     with pytest.raises(JboostError, match=f"{name}.*axis="):
         read_table(image(MODELS, **cards))
     same(read_table(image(MODELS, **cards), axis=Z, x="z").t_ant, MODELS / 1e3)
+
+
+@pytest.mark.parametrize("kind", ["TIME", "PIXEL", "RA---SIN"])
+def test_an_axis_of_another_type_is_not_spectral(kind):
+    with pytest.raises(JboostError, match="axis="):
+        read_table(image(MK, CTYPE1=kind, CUNIT1=""), x="MHz")
+
+
+def test_repeating_an_ambiguous_unit_does_not_settle_it():
+    with pytest.warns(JboostWarning, match="thermodynamic or linearised"):
+        read_table(text("z T_CMB[uK]", Z, MK), unit="uK")
 
 
 def test_an_option_corrects_an_image_s_unit_or_supplies_it():

@@ -53,6 +53,7 @@ def test_what_is_named_as_something_else_is_neither_axis_nor_spectrum(kind):
         ({"Z": Z, "early": RISING, "late": MK}, "y_column"),
         ({"Z": Z, "early": RISING, "late": MK, "x_HI": RISING}, "y_column"),
         ({"Z": Z, "temp_early": RISING, "temp_late": MK}, "y_column"),
+        ({"Z": Z, "temp_early": RISING, "z_late_brightness": MK}, "y_column"),
         ({"early_redshifts": Z + 1, "late_redshifts": Z, "Tb": MK}, "x_column"),
     ],
 )

@@ -2,6 +2,7 @@
 
 import shlex
 
+import h5py
 import numpy as np
 import pytest
 
@@ -95,6 +96,7 @@ FILES = {
         1e-3 * EV / H,
         2.168545e-17 * C / (4 * np.pi) * 1e26 / (1e-3 * EV / H),
     ),
+    "edges3_spe0.txt": ("--x MHz --unit K --quantity antenna", 359, 50.396729e6, 307.437843),
     "maxsmooth_y.npy": (
         "--axis maxsmooth_x.npy --x MHz --unit K --quantity antenna",
         100,
@@ -139,9 +141,19 @@ def test_firas_less_its_blackbody_is_its_own_residual(real_data):
 
 def test_the_dole_background_reaches_the_ultraviolet(real_data):
     table = jboost.read_table(real_data / "crpropa_EBL_Dole2006_0.0")
-    result = jboost.boost(table, method=jboost.methods.Direct(), lmax=1)
+    result = jboost.boost(table, method=jboost.methods.Direct(), lmax=1, quantity="thermodynamic")
     nu = C / 1e-7
     occupation = 1.81888e-9 * C**2 / (2 * H * nu**4)
     t_th = H * nu / K / np.log1p(1 / occupation)
     assert np.isfinite(result.a).all()
     assert np.asarray(result.a)[0, 0] / np.sqrt(4 * np.pi) == pytest.approx(t_th, rel=1e-4)
+
+
+def test_21cmfast_s_own_file_gives_its_brightness_temperature(real_data):
+    with h5py.File(path := real_data / "21cmfast_global_evolution.h5") as file:
+        z, signal = (
+            file["InputParameters/node_redshifts"][()],
+            file["quantities/brightness_temp"][()],
+        )
+    table = jboost.read_table(path, x="z", unit="mK")
+    np.testing.assert_allclose([table.nu, table.t_ant], [1420.405751768e6 / (1 + z), signal / 1e3])

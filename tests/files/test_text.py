@@ -172,6 +172,8 @@ def test_a_damaged_first_or_last_row_is_not_dropped_in_silence(saved, line, row)
     "row",
     [
         "about 950,-0.5,0.1,low",
+        "mean 950.5,below 0.5,0.1,low",
+        "about 950.5,below 0.5,ca. 0.1,low",
         "unknown,-0.5,0.1,low",
         "~950,<0.5,~0.1,low",
         "950,weak,0.1,low",

@@ -27,8 +27,6 @@ _TYPES |= {7: "f4", 9: "f8"}
 _MATRIX, _COMPRESSED = 14, 15
 _STRUCT, _NUMERIC, _COMPLEX = 2, range(6, 16), 0x800
 
-_Element = tuple[int, memoryview]
-
 
 def read_numpy(content: bytes, kind: str) -> list[Stored]:
     arrays = []
@@ -75,7 +73,7 @@ def read_matlab_5(content: bytes) -> list[Stored]:
     with damaged("MATLAB file"):
         order = {b"IM": "<", b"MI": ">"}[content[_HEADER - 2 : _HEADER]]
         elements = list(_elements(memoryview(content)[_HEADER:], order))
-        sizes = [_unpacked_size(element, order) for element in elements]
+        sizes = [_unpacked_size(*element, order) for element in elements]
         require_size(sum(sizes))
         arrays: list[Stored] = []
         for (kind, data), size in zip(elements, sizes, strict=True):
@@ -86,7 +84,7 @@ def read_matlab_5(content: bytes) -> list[Stored]:
         return arrays
 
 
-def _elements(data: memoryview, order: str) -> Iterator[_Element]:
+def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
     while len(data) >= 8:
         kind, size = struct.unpack_from(f"{order}II", data)
         if kind >> 16:  # up to four bytes share their tag's eight
@@ -99,12 +97,10 @@ def _elements(data: memoryview, order: str) -> Iterator[_Element]:
         data = data[end:]
 
 
-def _unpacked_size(element: _Element, order: str) -> int:
-    kind, data = element
+def _unpacked_size(kind: int, data: memoryview, order: str) -> int:
     if kind != _COMPRESSED:
         return len(data)
-    tag = zlib.decompressobj().decompress(data, 8)
-    return 8 + int(struct.unpack(f"{order}II", tag)[1])
+    return 8 + int(struct.unpack(f"{order}II", zlib.decompressobj().decompress(data, 8))[1])
 
 
 def _inflated(data: memoryview, size: int) -> memoryview:

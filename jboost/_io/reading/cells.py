@@ -142,10 +142,8 @@ def _best_separator(sample: dict[int, str], fewest: int) -> tuple[str | None, di
 
     def merit(separator: str | None) -> tuple[int, int, int]:
         """Most rows, then fewest numbers lost inside text cells, then fewest text cells."""
-        texts = [
-            cell for cells in rows[separator].values() for cell in cells if not _is_number(cell)
-        ]
-        return len(rows[separator]), -sum(len(_LOOSE_NUMBER.findall(t)) for t in texts), -len(texts)
+        texts = [cell for row in rows[separator].values() for cell in row if not _is_number(cell)]
+        return len(rows[separator]), -len(_LOOSE_NUMBER.findall(" ".join(texts))), -len(texts)
 
     best = max(rows, key=merit)
     return best, rows[best]

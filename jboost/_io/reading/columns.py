@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jboost._io.reading.labels import SECONDARY, Label, parse_label, parse_upper_case_label
+from jboost._io.reading.labels import SECONDARY, SIGNAL, Label, parse_label, parse_upper_case_label
 from jboost._io.reading.layout import NO_AXIS, is_grid
 from jboost._io.reading.options import ColumnKeys
 from jboost._io.reading.raw import RawTable, is_index, listing
@@ -203,6 +203,8 @@ class Columns:
         named = self._with_role("value")
         named = _narrowed(named, lambda n: not SECONDARY.match(self._labels[n].name))
         hinted = self._with_role("value?")
+        if named and not any(SIGNAL.search(self._labels[n].name) for n in named):
+            named += [n for n in hinted if SIGNAL.search(self._labels[n].name)]
         likely = _narrowed(named or hinted or possible, lambda n: self._is_in(n, unit))
         if is_usual and (self._may_be_title or not named):  # a hint does not overrule the order
             likely = [second, *likely]
@@ -276,7 +278,9 @@ def unit_of_column(label: Label, title: str, given: Unit | None, keyword: str) -
     stated, written = label.unit, label.written
     if given is not None:
         given = given.logarithmic(label.base)
-        if stated and stated.text == given.text and not stated.ambiguity:
+        if stated and stated.text == given.text:
+            if stated.ambiguity and not given.ambiguity:
+                warn(f"in {title}, {stated.ambiguity}, but it is read as {given}")
             return stated  # whose heading may say which temperature its kelvins are
         # K_th only says which kelvins they are.
         kind = stated.kind if stated and stated.is_kelvin and "temp" in given.kind else given.kind

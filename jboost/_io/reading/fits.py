@@ -113,12 +113,13 @@ def _spectral_side(header: Cards) -> int | None:
     sides = [n for n in range(1, header["NAXIS"] + 1) if header[f"NAXIS{n}"] > 1]
     for side in sides:
         kind, label = _axis_label(header, side)
-        if kind or Label(label.name).role == "axis" or label.is_redshift:
+        is_unnamed = label.name.upper() in ("", "LINEAR")
+        if kind or (label if is_unnamed else Label(label.name)).role in ("axis", "axis?"):
             return side
-    if len(sides) > 1:
-        is_from_iraf = header.get("DC-FLAG", -1) >= 0 or header.get("CTYPE1") == "MULTISPE"
-        return header.get("DISPAXIS", 1) if is_from_iraf else None
-    return next((n for n in sides if f"CRVAL{n}" in header or f"WAT{n}_001" in header), None)
+    if header.get("DC-FLAG", -1) >= 0 or header.get("CTYPE1") == "MULTISPE":  # from IRAF
+        return int(header.get("DISPAXIS", 1))
+    is_linear = sides == [1] and header.get("CTYPE1", "") in ("", "LINEAR") and "CRVAL1" in header
+    return 1 if is_linear else None
 
 
 def _axis(hdus: fits.HDUList, header: Cards, side: int, options: Options) -> Stored:
@@ -128,24 +129,27 @@ def _axis(hdus: fits.HDUList, header: Cards, side: int, options: Options) -> Sto
     (kind, label), x = _axis_label(header, side), options.axis_unit
     default = x.text if x else _PLAIN.get(kind, "")
     written = label.unit.text if label.unit else label.written or default
-    if not (label.written or x) and kind in _PLAIN.keys() - {"FREQ", "ZOPT"}:
+    is_evident = kind == "ZOPT" or (kind == "FREQ" and header.get(f"CRVAL{side}", 0) >= 1e6)
+    if kind in _PLAIN and not (label.written or x or is_evident):
         warn(f"there is no CUNIT{side}, so {kind} is read in {written}: if not, give ", Option("x"))
     cards, unit = _cards(header, side, kind), parse_unit(written)
     is_log = header.get("DC-FLAG") == 1 and "-LOG" not in cards["CTYPE1"]
     has_line = any(map(header.get, _OF_THE_LINE))
     translate = kind in ("AWAV", *_VELOCITIES) or (kind == "ZOPT" and has_line)
-    if kind in _VELOCITIES and not has_line:
-        _refuse(f"is a velocity, {kind}, with no RESTFRQ")
-    if translate and (is_log or cards["CTYPE1"][4:] in ("-LOG", "-TAB")):
-        _refuse(f"is {cards['CTYPE1']}" + ", with DC-FLAG" * is_log)
+    if (kind in _VELOCITIES and not has_line) or (translate and is_log):
+        _refuse(f"is {kind}, with " + ("DC-FLAG" if is_log else "no RESTFRQ"))
     # wcslib works in SI, and knows fewer spellings of units than headers use.
     scale = unit.scale if unit and kind in _PLAIN and "-TAB" not in cards["CTYPE1"] else 1.0
     cards |= {key: cards[key] * scale for key in ("CRVAL1", "CDELT1")}
     cards |= {"CUNIT1": label.written.lower()} if kind in _VELOCITIES else {}
-    world, pixels = WCS(fits.Header(cards), hdus), np.arange(header[f"NAXIS{side}"])
-    if translate:
-        world.wcs.sptr("FREQ-???")
-    values = world.wcs_pix2world(pixels, 0)[0] / (1.0 if translate else scale)
+    try:
+        world = WCS(fits.Header(cards), hdus)
+        if translate:
+            world.wcs.sptr("FREQ-???")
+        values = world.wcs_pix2world(np.arange(header[f"NAXIS{side}"]), 0)[0]
+    except (ValueError, KeyError):
+        _refuse(f"is {cards['CTYPE1']}, which wcslib cannot evaluate from this header")
+    values /= 1.0 if translate else scale
     if not translate and unit and x and x.agrees_with(Unit(unit.kind)):  # x names the SI unit
         values, translate = (
             to_hertz(values, unit.logarithmic(10 * is_log), options.rest_hertz),
@@ -161,7 +165,7 @@ def _axis(hdus: fits.HDUList, header: Cards, side: int, options: Options) -> Sto
 def _cards(header: Cards, side: int, kind: str) -> dict[str, Any]:
     """A header for this axis alone, since wcslib refuses a whole one for slips in any other."""
     written = str(header.get(f"CTYPE{side}", "")).upper()
-    if written in ("MULTISPE", "VELOCITY") or header.get("DC-FLAG") == 2:
+    if written == "MULTISPE" or ("-" in written and not kind) or header.get("DC-FLAG") == 2:
         _refuse(f"is {written}" + ", with DC-FLAG = 2" * (header.get("DC-FLAG") == 2))
     if f"CRVAL{side}" not in header and "-TAB" not in written:
         _refuse(f"has no CRVAL{side}")

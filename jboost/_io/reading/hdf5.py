@@ -40,14 +40,10 @@ def require_h5py() -> ModuleType:
 
 def own_datasets(file: "h5py.File") -> "dict[str, h5py.Dataset]":
     """The datasets whose values are in this file. The walk takes no soft or external link."""
-    found = {}
-
-    def keep(path: str, item: object) -> None:
-        if isinstance(item, require_h5py().Dataset) and not (item.external or item.is_virtual):
-            found[path] = item
-
-    file.visititems(keep)
-    return {path: item for path, item in found.items() if item.shape is not None}
+    items: dict[str, Any] = {}
+    file.visititems(items.__setitem__)
+    datasets = {path: x for path, x in items.items() if getattr(x, "shape", None) is not None}
+    return {path: x for path, x in datasets.items() if not (x.external or x.is_virtual)}
 
 
 def unpacked_size(dataset: "h5py.Dataset", item: int) -> int:
@@ -102,7 +98,8 @@ class _Arrays:
             yield Stored(name, blank, _text(unit and attributes[unit]), group, read=read)
         elif dataset.dtype.names and not matlab:  # whose fields are a complex number's parts
             meta = self._datasets.get(f"{path}.{_META}")
-            units = _units(attributes.get(_META) if meta is None else self._read(meta))
+            header = attributes.get(_META) if meta is None else self._read(meta)
+            units = {} if header is None else _units(header)
             for field in dataset.dtype.names:
                 kind = dataset.dtype[field]
                 if kind.base.kind in "fiub" and not field.endswith(".mask"):
@@ -166,10 +163,8 @@ def _unpacked(stored: NDArray[Any], attributes: Mapping[str, Any], fill: float) 
     return np.ma.array(values, mask=missing)
 
 
-def _units(header: Iterable[bytes] | None) -> dict[str, object]:
+def _units(header: Iterable[bytes]) -> dict[str, object]:
     """What astropy's `serialize_meta` wrote of a table's columns."""
-    if header is None:
-        return {}
     from astropy.table.meta import get_header_from_yaml
 
     with warnings.catch_warnings(action="ignore"):  # about units that astropy lacks

@@ -56,7 +56,7 @@ _OTHER_QUANTITY = re.compile(
     r"|(?:^|_)(?:(?<=_)rate|time|age|lst|flags?|mask|snr|bnds|bounds|(?:band)?width|resolution)$"
     r"|^(?:mass|density)$"
 )
-_OF_THE_SIGNAL = re.compile(r"(?:d|delta_)?t_?(?:b|21)|signal|brightness|.*(?:=|\d\.\d)")
+SIGNAL = re.compile(r"(?i)(?<![a-z])(?:d|delta_?)?t_?(?:b|21)|signal|brightness|^.*(?:=|\d\.\d)")
 # Temperatures that are a spectrum only if nothing else is.
 SECONDARY = re.compile(r"[Tt]_?(?i:cmb|gamma|γ|r|rad|radio|sys|rcv|noise)$")
 _THERMODYNAMIC = re.compile(r"thermodynamic|(?:^|[\W_])d?t_?th(?:ermo?)?(?:$|[\W_])", re.I)
@@ -83,7 +83,7 @@ class Label:
             return "weight"
         # cm-3 alone is as likely the gas's density as the photons'.
         has_value_unit = unit and not unit.is_axis and "photons" not in unit.remark
-        if not _OF_THE_SIGNAL.match(words) and (
+        if not SIGNAL.match(words) and (
             (_OF_THE_GAS.search(words) and (not unit or unit.is_kelvin))
             or (_OTHER_QUANTITY.search(words) and not has_value_unit)
         ):

@@ -268,8 +268,5 @@ def _fitting(arrays: list[Stored], rows: int) -> list[Stored]:
 
 
 def _shapes(arrays: list[Stored]) -> str:
-    shapes = [
-        f"{a.values.shape} of {a.values.dtype.name}" + f" in {a.path!r}" * bool(a.path)
-        for a in arrays
-    ]
-    return listing(shapes, 6) or "()"
+    shapes = [f"{a.values.shape} of {a.values.dtype.name} in {a.path!r}" for a in arrays]
+    return listing([shape.removesuffix(" in ''") for shape in shapes], 6) or "()"

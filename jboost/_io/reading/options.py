@@ -49,7 +49,7 @@ class Options:
         self.t0_kelvin = _kelvin(self.t0, "t0")
         self.cmb = None if self.includes_cmb is None else _kelvin(self.includes_cmb, "includes_cmb")
         self.rest_hertz = _hertz(self.rest_frequency)
-        self.axis_unit = given_unit(self.x, "x")
+        self.axis_unit = given_unit(self.x, "x")  # dropped if the axis gets converted to Hz
         self.value_unit = given_unit(self.unit, "unit")
         self.error_unit = given_unit(self.sigma_unit, "sigma_unit")
         if self.missing is not None:

@@ -49,8 +49,8 @@ def read_table(source: Source, **options: Any) -> Table:
         source: a path, an open file, or "-" for standard input.
         x: the axis: "z", "1+z", or a unit of frequency, wavelength, wavenumber or energy.
         unit: the values': "K" (antenna), "K_th" (thermodynamic), "K_CMB" (linearised), a unit of
-            I_ν, νI_ν, I_λ or energy density, or "eta". Any unit may have a prefix, a factor and a
-            logarithm: "uK_CMB", "1e-18 W/m2/Hz/sr", "log10(GHz)".
+            intensity, energy density or photons ("1/cm3/eV"), or "eta". Any may have a prefix, a
+            factor and a logarithm: "uK_CMB", "1e-18 W/m2/Hz/sr", "log10(GHz)".
         x_column: a name, or a number from 1. If `axis` is a file, it is a column of that file.
         y_column: the same. A list, a range such as "2-7", or "all" gives a batch of tables.
         sigma_column: 1σ errors: one column, one for each of `y_column`, or "none".
@@ -148,12 +148,11 @@ class TableFile:
 
     def alike(self) -> list[list[int]]:
         """`spectra` in groups that lack the same rows, and so can be batches, the largest first."""
-        groups = defaultdict(list)
+        values, groups = self._raw.values, defaultdict(list)
+        present = np.packbits(_is_present(values, self.options.missing), axis=0).T
         for at, spectrum in enumerate(self.spectra):
-            used = [column.at for column in (spectrum, *self._errors[at : at + 1])]
-            cells = self._raw.values[:, used]
-            present = (np.isfinite(cells) & (cells != self.options.missing)).all(axis=1)
-            groups[np.packbits(present).tobytes()].append(at)
+            error = self._errors[at] if self._errors else spectrum
+            groups[(present[spectrum.at] & present[error.at]).tobytes()].append(at)
         return sorted(groups.values(), key=len, reverse=True)
 
     def title(self, which: int) -> str:
@@ -284,7 +283,7 @@ def present_rows(
     for row, at in np.argwhere(np.isnan(cells) & weighted[:, None]) if raw.text_cells else ():
         if (row, used[at]) in raw.text_cells:
             _refuse(raw, row, used[at], "that is no number, so fix it")
-    complete = (np.isfinite(cells) & (cells != missing)).all(axis=1)
+    complete = _is_present(cells, missing).all(axis=1)
     rows = np.flatnonzero(complete & weighted)
     if not rows.size:
         titles = " and ".join(map(raw.title, used[:3]))
@@ -297,6 +296,10 @@ def present_rows(
             where = raw.place(np.flatnonzero(dropped))
             warn(f"left out {dropped.sum()} of {len(cells)} rows for {cause}, first {where}")
     return rows
+
+
+def _is_present(cells: Floats, missing: float | None) -> NDArray[np.bool_]:
+    return np.isfinite(cells) & (cells != (np.nan if missing is None else missing))
 
 
 def in_order(

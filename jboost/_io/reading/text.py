@@ -187,11 +187,13 @@ def _warn_of_strays(lines: list[str], outside: list[int], dialect: Dialect, widt
         line = lines[number - 1]
         cells = dialect.data_cells(line.lstrip("*@ "))
         numbers = [_is_number(cell, dialect) for cell in cells if cell]
+        count = max(sum(numbers), sum(bool(re.search(r"(?<![\w.])\d+\.\d", c)) for c in cells))
+        is_total = len(cells) <= width and not any(map(str.isdigit, "".join(cells[:1])))
         if dialect.is_comment(line):  # or a row with a flag
-            strays += [number] * (len(cells) == width and sum(numbers) > 1)
-        elif any(numbers) and not _NO_ROW.match(line):
+            strays += [number] * (len(cells) == width and count > 1)
+        elif count and not (_NO_ROW.match(line) and (count == 1 or is_total)):
             whole += [number] * numbers[0]
-            strays += [number] * (numbers[0] or sum(numbers) > 1 or len(cells) == width)
+            strays += [number] * (numbers[0] or count > 1 or len(cells) == width)
     if len(whole) > _MOST_STRAY_LINES:
         cause = f"{len(whole)} lines of numbers lack the table's columns, from line {whole[0]}"
         skip = Option("skip_lines", f"{whole[0]}-{whole[-1]}")
