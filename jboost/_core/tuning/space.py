@@ -37,7 +37,7 @@ class Space:
     ) -> None:
         self.method = method
         self.names = _free_names(method, fixed, bounds)
-        steps = abs(np.diff(np.asarray(_smoothing_axis(grid), float)))
+        steps = np.asarray(abs(np.diff(_smoothing_axis(grid))), float)
         self.bounds = {
             name: _checked(name, bounds[name]) if name in bounds else _useful(method, name, steps)
             for name in self.names
