@@ -12,14 +12,14 @@ from jax.core import Tracer
 
 from jboost import methods
 from jboost._core import arguments, review
-from jboost._core.tables import boost_table
+from jboost._core.tables import as_compiled, boost_table
 from jboost._inputs import checks
 from jboost._inputs.checks import Number, Numbers
 from jboost._inputs.table import Table, ascending, table_values
 from jboost._numerics.batches import map_leading_axes
 from jboost._physics.constants import BETA, T0
 from jboost._physics.observer import Observer
-from jboost._support.compiling import VALUES_AT_ONCE, in_plain_modes, jit_by_size, tracing
+from jboost._support.compiling import VALUES_AT_ONCE, compiled, tracing
 from jboost.methods._base import FastForm, Method, Plan, TableMethod
 
 
@@ -38,11 +38,9 @@ class PlainForm(NamedTuple):
         return map_leading_axes(of_one, t_ant, t_ant.ndim - 1, chunk)
 
 
+@compiled
 def _run(form: FastForm, t_ant: Array) -> Array:
     return form(t_ant)
-
-
-_run_few, _run_many = jax.jit(in_plain_modes(_run)), jit_by_size(_run)
 
 
 class Operator(eqx.Module):
@@ -87,8 +85,7 @@ class Operator(eqx.Module):
         if not (bare and values.dtype == np.float64 and values.shape == grid.shape):
             values = table_values(t_ant, grid)
             arguments.require_room(math.prod(values.shape[:-1]), self._observer.lmax, len(self.nu))
-        few = values.size <= VALUES_AT_ONCE
-        delta_a = _run_few(form, values) if few else _run_many(form, values, small=False)
+        delta_a = _run(form, values, small=None if values.size <= VALUES_AT_ONCE else False)
         # After the call, so that the check runs while the result is being computed.
         if not isinstance(delta_a, Tracer) and _on_host(values):
             host = np.asarray(values)
@@ -147,11 +144,13 @@ def prepare(
     )
     arguments.require_rows(grid, chosen)
     arguments.require_room(1, lmax, len(nu))
-    arguments.require_batch(chosen, ())
-    if chosen._needs_table():
-        return Operator(nu, None, chosen, grid, observer, None, grid)
+    if isinstance(chosen, methods.Auto):
+        arguments.require_batch(chosen, ())
+        if chosen._needs_table():
+            return Operator(nu, None, chosen, grid, observer, None, grid)
+        chosen._require_grid(grid)
 
-    specific = chosen._for_grid(grid)
+    specific = as_compiled(chosen)
     small = max(len(grid), len(nu)) <= VALUES_AT_ONCE
     if tracing((specific, grid, nu, observer)):
         plain, lowest = plain_form(specific, grid, nu, observer, small=small)
@@ -166,7 +165,7 @@ def prepare(
     return Operator(nu, plain.plan.valid, chosen, grid, observer, form, lowest)
 
 
-@jit_by_size
+@compiled
 def plain_form(
     method: TableMethod, grid: Array, nu: Array, observer: Observer
 ) -> tuple[PlainForm, Array]:

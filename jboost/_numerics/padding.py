@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jboost._support.compiling import known
+from jboost._support.compiling import concrete
 
 _SMALL_SIZES = (32, 128, 256, 512)
 
@@ -24,7 +24,7 @@ def padded(values: Array, size: int, grid: Array | None = None) -> Array:
     """`values` with `size` rows on its last axis; put in rising order of `grid`, if given."""
     rows = values.shape[-1]
     index = np.minimum(np.arange(size), rows - 1)
-    order = None if grid is None else known(grid)
+    order = None if grid is None else concrete(grid)
     if grid is not None and order is None:
         return values[..., jnp.where(grid[0] > grid[-1], rows - 1 - index, index)]
     falling = order is not None and order[0] > order[-1]
@@ -37,7 +37,7 @@ def cut(values: Array, rows: int) -> Array:
 
 def _taken(values: Array, index: np.ndarray) -> Array:
     """On the host where that is possible, since JAX would compile it for each new shape."""
-    host = known(values)
+    host = concrete(values)
     if host is None:
         return values[..., index]
     with jax.ensure_compile_time_eval():
@@ -49,5 +49,5 @@ def last_row(x: Array) -> Array:
     return (x < x[-1]).sum()
 
 
-def real_rows(x: Array) -> Array:
+def mask(x: Array) -> Array:
     return jnp.arange(len(x)) <= last_row(x)

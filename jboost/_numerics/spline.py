@@ -1,9 +1,9 @@
 """A smoothing spline of order p = 12 whose stiffness varies along the axis.
 
 The prior is f = a straight line + g, where (d/dx + λ)ᵖ g is white noise that acts as an impulse at
-each node. With impulses of one strength, g is a Matérn process. The posterior comes from a
-square-root information smoother (Bierman 1977) over blocks of nodes: its cost is linear in the
-nodes, and as every step is orthogonal it stays accurate at a signal-to-noise ratio of 10¹³.
+each node. With one λ and impulses of one strength, g is a Matérn process. The posterior comes from
+a Kalman smoother in square-root information form (Bierman 1977), over blocks of nodes: its cost is
+linear in the nodes, and as every step is orthogonal it stays accurate at a signal-to-noise of 10¹³.
 
 docs/auto.md has the equations.
 
@@ -12,12 +12,14 @@ the state at its end: (d/dx + λ)ᵏ g for k < p, and the line's two coefficient
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int
 
 from jboost._numerics import loops
 from jboost._numerics.blocks import qr, upper_inverse
@@ -31,7 +33,6 @@ _LINE_SCALE = 10.0
 _K = np.arange(ORDER)
 _LAG = _K[:, None] - _K
 FACTORIALS = np.cumprod(np.maximum(_K, 1), dtype=float)
-_REORDER = np.eye(BLOCK + UNKNOWNS)[:, np.r_[UNKNOWNS : UNKNOWNS + BLOCK, BLOCK:UNKNOWNS]]
 _BINOMIALS = np.array([[math.comb(i, j) for j in _K] for i in _K], float)
 
 
@@ -41,105 +42,161 @@ class Prior(NamedTuple):
     Attributes:
         x: the nodes, ascending, a whole number of blocks.
         log_power: ln of the white noise's spectral density at each node.
-        decay: λ.
+        decay: λ in each block.
         start: ln(power) and λ of the stationary process that g is just past the first node.
     """
 
-    x: Array
-    log_power: Array
-    decay: Array
-    start: Array
+    x: Float[Array, "nodes"]
+    log_power: Float[Array, "nodes"]
+    decay: Float[Array, "blocks"]
+    start: Float[Array, "2"]
 
-    def impulses(self) -> Array:
+    def scales(self) -> Float[Array, "blocks unknowns"]:
+        """The σ of each impulse, and 1 for the state."""
         ends = jnp.concatenate([self.x[:1], self.x, self.x[-1:]])
         share = jnp.sqrt(lax.stop_gradient(ends[2:] - ends[:-2]) / 2)
-        return (jnp.exp(self.log_power / 2) * share).reshape(-1, BLOCK)
+        impulses = (jnp.exp(self.log_power / 2) * share).reshape(-1, BLOCK)
+        return jnp.pad(impulses, ((0, 0), (0, _STATE)), constant_values=1)
 
-    def scales(self) -> Array:
-        """`(blocks, unknowns)`: the σ of each impulse, and 1 for the state."""
-        return jnp.pad(self.impulses(), ((0, 0), (0, _STATE)), constant_values=1)
-
-    def state_at(self, x: Array, block: Array) -> Array:
-        """`(n, ORDER, unknowns)`: g's state at each x, from its block's unknowns times `scales`."""
-        nodes = self.x.reshape(-1, BLOCK)[block]
-        before = jnp.minimum(x[:, None] - nodes, 0)
-        kicks = self._response(before)[..., ::-1] * (before < 0)[..., None]
-        carried = self._response(x - nodes[:, -1])[:, np.maximum(-_LAG, 0)] * (_LAG <= 0)
+    def state_at(
+        self, x: Float[Array, "n"], block: Int[Array, "n"]
+    ) -> Float[Array, "n order unknowns"]:
+        """g's state at each x, from its block's unknowns times `scales`."""
+        offsets = x[:, None] - self.x.reshape(-1, BLOCK)[block]
+        responses = _response(offsets, self.decay[block, None])
+        kicks = jnp.where(offsets[..., None] < 0, responses[..., ::-1], 0)
+        carried = responses[:, -1, np.maximum(-_LAG, 0)] * (_LAG <= 0)
         return jnp.concatenate([-kicks.swapaxes(1, 2), carried, jnp.zeros((len(x), ORDER, 2))], 2)
 
-    def _response(self, step: Array) -> Array:
-        """e^(−λh) hᵏ/k! along a new last axis."""
-        return jnp.exp(-self.decay * step)[..., None] * _power(step[..., None], _K) / FACTORIALS
+
+def block_lengths(x: Float[Array, "nodes"]) -> Float[Array, "blocks"]:
+    return jnp.diff(x[BLOCK - 1 :: BLOCK], prepend=x[0])
 
 
 class Factors(NamedTuple):
     """Each block's QR. The rows of `q` are its data, the state before it, and its impulses."""
 
-    q: Array
-    r: Array
-    log_determinant: Array
+    q: Float[Array, "blocks equations unknowns"]
+    r: Float[Array, "blocks unknowns unknowns"]
 
 
 class Whitened(NamedTuple):
     """One number for each datum, each impulse and each component of the first state."""
 
-    data: Array
-    impulses: Array
-    start: Array
+    data: Float[Array, "nodes"]
+    impulses: Float[Array, "nodes"]
+    start: Float[Array, "state"]
+
+    @staticmethod
+    def of(equations: Float[Array, "blocks equations"]) -> "Whitened":
+        data, impulses = equations[:, :BLOCK].ravel(), equations[:, -BLOCK:].ravel()
+        return Whitened(data, impulses, equations[0, BLOCK:-BLOCK])
 
 
 class Design(NamedTuple):
     """What each block's unknowns do, which depends on the nodes and λ but not on the power.
 
     Attributes:
-        seen: `(blocks, BLOCK, unknowns)`: to f at its nodes.
-        carry: `(blocks, state, unknowns)`: to the state at the end of the block before.
-        empty: which blocks are only padding.
+        seen: to f at its nodes.
+        carry: to the state at the end of the block before.
     """
 
-    seen: Array
-    carry: Array
-    empty: Array
+    seen: Float[Array, "blocks block unknowns"]
+    carry: Float[Array, "blocks state unknowns"]
 
 
 def design_of(prior: Prior) -> Design:
-    nodes = prior.x.reshape(-1, BLOCK)
+    nodes, decay = prior.x.reshape(-1, BLOCK), prior.decay[:, None]
     blocks = jnp.arange(len(nodes))
     carry = prior.state_at(jnp.append(nodes[0, 0], nodes[:-1, -1]), blocks)
+    carry = _shifted(-jnp.diff(prior.decay, prepend=prior.decay[0])) @ carry
     line_stays = np.broadcast_to(np.eye(2, UNKNOWNS, UNKNOWNS - 2), (len(nodes), 2, UNKNOWNS))
-    carry = jnp.concatenate([carry, line_stays], 1)
 
     before = jnp.minimum(nodes[:, :, None] - nodes[:, None, :], 0)
-    kicks = before ** (ORDER - 1) / FACTORIALS[-1] * jnp.exp(-prior.decay * before)
-    carried = prior._response(nodes - nodes[:, -1:])
+    kicks = before ** (ORDER - 1) / FACTORIALS[-1] * jnp.exp(-decay[..., None] * before)
+    carried = _response(nodes - nodes[:, -1:], decay)
     line = jnp.stack([jnp.ones_like(nodes), nodes - 0.5], -1)
-    empty = jnp.append(False, nodes[:-1, -1] == prior.x[-1])
-    return Design(jnp.concatenate([-kicks, carried, line], -1), carry, empty)
+    return Design(
+        jnp.concatenate([-kicks, carried, line], -1), jnp.concatenate([carry, line_stays], 1)
+    )
 
 
-def factor(prior: Prior, weights: Array, design: Design | None = None) -> Factors:
+def factor(prior: Prior, weights: Float[Array, "nodes"]) -> Factors:
     """`weights` is 1/σ at each node, and zero where there is no datum."""
-    seen, carry, empty = design_of(prior) if design is None else design
-    scales = prior.scales()[:, None]
-    blocks = Design(seen * scales * weights.reshape(-1, BLOCK, 1), carry * scales, empty)
-    first, log_first = _start_information(prior)
-    _, (q, r) = loops.scan(_absorb, first, blocks)
+    return _factor(prior, weights, design_of(prior), _start_information(prior)[0], None)
+
+
+def _factor(
+    prior: Prior, weights: Array, design: Design, first: Array, count: Array | None
+) -> Factors:
+    def absorb(information: Array, block: tuple[Array, ...]) -> tuple[Array, Factors]:
+        """From the root of the information on the state before a block, to that on the next."""
+        seen, carry, weights, scales = block
+        rows = jnp.concatenate([seen * weights, information @ carry]) * scales
+        q, r = qr(jnp.concatenate([rows, jnp.eye(BLOCK, UNKNOWNS)]))
+        return r[BLOCK:, BLOCK:], Factors(q, r)
+
+    blocks = (*design, weights.reshape(-1, BLOCK, 1), prior.scales())
+    factors: Factors = _scan(absorb, first, blocks, count)[1]
+    return factors
+
+
+def smooth(
+    prior: Prior, design: Design, weights: Float[Array, "nodes"], y: Float[Array, "nodes"]
+) -> tuple[Whitened, Whitened, Array]:
+    """Each whitened residual, its posterior variance, and ln of the marginal likelihood.
+
+    The last lacks the sum of ln(weights). This skips the padding, and so has no gradient.
+    """
+    used, data = jnp.append(True, prior.x[BLOCK - 1 : -1 : BLOCK] < 1), weights * y
+    count, (first, log_first) = used.sum(), _start_information(prior)
+    q, r = _factor(prior, weights, design, first, count)
+    residual = residuals(q, solve(q, data, count), data)
+    variance = variances(q, covariances(q, count))
+    variance = variance._replace(impulses=variance.impulses + jnp.repeat(~used, BLOCK))
     pivots = jnp.log(abs(jnp.diagonal(r, axis1=1, axis2=2)))
-    gained = pivots[:, :BLOCK].sum() + pivots[-1, BLOCK:].sum() - log_first
-    return Factors(q, r, gained - ORDER * prior.decay)
+    learned = pivots[:, :BLOCK].sum(where=used[:, None]) + pivots[count - 1, BLOCK:].sum()
+    log_determinant = learned - log_first - ORDER * prior.decay @ block_lengths(prior.x)
+    return residual, variance, -log_determinant - (jnp.concatenate(residual) ** 2).sum() / 2
 
 
-def _absorb(information: Array, block: Design) -> tuple[Array, tuple[Array, Array]]:
-    """From the root of the information on the state before a block, to that on the one after."""
-    rows = jnp.concatenate([block.seen, information @ block.carry, jnp.eye(BLOCK, UNKNOWNS)])
+def _scan(
+    step: Callable[[Any, Any], tuple[Any, Any]],
+    start: Any,
+    blocks: Any,
+    count: Array | None,
+    reverse: bool = False,
+) -> tuple[Any, Any]:
+    """`lax.scan`, over only the first `count` blocks if that is given. The rest give zeros."""
+    if count is None:
+        return loops.scan(step, start, blocks, reverse=reverse)
+    step, start = jax.jit(step), loops.varying(start, blocks)  # traced once, for both uses below
 
-    def reordered(rows: Array) -> tuple[Array, Array]:
-        """A block of padding is triangular already."""
-        q = loops.varying(jnp.asarray(_REORDER), rows)
-        return q, q.T @ rows
+    def advance(loop: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
+        done, state, outputs = loop
+        at = count - 1 - done if reverse else done
+        state, output = step(state, jax.tree.map(lambda x: _at(x, at), blocks))
+        return done + 1, state, jax.tree.map(lambda x, y: _put(x, y, at), outputs, output)
 
-    q, r = lax.cond(block.empty, reordered, qr, rows)
-    return r[BLOCK:, BLOCK:], (q, r)
+    def room(output: Array) -> Array:
+        return jnp.zeros((len(jax.tree.leaves(blocks)[0]), *output.shape))
+
+    shapes = jax.eval_shape(step, start, jax.tree.map(lambda x: x[0], blocks))[1]
+    loop = (jnp.zeros_like(count), start, jax.tree.map(room, shapes))
+    return loops.while_loop(lambda loop: loop[0] < count, advance, loop)[1:]
+
+
+def _at(blocks: Array, index: Array) -> Array:
+    return lax.dynamic_index_in_dim(blocks, index, keepdims=False, allow_negative_indices=False)
+
+
+def _put(blocks: Array, block: Array, index: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(blocks, block, index, 0, allow_negative_indices=False)
+
+
+def _response(step: Array, decay: Array) -> Array:
+    """e^(−λh) hᵏ/k! along a new last axis."""
+    return jnp.exp(-decay * step)[..., None] * _power(step[..., None], _K) / FACTORIALS
 
 
 def _power(x: Array, exponent: np.ndarray) -> Array:
@@ -158,18 +215,19 @@ def _start_information(prior: Prior) -> tuple[Array, Array]:
     log_variance, decay = prior.start
     log_scale = _K[::-1] * math.log(2) - _K * jnp.log(decay) - log_variance / 2
     root = (_BINOMIALS * (-1.0) ** _LAG)[::-1, ::-1] * jnp.exp(log_scale)
-    root = root @ _shifted(decay - prior.decay)
+    root = root @ _shifted(decay - prior.decay[0])
     whole = jax.scipy.linalg.block_diag(root, np.eye(2) / _LINE_SCALE)
     return whole, log_scale.sum() - 2 * math.log(_LINE_SCALE)
 
 
 def _shifted(change: Array) -> Array:
     """From (d/dx + λ)ᵏ g to (d/dx + λ + change)ᵏ g."""
-    return _BINOMIALS * _power(change, np.maximum(_LAG, 0))
+    return _BINOMIALS * _power(change[..., None, None], np.maximum(_LAG, 0))
 
 
-@jax.jit
-def solve(q: Array, weighted: Array) -> Array:
+def solve(
+    q: Array, weighted: Float[Array, "nodes"], count: Array | None = None
+) -> Float[Array, "blocks unknowns"]:
     """R times the posterior mean of each block's unknowns, given the data times their weights."""
 
     def forward(state: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -180,37 +238,38 @@ def solve(q: Array, weighted: Array) -> Array:
         whole = jnp.concatenate([block[1], state])
         return block[0][BLOCK:UNKNOWNS] @ whole, whole
 
-    last, impulses = loops.scan(forward, jnp.zeros(_STATE), (q, weighted.reshape(-1, BLOCK)))
-    return loops.scan(backward, last, (q, impulses), reverse=True)[1]
+    last, impulses = _scan(forward, jnp.zeros(_STATE), (q, weighted.reshape(-1, BLOCK)), count)
+    solved: Array = _scan(backward, last, (q, impulses), count, reverse=True)[1]
+    return solved
 
 
-@jax.jit
-def covariances(q: Array) -> Array:
+def covariances(q: Array, count: Array | None = None) -> Float[Array, "blocks state state"]:
     """The posterior covariance of the state's part of `solve`. That of the impulses' is 1."""
 
     def backward(covariance: Array, rows: Array) -> tuple[Array, Array]:
         kicks, state = rows[:, :BLOCK], rows[:, BLOCK:]
         return kicks @ kicks.T + state @ covariance @ state.T, covariance
 
-    return loops.scan(backward, jnp.eye(_STATE), q[:, BLOCK:UNKNOWNS], reverse=True)[1]
+    found: Array = _scan(backward, jnp.eye(_STATE), q[:, BLOCK:UNKNOWNS], count, reverse=True)[1]
+    return found
 
 
-def residuals(q: Array, weighted: Array) -> tuple[Whitened, Whitened]:
-    """Each whitened residual, and its posterior variance."""
-    mean = jnp.einsum("bij,bj->bi", q, solve(q, weighted))
+def residuals(q: Array, solved: Array, weighted: Float[Array, "nodes"]) -> Whitened:
+    fitted = Whitened.of(jnp.einsum("bij,bj->bi", q, solved))
+    return fitted._replace(data=weighted - fitted.data)
+
+
+def variances(q: Array, covariances: Array) -> Whitened:
+    """The posterior variance of each whitened residual. A datum's is its leverage."""
     state = q[..., BLOCK:]
-    variance = (q[..., :BLOCK] ** 2).sum(-1) + (state @ covariances(q) * state).sum(-1)
-
-    def split(rows: Array) -> Whitened:
-        return Whitened(rows[:, :BLOCK].ravel(), rows[:, -BLOCK:].ravel(), rows[0, BLOCK:-BLOCK])
-
-    fitted = split(mean)
-    return fitted._replace(data=weighted - fitted.data), split(variance)
+    return Whitened.of((q[..., :BLOCK] ** 2).sum(-1) + (state @ covariances * state).sum(-1))
 
 
-def derivatives(prior: Prior, r: Array, x: Array) -> tuple[Array, Array]:
+def derivatives(
+    prior: Prior, r: Array, x: Float[Array, "n"]
+) -> tuple[Int[Array, "n"], Float[Array, "n order unknowns"]]:
     """The block of each x, and the matrix from that block's `solve` to f, f′, f″ … at x."""
     block = jnp.minimum(jnp.searchsorted(prior.x[BLOCK - 1 :: BLOCK], x), len(r) - 1)
-    rows = _shifted(-prior.decay) @ prior.state_at(x, block) * prior.scales()[block, None]
+    rows = _shifted(-prior.decay)[block] @ prior.state_at(x, block) * prior.scales()[block, None]
     rows = rows.at[:, 0, -2].set(1).at[:, 0, -1].set(x - 0.5).at[:, 1, -1].set(1)
     return block, rows @ upper_inverse(r)[block]

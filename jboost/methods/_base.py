@@ -7,7 +7,8 @@ plan's *fast form* instead, if it offers one.
 
 import abc
 import dataclasses
-from typing import ClassVar, Protocol, TypeAlias
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, Protocol, TypeAlias
 
 import equinox as eqx
 import numpy as np
@@ -15,11 +16,10 @@ from jax import Array
 
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
-from jboost._inputs.table import Table
 from jboost._physics.doppler import SpectralFunction
 from jboost._physics.harmonics import Multipoles
 from jboost._physics.observer import Observer
-from jboost._support.compiling import known
+from jboost._support.compiling import concrete
 from jboost._support.errors import Argument, JboostError
 from jboost._support.limits import MAX_LMAX, MAX_ROWS
 
@@ -69,6 +69,13 @@ class FunctionMethod(Method):
     ) -> Multipoles: ...
 
 
+class Misfit(NamedTuple):
+    """The table minus a plan's fit to it, and whether that is more than its noise."""
+
+    residual: Array
+    missed: Array
+
+
 class Plan(eqx.Module):
     """A method's work on one ascending grid, done ahead of any table's values.
 
@@ -84,9 +91,9 @@ class Plan(eqx.Module):
     def total(self, t_ant: Array) -> Array:
         return self(t_ant).total()
 
-    def residual(self, t_ant: Array) -> Array | None:
-        """The table less the plan's fit to it, if the plan makes one."""
-        return None
+    def with_misfit(self) -> Callable[[Array], tuple[Multipoles, Misfit | None]]:
+        """The plan as a function that also says how well it fits a table, if it makes a fit."""
+        return lambda t_ant: (self(t_ant), None)
 
     def fast_form(self, grid: np.ndarray, nu: np.ndarray) -> FastForm | None:
         """A quicker way to Δa_ℓ0 that `prepare` builds on the host, if this plan has one."""
@@ -94,7 +101,7 @@ class Plan(eqx.Module):
 
 
 class TableMethod(Method):
-    """A method for tables. It needs `_fewest_rows` and `_plan`; the other hooks serve `Auto`."""
+    """A method for tables. It needs `_fewest_rows` and `_plan`."""
 
     def _plan(self, grid: Array, nu: Array, observer: Observer) -> Plan:
         raise NotImplementedError(f"{type(self).__name__} must define _plan")
@@ -105,33 +112,9 @@ class TableMethod(Method):
     def _check_values(self, t_ant: Array | np.ndarray) -> None:
         """Refuse a table that this method cannot represent."""
 
-    def _needs_table(self) -> bool:
-        """Whether `_fitted` must see the values before there can be a plan."""
-        return False
-
-    def _fitted(self, table: Table, observer: Observer) -> "TableMethod":
-        """The method with what it learns from the table filled in."""
-        return self
-
-    def _batch_shape(self) -> tuple[int, ...]:
-        """The leading axes of its leaves, if it was fitted to each table of a batch."""
-        return ()
-
-    def _for_grid(self, grid: Array) -> "TableMethod":
-        """The method as `jit` should see it, told whatever is known of its leaves out here."""
-        return self
-
     def _padded_rows(self, rows: int) -> int:
         """More than `rows` if its plan takes a grid that repeats its last row."""
         return rows
-
-    def _widening(self, table: Table, nu: Array, observer: Observer) -> Array | None:
-        """A factor on its plan's σ, if the plan cannot know of this table's own errors."""
-        return None
-
-    def _with_residual(self, residual: Array) -> "TableMethod":
-        """The method with a note of what its plan left of the table."""
-        return self
 
 
 def leaf(value: Numbers | None) -> Smoothing | None:
@@ -156,7 +139,7 @@ def require_switch(value: object, name: str) -> None:
 
 
 def _shown(value: object) -> str:
-    host = known(value) if eqx.is_array(value) else None
+    host = concrete(value) if eqx.is_array(value) else None
     if host is None:
         return repr(value)
     return repr(host.tolist()) if host.size <= PAPER_ORDER else f"<array {host.shape}>"

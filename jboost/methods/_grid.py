@@ -54,16 +54,16 @@ def beside_gaps(x: Array) -> Array:
     return jnp.pad(wide, (0, 1)) | jnp.pad(wide, (1, 0))
 
 
-def stretches(spoiled: Array) -> tuple[Array, Array]:
-    """For each row, the nearest `spoiled` row or end before it, and after it."""
-    row = jnp.arange(len(spoiled))
-    before = lax.cummax(jnp.where(spoiled, row, 0))
-    return before, lax.cummin(jnp.where(spoiled, row, row[-1]), reverse=True)
+def stretches(damaged: Array) -> tuple[Array, Array]:
+    """For each row, the nearest `damaged` row or end before it, and after it."""
+    row = jnp.arange(len(damaged))
+    before = lax.cummax(jnp.where(damaged, row, 0))
+    return before, lax.cummin(jnp.where(damaged, row, row[-1]), reverse=True)
 
 
-def trusted(grid: Array, spoiled: Array, reach: Array, nu: Array, beta: Array) -> Array:
-    """Whether each of `nu` is `reach` rows clear of the ends and of every `spoiled` row."""
-    row, (before, after) = jnp.arange(len(grid)), stretches(spoiled | (grid == grid[-1]))
+def trusted(grid: Array, damaged: Array, reach: Array, nu: Array, beta: Array) -> Array:
+    """Whether each of `nu` is `reach` rows clear of the ends and of every `damaged` row."""
+    row, (before, after) = jnp.arange(len(grid)), stretches(damaged | (grid == grid[-1]))
     clear = jnp.minimum(row - before, after - row) >= reach
     return clear[stencils.nearest_row(grid, nu)] & covered(grid, nu, beta)
 

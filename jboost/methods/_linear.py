@@ -1,21 +1,30 @@
-"""What the paper's table methods share: each is a linear map of the excess, after a pre-filter."""
+"""What the paper's table methods share: each is a linear map of the excess, after a pre-filter.
+
+On a batch, the fast form `Banded` is three to four times as fast as the plan, and `Windowed` twenty
+times for five frequencies. `_numerics/bands.py` works through an example.
+"""
 
 import abc
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jboost._inputs import checks
-from jboost._numerics import padding, stencils
+from jboost._inputs.table import ascending
+from jboost._numerics import bands, padding, stencils
+from jboost._numerics.bands import Host
+from jboost._numerics.batches import map_leading_axes
 from jboost._numerics.filters import Filter, FourierFilter, RunningMean
 from jboost._numerics.stencils import Stencil
 from jboost._physics.harmonics import Multipoles
-from jboost._physics.observer import Observer
+from jboost._physics.observer import Excess, Observer
+from jboost._support.compiling import compiled
 from jboost._support.errors import Argument, JboostError
-from jboost.methods import _grid, _linear_fast
+from jboost.methods import _grid
 from jboost.methods._base import (
     PAPER_ORDER,
     FastForm,
@@ -28,6 +37,10 @@ from jboost.methods._shift import Shift
 
 # A filter's reach in standard deviations: beyond it an end barely shows in the sixth derivative.
 _REACH = 5.0
+_WIDEST_REACH = 256
+_MOST_PROBE_VALUES = 2**27
+# Windows that read each row of the table more often than this are slower than the plan itself.
+_MOST_READS = 8
 
 FilterKind = Literal["fourier", "real-space"]
 
@@ -80,7 +93,7 @@ class LinearPlan(Plan):
         return self.of_smoothed(self.smoothed(self.observer.excess(t_ant, self.grid)))
 
     def fast_form(self, grid: np.ndarray, nu: np.ndarray) -> FastForm | None:
-        return _linear_fast.build(self, grid, nu)
+        return _fast_form(self, grid, nu)
 
     def smoothed(self, excess: Array) -> Array:
         if self.resample is not None:
@@ -139,15 +152,15 @@ class LinearMethod(TableMethod):
     def _plan(self, grid: Array, nu: Array, observer: Observer) -> LinearPlan:
         if self.prefilter is None and not self._filters_derivatives:
             rows, resample, prefilter = grid, None, None
-            spoiled = _grid.beside_gaps(jnp.log(grid))
+            damaged = _grid.beside_gaps(jnp.log(grid))
         else:
-            rows, resample, spoiled = _grid.even_grid(grid, self.stencil)
+            rows, resample, damaged = _grid.even_grid(grid, self.stencil)
             prefilter = self._prefilter(rows)
         formula, beta = self._formula(rows, nu, observer), observer.beta
         variance = jnp.asarray(formula.variance() + (prefilter.variance() if prefilter else 0))
         reach = self.stencil // 2 + _REACH * jnp.sqrt(variance)
-        clear = _grid.trusted(rows, spoiled, reach, nu, beta)
-        shift = Shift.of(rows, spoiled, _grid.doppler_range(nu, beta), beta, variance)
+        clear = _grid.trusted(rows, damaged, reach, nu, beta)
+        shift = Shift.of(rows, damaged, _grid.doppler_range(nu, beta), beta, variance)
         parts = (resample, prefilter, formula, jnp.median(reach), shift, clear)
         return LinearPlan(self, grid, observer, *parts, valid=clear & shift.short)
 
@@ -168,3 +181,90 @@ def require_odd(value: int, name: str, least: int, most: int) -> None:
         raise JboostError(
             Argument(name), f" is {value}: give an odd number of rows, so that it has a centre"
         )
+
+
+class Banded(NamedTuple):
+    """One of the paper's linear methods at the table's own rows: the pre-filter, then the rest."""
+
+    rows: Array
+    excess: Excess
+    prefilter: Array
+    formula: Array
+
+    def __call__(self, t_ant: Array) -> Array:
+        padded = self.excess(t_ant.at[..., self.rows].get(mode="promise_in_bounds"))
+        smoothed = bands.slide(self.prefilter, padded)[..., 0, :]
+        return bands.slide(self.formula, bands.wrapped(smoothed, self.formula.shape[1] // 2))
+
+
+class Windowed(NamedTuple):
+    """The same at a few frequencies. It reads only the `rows` that their windows hold."""
+
+    rows: Array
+    excess: Excess
+    windows: Array
+    weights: Array
+
+    def __call__(self, t_ant: Array) -> Array:
+        def of_one(t_ant: Array) -> Array:
+            return (self.weights * self.excess(t_ant[self.rows])[self.windows]).sum(1)
+
+        return map_leading_axes(of_one, t_ant, t_ant.ndim - 1, max(1, 2**17 // self.windows.size))
+
+
+@compiled
+def _responses(
+    plan: LinearPlan, combs: Array, grid: Array, nu: Array
+) -> tuple[Array, Array, Array]:
+    """Of the whole plan, of its pre-filter and of its formula, all in the grid's own order."""
+
+    def of_one(comb: Array) -> tuple[Array, Array, Array]:
+        comb, scale = ascending(comb, grid), plan.observer.scale(nu)
+        smoothed = plan.smoothed(comb)
+        whole, formula = scale * jax.vmap(plan.of_smoothed)(jnp.stack([smoothed, comb]))
+        return whole, ascending(smoothed, grid)[None], formula
+
+    return jax.vmap(of_one)(combs)
+
+
+def _fast_form(plan: LinearPlan, grid: Host, nu: Host) -> Banded | Windowed | None:
+    observer = plan.observer
+    # A power of two, so that other smoothing parameters seldom need another compilation.
+    reach = 2 ** int(np.ceil(np.log2(2.5 * float(plan.reach) + 4)))
+    values = 2 * reach * (observer.lmax + 1) * max(len(grid), len(nu))
+    if reach > _WIDEST_REACH or values > _MOST_PROBE_VALUES:
+        return None
+    combs = bands.combs(len(grid), reach)
+    whole, smoothed, formula = map(
+        np.asarray, _responses(plan, combs, grid, nu, small=values < 2**21)
+    )
+
+    if np.array_equal(grid, nu) and (banded := _banded(smoothed, formula, grid, observer)):
+        return banded
+
+    order = np.argsort(grid)
+    centres = order[np.searchsorted((grid[order][1:] + grid[order][:-1]) / 2, nu)]
+    weights = bands.weights_of(whole, len(grid), centres)
+    if weights is None or weights[0].size > _MOST_READS * len(grid):
+        return None
+    offsets = np.arange(weights.shape[1]) - weights.shape[1] // 2
+    rows, places = np.unique(
+        np.clip(centres + offsets[:, None], 0, len(grid) - 1), return_inverse=True
+    )
+    windows, weights = jax.device_put((places.reshape(weights.shape[1:]), weights))
+    return Windowed(jax.device_put(rows), Excess.of(grid[rows], observer), windows, weights)
+
+
+def _banded(smoothed: Host, formula: Host, grid: Host, observer: Observer) -> Banded | None:
+    first, second = (
+        bands.weights_of(x, len(grid), np.arange(len(grid))) for x in (smoothed, formula)
+    )
+    if first is None or second is None:
+        return None
+    band = bands.narrowed(second, first[0, :, len(grid) // 2])
+    if band is None:
+        return None
+    half = band.shape[1] // 2
+    rows = np.pad(np.arange(len(grid)), half + first.shape[1] // 2, mode="edge")
+    weights = jax.device_put((np.pad(first, ((0, 0), (0, 0), (half, half))), band))
+    return Banded(jax.device_put(rows), Excess.of(grid[rows], observer), *weights)

@@ -10,7 +10,7 @@ from jboost._numerics import padding
 from jboost._physics import projection
 from jboost._physics.harmonics import Multipoles
 from jboost._physics.observer import Observer
-from jboost._support.compiling import known
+from jboost._support.compiling import concrete
 from jboost._support.errors import JboostError, MethodName
 from jboost.methods._base import Plan, TableMethod
 from jboost.methods._grid import covered
@@ -68,7 +68,7 @@ class LogPolynomial(TableMethod):
         return padding.size_for(rows)
 
     def _check_values(self, t_ant: Array | np.ndarray) -> None:
-        host = known(t_ant)
+        host = concrete(t_ant)
         if host is not None and np.any(np.sign(host) * np.sign(host[..., :1]) <= 0):
             raise JboostError(
                 "LogPolynomial takes the logarithm, but the table has a zero or changes sign: use ",
@@ -80,7 +80,7 @@ class LogPolynomial(TableMethod):
     def _plan(self, grid: Array, nu: Array, observer: Observer) -> Plan:
         ends = jnp.stack([grid[0], grid[-1]])
         basis = _chebyshev(_scaled(grid, ends), self.degree)
-        solve = _least_squares(basis * padding.real_rows(grid))
+        solve = _least_squares(basis * padding.mask(grid))
         valid = covered(grid, nu, observer.beta)
         return _PolynomialPlan(ends, solve, nu, observer, valid=valid)
 

@@ -13,7 +13,7 @@ from jboost import methods
 from jboost._io.atomic import FilePath, atomic_write
 from jboost._io.source import Source, damaged, read_bytes, text_lines
 from jboost._io.storing.versions import require_stamp, stamp
-from jboost._support.compiling import known
+from jboost._support.compiling import concrete
 from jboost._support.errors import JboostError
 from jboost.methods._base import Method
 
@@ -78,7 +78,7 @@ def rebuild(description: Mapping[str, Any], arrays: Mapping[str, Any]) -> Method
 
 
 def on_host(value: Any) -> NDArray[Any]:
-    host = known(value)
+    host = concrete(value)
     if host is None:
         raise JboostError("cannot save a value that JAX is tracing: save outside jit and grad")
     return host

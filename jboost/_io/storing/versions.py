@@ -5,8 +5,8 @@ from typing import Any
 from jboost._support.errors import JboostError
 from jboost._support.version import __version__
 
-# Version 2 adds fields to `Auto`. They are optional, so version 1 is read as it stands.
-_FORMAT_VERSIONS = {"result": 2, "method": 2, "monopole": 1}
+# Versions 2 and 3 add fields to `Auto`. They are optional, so older files are read as they stand.
+_FORMAT_VERSIONS = {"result": 3, "method": 3, "monopole": 1}
 
 
 def stamp(what: str) -> dict[str, Any]:

@@ -1,25 +1,37 @@
 """Fast forms of a frozen `Auto` that is linear in the excess."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from jboost._numerics import spline
 from jboost._numerics.batches import map_leading_axes
-from jboost._physics.excess import Excess
-from jboost._physics.observer import Observer
-from jboost._support.compiling import VALUES_AT_ONCE, jit_by_size
-
-if TYPE_CHECKING:
-    from jboost.methods._auto._plan import SplinePlan
+from jboost._physics.observer import Excess, Observer
+from jboost._support.compiling import compiled
 
 _MOST_RANK = 256
 _TOLERANCE = 1e-8
+
+
+class Folded(NamedTuple):
+    """A plan as plain arrays, by rising frequency.
+
+    Attributes:
+        node_rows, node_weights: the table's row at each node, and its weight there.
+        weights: to Δa_ℓ0 from the unknowns of each frequency's `block`, and last from `flat_rows`.
+    """
+
+    node_rows: Int[Array, "nodes"]
+    node_weights: Float[Array, "nodes"]
+    noise: Float[Array, "rows"]
+    q: Float[Array, "blocks equations unknowns"]
+    block: Int[Array, "n"]
+    weights: Float[Array, "unknowns+1 ells n"]
+    flat_rows: Int[Array, "n"]
 
 
 class LowRank(NamedTuple):
@@ -42,38 +54,42 @@ class Blocked(NamedTuple):
     q: Array
     matrices: Array
     places: Array
+    flat_rows: Array
+    flat_weights: Array
 
     def __call__(self, t_ant: Array) -> Array:
         return map_leading_axes(lambda t: self.of_excess(self.excess(t)), t_ant, t_ant.ndim - 1, 64)
 
     def of_excess(self, excess: Array) -> Array:
         solved = spline.solve(self.q, self.weights * excess[self.node_rows])
-        return jnp.einsum("bu,buo->bo", solved, self.matrices).ravel()[self.places]
+        fitted = jnp.einsum("bu,buo->bo", solved, self.matrices).ravel()[self.places]
+        return fitted + self.flat_weights * excess[self.flat_rows]
 
 
-def build(plan: SplinePlan, grid: np.ndarray, observer: Observer) -> LowRank | Blocked | None:
-    blocked = _blocked(plan, grid, observer)
-    return blocked and (_low_rank(blocked, len(grid)) or blocked)
+def build(folded: Folded, grid: np.ndarray, observer: Observer) -> LowRank | Blocked | None:
+    blocked = _blocked(folded, grid, observer)
+    weights = 1 / np.asarray(folded.noise)[np.argsort(grid)]
+    return blocked and (_low_rank(blocked, weights) or blocked)
 
 
-@jit_by_size
+@compiled
 def _forward(blocked: Blocked, excesses: Array) -> Array:
     return jax.vmap(blocked.of_excess)(excesses)
 
 
-@jit_by_size
+@compiled
 def _backward(blocked: Blocked, excess: Array, outputs: Array) -> Array:
     pull_back = jax.vjp(blocked.of_excess, excess)[1]
     return jax.vmap(pull_back)(outputs)[0]
 
 
-def _low_rank(blocked: Blocked, rows: int) -> LowRank | None:
+def _low_rank(blocked: Blocked, weights: np.ndarray) -> LowRank | None:
     """By a randomised SVD (Halko et al. 2011), with inputs and outputs in units of their noise."""
+    rows = len(weights)
     tries = min(_MOST_RANK, rows // 2)
     if blocked.places.size * tries > 2**27:
         return None
     small, rng = rows <= 1024, np.random.default_rng(0)
-    weights = np.bincount(blocked.node_rows, blocked.weights, rows)
     responses = np.asarray(_forward(blocked, rng.normal(size=(tries, rows)) / weights, small=small))
     sizes = abs(responses).mean(0)
     outputs = rng.normal(size=responses.shape) / np.where(sizes > 1e-200, sizes, np.inf)
@@ -87,16 +103,8 @@ def _low_rank(blocked: Blocked, rows: int) -> LowRank | None:
     return LowRank(blocked.excess, *jax.device_put(((basis[:rank] * weights).T, expand)))
 
 
-@jit_by_size
-def _folded(plan: SplinePlan) -> tuple[Array, Array, Array]:
-    """The fit's factors, its blocks, and `(unknowns, lmax + 1, n)` weights for Δa_ℓ0."""
-    fit = plan.fit
-    totals = jax.vmap(lambda terms: plan.project(plan.sky(terms)).total(), 1)(fit.terms)
-    return fit.q, fit.block, plan.observer.scale(plan.nu) * totals
-
-
-def _blocked(plan: SplinePlan, grid: np.ndarray, observer: Observer) -> Blocked | None:
-    q, block, weights = map(np.asarray, _folded(plan, small=len(plan.nu) <= VALUES_AT_ONCE))
+def _blocked(folded: Folded, grid: np.ndarray, observer: Observer) -> Blocked | None:
+    q, block, weights = map(np.asarray, (folded.q, folded.block, folded.weights[:-1]))
     unknowns, ells, outputs = weights.shape
     order = np.argsort(block, kind="stable")
     slot = np.empty_like(block)
@@ -108,7 +116,7 @@ def _blocked(plan: SplinePlan, grid: np.ndarray, observer: Observer) -> Blocked 
     matrices = np.zeros((len(q), unknowns, ells, slots))
     matrices[block, :, :, slot] = weights.transpose(2, 0, 1)
     places = (block * ells + np.arange(ells)[:, None]) * slots + slot
-    node_rows = np.zeros(len(plan.weights), int)
-    node_rows[np.asarray(plan.nodes.rows)] = np.argsort(grid)
-    arrays = (node_rows, plan.weights, q, matrices.reshape(len(q), unknowns, -1), places)
+    rising, matrices = np.argsort(grid), matrices.reshape(len(q), unknowns, -1)
+    flats = rising[folded.flat_rows], folded.weights[-1]
+    arrays = (rising[folded.node_rows], folded.node_weights, q, matrices, places, *flats)
     return Blocked(Excess.of(grid, observer), *map(jax.device_put, arrays))

@@ -1,66 +1,145 @@
-"""Where the spline's nodes lie: at the table's rows, and in its widest steps."""
+"""Where the spline lies: which rows it is fitted to, and where its nodes are.
+
+A run of equal values, such as the zeros after reionisation, is a *flat* piece of its own. The
+spline is fitted to the other rows alone, since it would ring through the run.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
-from jboost._numerics import padding
+from jboost._numerics import padding, spline
 from jboost._numerics.spline import BLOCK
 
 # Without nodes of its own a gap, or a step of a sparse table, is bridged with false certainty.
 _LEAST_EXTRA = 48
 # Rows to each side over which a step is averaged: enough to even out a ragged grid.
 _STEP_REACH = 10
+# A block is extrapolated backwards from its end, which loses e^(λ × its length) in precision.
+_MOST_DECAY_IN_A_BLOCK = 12.0
+# Beside a run that rounding made, the steps are at most this many units of the last digit. A table
+# with more runs than this, zeros apart, is a staircase.
+_FEW = 4
+# Values that agree this well may be one number that went through float32.
+FLOAT32 = 1e-6
 
 
 class Nodes(NamedTuple):
     """The nodes of a grid that may be padded. Those of the padding lie at x = 1.
 
     Attributes:
-        x: ln ν, scaled to run from 0 to 1.
+        x: ln ν, scaled to run from 0 to 1: the rows, and more points in the widest steps.
         rows: the node of each row.
-        real: which rows are not padding.
+        mask: which rows are not padding.
+        step: the mean step in x around each row.
         lowest: ν at x = 0.
         span: the range of ln ν.
     """
 
-    x: Array
-    rows: Array
-    real: Array
+    x: Float[Array, "nodes"]
+    rows: Int[Array, "rows"]
+    mask: Bool[Array, "rows"]
+    step: Float[Array, "rows"]
     lowest: Array
     span: Array
+
+    @staticmethod
+    def of(grid: Float[Array, "rows"]) -> "Nodes":
+        grid = lax.stop_gradient(grid)
+        logs, mask = jnp.log(grid / grid[0]), padding.mask(grid)
+        x, last = jnp.where(grid < grid[-1], logs / logs[-1], 1), mask.sum() - 1
+        # Enough to fill the last block, shared among the steps by the squares of their widths.
+        extra = _LEAST_EXTRA + -(last + 1 + _LEAST_EXTRA) % BLOCK
+        shares = (jnp.arange(_LEAST_EXTRA + BLOCK) + 0.5) / extra
+        wanted = jnp.append(0, jnp.cumsum(jnp.diff(x) ** 2))
+        added = jnp.interp(shares, wanted / wanted[-1], x, right=1)
+        total = -(-(len(grid) + _LEAST_EXTRA) // BLOCK) * BLOCK
+        rows = jnp.arange(len(grid)) + jnp.searchsorted(added, x, method="compare_all")
+        merged = jnp.sort(jnp.concatenate([x, added]))[:total]
+
+        row = jnp.minimum(jnp.arange(len(x)), last)
+        low, high = jnp.maximum(row - _STEP_REACH, 0), jnp.minimum(row + _STEP_REACH, last)
+        step = (x[high] - x[low]) / (high - low)
+        return Nodes(merged, jnp.where(mask, rows, total - 1), mask, step, grid[0], logs[-1])
 
     def position(self, nu: Array) -> Array:
         return jnp.log(nu / self.lowest) / self.span
 
-    def spread(self, values: Array) -> Array:
-        """Values of the real rows at their nodes, with zeros at the others."""
-        return jnp.zeros_like(self.x).at[self.rows].add(jnp.where(self.real, values, 0))
+    def scatter(self, values: Float[Array, "rows"]) -> Float[Array, "nodes"]:
+        """Each row's value at its node, with zeros at the others."""
+        row = self._row_below()
+        return jnp.where(self.rows[row] == jnp.arange(len(self.x)), (values * self.mask)[row], 0)
 
-    def interpolate(self, values: Array) -> Array:
-        return jnp.interp(self.x, self.x[self.rows], values)
+    def interpolate(self, values: Float[Array, "rows"]) -> Float[Array, "nodes"]:
+        row = self._row_below()
+        pair = jnp.stack([row, jnp.minimum(row + 1, len(self.rows) - 1)])
+        (left, right), (below, above) = self.x[self.rows[pair]], values[pair]
+        return below + (above - below) * (self.x - left) / jnp.where(right > left, right - left, 1)
 
-    @jax.jit
-    def step(self) -> Array:
-        """The mean step in x around each row."""
-        x, last = self.x[self.rows], self.real.sum() - 1
-        row = jnp.minimum(jnp.arange(len(x)), last)
-        low, high = jnp.maximum(row - _STEP_REACH, 0), jnp.minimum(row + _STEP_REACH, last)
-        return (x[high] - x[low]) / (high - low)
+    def block_decay(self, decay: Float[Array, "rows"]) -> Float[Array, "blocks"]:
+        """λ in each block of the spline."""
+        typical = jnp.exp(self.interpolate(jnp.log(decay)).reshape(-1, BLOCK).mean(1))
+        return jnp.minimum(typical, _MOST_DECAY_IN_A_BLOCK / spline.block_lengths(self.x))
+
+    def _row_below(self) -> Int[Array, "nodes"]:
+        return jnp.cumsum(jnp.zeros(len(self.x), int).at[self.rows].add(self.mask)) - 1
 
 
-def nodes_of(grid: Array) -> Nodes:
-    grid = lax.stop_gradient(grid)
-    logs, real = jnp.log(grid / grid[0]), padding.real_rows(grid)
-    x = jnp.where(grid < grid[-1], logs / logs[-1], 1)
-    # Enough to fill the last block, shared among the steps by the squares of their widths.
-    extra = _LEAST_EXTRA + -(real.sum() + _LEAST_EXTRA) % BLOCK
-    shares = (jnp.arange(_LEAST_EXTRA + BLOCK) + 0.5) / extra
-    wanted = jnp.append(0, jnp.cumsum(jnp.diff(x) ** 2))
-    added = jnp.interp(shares, wanted / wanted[-1], x, right=1)
-    total = -(-(len(grid) + _LEAST_EXTRA) // BLOCK) * BLOCK
-    rows = jnp.arange(len(grid)) + jnp.searchsorted(added, x, method="compare_all")
-    merged = jnp.sort(jnp.concatenate([x, added]))[:total]
-    return Nodes(merged, jnp.where(real, rows, total - 1), real, grid[0], logs[-1])
+def fitted_rows(flat: Float[Array, "rows"], mask: Bool[Array, "rows"]) -> Int[Array, "rows"]:
+    """The indices of the rows that are not flat, padded with the last of them."""
+    fitted = mask & (flat == 0)
+    return lax.cummax(jnp.nonzero(fitted, size=len(flat))[0])
+
+
+def nearest_fitted(flat: Float[Array, "rows"]) -> Int[Array, "rows"]:
+    """For each row, the place among `fitted_rows` of itself or of the one before it."""
+    return jnp.maximum(jnp.cumsum(flat == 0) - 1, 0)
+
+
+def equal_runs(t_ant: Array, mask: Array) -> tuple[Int[Array, "rows"], Int[Array, "rows"]]:
+    """The first and the last row of the run of equal values that each row is in."""
+    row, changes = jnp.arange(len(t_ant)), jnp.diff(t_ant) != 0
+    first = lax.cummax(jnp.where(jnp.append(True, changes), row, 0))
+    ends = jnp.where(jnp.append(changes, False), row, mask.sum() - 1)
+    return first, lax.cummin(ends, reverse=True)
+
+
+def rounding_step(t_ant: Float[Array, "rows"]) -> Float[Array, "rows"]:
+    """The most that the last printed digit of each value can be worth.
+
+    No difference, of any order, is smaller than that digit unless it is zero. It is worth the same
+    everywhere if the decimals are fixed, and up to ten times its least share of a value if not.
+    """
+    sizes = jnp.maximum(abs(t_ant[2:]), jnp.maximum(abs(t_ant[1:-1]), abs(t_ant[:-2])))
+    first, second = abs(jnp.diff(t_ant[1:])), abs(jnp.diff(t_ant, 2))
+    least = jnp.minimum(
+        jnp.where(first > 0, first, jnp.inf), jnp.where(second > FLOAT32 * sizes, second, jnp.inf)
+    )
+    relative = jnp.where(t_ant == 0, 0, 10 * (least / sizes).min() * abs(t_ant))
+    return jnp.maximum(least.min(), relative)
+
+
+def flat_shares(t_ant: Array, mask: Array, allowed: Array) -> Float[Array, "rows"]:
+    """Zero where the spline is fitted. On a flat row, how much of the next step is flat too.
+
+    Within a run that is 1. At its edge it ends where the rows beyond would meet its value.
+    """
+    (first, last), row, end = equal_runs(t_ant, mask), jnp.arange(len(t_ant)), mask.sum() - 1
+    beyond = jnp.stack([first, last])[:, None] + jnp.array([[-1, -2], [1, 2]])[..., None]
+    near, far = (t_ant[jnp.clip(beyond, 0, end)] - t_ant).swapaxes(0, 1)
+    # Two rows to each side of a symmetric peak are equal too.
+    long = (last - first >= 2) | (last > first) & ((first == 0) | (last == end))
+    long |= (0.0 > 0) & (t_ant == 0) & ((first == 0) | (last == end))
+    # In a noisy table that is rounded, each further equal value has about the inverse of this chance.
+    steepness = jnp.maximum(abs(near), abs(far) / 2).max(0) / (_FEW * rounding_step(t_ant))
+    flat = long & allowed & (jnp.maximum(last - first, 1) * jnp.log(steepness) > jnp.log(end))
+    flat &= (t_ant == 0) | ((flat & (row == first) & (t_ant != 0)).sum() <= _FEW)
+    flat &= (mask & ~flat).sum() >= 2
+
+    steps = near / (far - near)
+    shares = jnp.where((steps > 0) & (steps < 1), 1 - steps, FLOAT32)
+    at_edge = jnp.stack([(row == first) & (row > 0), (row == last) & (row < end)])
+    return flat * jnp.where(at_edge, shares, 1).min(0)

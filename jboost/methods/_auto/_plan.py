@@ -2,118 +2,173 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
-from jboost._numerics import blocks, loops, series, spline, taylor
+from jboost._inputs.table import Table, ascending
+from jboost._numerics import blocks, loops, padding, series, spline, stencils, taylor
 from jboost._physics import harmonics
 from jboost._physics.doppler import lorentz_factor
 from jboost._physics.harmonics import Multipoles
 from jboost._physics.observer import Observer
-from jboost.methods._auto import _fast, _sigma, _spaces
-from jboost.methods._auto._fitted import Fitted
-from jboost.methods._auto._nodes import Nodes, nodes_of
-from jboost.methods._auto._validity import validity
-from jboost.methods._base import FastForm, Plan, TableMethod
+from jboost._support.compiling import VALUES_AT_ONCE, compiled, concrete
+from jboost.methods import _grid
+from jboost.methods._auto import _fast, _method, _nodes
+from jboost.methods._auto._fit import fit
+from jboost.methods._auto._method import Auto
+from jboost.methods._auto._nodes import FLOAT32, Nodes
+from jboost.methods._base import FastForm, Misfit, Plan, TableMethod
 
-# One eighth difference.
-FEWEST_ROWS = 9
 # With few degrees of freedom one unlucky draw moves a whole spectrum, so the fit's own variance
 # is counted again, this many times.
 _OWN_VARIANCE = 1.25
-# Added to a covariance of order 1 that rounding may have left short of positive.
-_JITTER = 1e-14
+# A code's bias follows the spectrum, whose own frequencies are about this share of the cut-off.
+_BIAS_FREQUENCY = 0.4
+# The terms that a series leaves out, over its last two times their ratio to the two before.
+_TAIL_SAFETY = 3.0
+# A fit misses a table where the residuals' rms over three blocks is this many times the noise.
+_MISSES = 2.0
+# Rows beside an end or a gap that are not valid.
+_CLEAR_ROWS = 2
+# Nor is half the finest detail of the fit at an end, up to this share of the range of ln ν.
+_WIDEST_END = 0.04
 # A nonlinear series is slow to compile, so it stops this many terms past lmax, or at this many.
 _SPARE_TERMS, _FEWEST_TERMS = 3, 9
-# The step of a difference in the spline's value: shares of that value and of its error, and the
-# least step in a logarithm. All are far above rounding and far below any curvature.
-_VALUE_STEP, _ERROR_STEP, _LOG_STEP = 1e-7, 1e-3, 1e-9
 
 
-class Factored(eqx.Module):
-    """The spline, factored: from a table to Taylor coefficients in w at each observed frequency."""
+class Model(NamedTuple):
+    """A frozen fit on the rows that are not flat, which are `rows` of the table."""
 
-    q: Array
-    block: Array
-    terms: Array
+    rows: Int[Array, "rows"]
+    nodes: Nodes
+    fields: dict[str, Array]
 
     @staticmethod
-    def of(prior: spline.Prior, weights: Array, x: Array, to_series: Array) -> "Factored":
-        factors = spline.factor(prior, weights)
-        block, derivatives = spline.derivatives(prior, factors.r, x)
-        return Factored(factors.q, block, jnp.einsum("kj,nju->kun", to_series, derivatives))
+    def of(fields: dict[str, Array], grid: Float[Array, "rows"]) -> "Model":
+        rows = _nodes.fitted_rows(fields["_flat"], padding.mask(grid))
+        return Model(rows, Nodes.of(grid[rows]), _method.map_rows(lambda x: x[rows], fields))
 
-    def mean(self, weighted: Array) -> Array:
-        return (self.terms * spline.solve(self.q, weighted)[self.block].T).sum(1)
+    def prior(self, rise: Float[Array, "rows"]) -> spline.Prior:
+        """`rise` is added to ln(power)."""
+        nodes, fields = self.nodes, self.fields
+        decay = nodes.block_decay(fields["decay"] * fields["_local_decay"])
+        log_power = nodes.interpolate(fields["log_power"] + rise)
+        return spline.Prior(nodes.x, log_power, decay, fields["start"].at[0].add(rise[0]))
 
-    def spread(self) -> Array:
+    def finest_detail(self) -> Float[Array, "rows"]:
+        """Half a period, in x, at the frequency where the prior's spectrum meets the noise's."""
+        step, noise = self.nodes.step, self.fields["noise"] / self.fields["scale"]
+        log_ratio = self.fields["log_power"] - jnp.log(step) - 2 * jnp.log(noise)
+        return jnp.maximum(jnp.pi * jnp.exp(-log_ratio / (2 * spline.ORDER)), step)
+
+
+class Factored(NamedTuple):
+    """The spline, factored: from a table to Taylor coefficients in w at each observed frequency."""
+
+    q: Float[Array, "blocks equations unknowns"]
+    block: Int[Array, "n"]
+    terms: Float[Array, "orders unknowns n"]
+
+    def mean(self, solved: Float[Array, "blocks unknowns"]) -> Float[Array, "orders n"]:
+        return (self.terms * solved[self.block].T).sum(1)
+
+    def spread(self) -> Float[Array, "orders unknowns n"]:
         """A root of the covariance of `mean`, with the independent parts on axis 1."""
         covariances = spline.covariances(self.q)
-        root = blocks.cholesky(covariances + _JITTER * jnp.eye(covariances.shape[-1]))
+        # Rounding may have left these, which are of order 1, short of positive.
+        root = blocks.cholesky(covariances + 1e-14 * jnp.eye(covariances.shape[-1]))
         kicks, state = self.terms[:, : spline.BLOCK], self.terms[:, spline.BLOCK :]
         return jnp.concatenate([kicks, jnp.einsum("kun,nuv->kvn", state, root[self.block])], 1)
 
 
 class SplinePlan(Plan):
-    """`splines` stacks the fit and a rougher one, or the table's other reading if it has one."""
+    """Attributes:
+    splines: stacks the fit and a rougher one, or the table's other reading if it has one.
+    unseen: the series of an error that is too smooth to show in the residuals.
+    flat: the frequencies on a flat piece, which take the value of the row `nearest`.
+    """
 
-    grid: Array
-    nu: Array
+    grid: Float[Array, "rows"]
+    nu: Float[Array, "n"]
     observer: Observer
-    nodes: Nodes
-    noise: Array
-    weights: Array
+    fields: dict[str, Array]
+    model: Model
     splines: Factored
-    unseen: Array
-    logarithmic: Array
+    unseen: Float[Array, "orders n"]
+    flat: Bool[Array, "n"]
+    nearest: Int[Array, "n"]
     spaces: tuple[str, ...] = eqx.field(static=True)
 
     def __call__(self, t_ant: Array) -> Multipoles:
-        fit, second = jax.vmap(Factored.mean, (0, None))(self.splines, self.weighted(t_ant))
+        return self.with_misfit()(t_ant)[0]
+
+    def with_misfit(self) -> Callable[[Array], tuple[Multipoles, Misfit]]:
         own, other = jax.vmap(Factored.spread)(self.splines)
-        sky, response = self._sky_and_response(fit, abs(own[0]).max(0))
-        errors = [math.sqrt(_OWN_VARIANCE) * own, other, (second - fit)[:, None], self.unseen]
-        carried = series.multiply(list(response[:, None]), list(jnp.concatenate(errors, 1)))
-        columns = jnp.concatenate([jnp.stack(carried), _sigma.truncation(sky)[:, None]], 1)
-        moments = harmonics.legendre_moments(self.observer.lmax, len(sky) - 1)
-        return self.project(sky)._replace(
-            sigma=_sigma.norm(jnp.einsum("lk,kcn->lcn", moments, columns))
+        errors = jnp.concatenate([math.sqrt(_OWN_VARIANCE) * own, other, self.unseen[:, None]], 1)
+        moments = harmonics.legendre_moments(self.observer.lmax, len(own) - 1)
+
+        def carried(response: Array) -> tuple[Float[Array, "ells orders n"], Array]:
+            """From an error in the spline's series to one in Δa_ℓ0, and the σ that `errors` give."""
+            orders = np.arange(len(response))
+            shifted = np.pad(moments, ((0, 0), (0, len(orders))))[:, orders[:, None] + orders]
+            matrix = jnp.einsum("lkj,jn->lkn", shifted, response)
+            return matrix, _norm(jnp.einsum("lkn,kcn->lcn", matrix, errors))
+
+        # A linear fit's are the same for every table of a batch.
+        shared = (
+            carried(self.sky(jnp.zeros_like(self.unseen).at[0].set(1))) if self.linear else None
         )
 
-    def total(self, t_ant: Array) -> Array:
-        return self.project(self.sky(self.fit.mean(self.weighted(t_ant)))).total()
+        def of_one(t_ant: Array) -> tuple[Multipoles, Misfit]:
+            weighted = self._weighted(t_ant)
+            solved = jax.vmap(spline.solve, (0, None))(self.splines.q, weighted)
+            first, second = jax.vmap(Factored.mean)(self.splines, solved)
+            sky, response = self._sky_and_response(first, abs(own[0]).max(0))
+            matrix, sigma = shared or carried(response)
+            misfit, valid, widening = self._misfit(t_ant, weighted, solved[0])
+            parts = [
+                widening * sigma,
+                (matrix * (second - first)).sum(1),
+                moments @ _truncation(sky),
+            ]
+            found = self.project(self._with_flats(sky, t_ant))
+            sigma = jnp.where(self.flat, 0, _norm(jnp.stack(parts, 1)))
+            return found._replace(valid=valid, sigma=sigma), misfit
 
-    def residual(self, t_ant: Array) -> Array:
-        whitened = spline.residuals(self.fit.q, self.weighted(t_ant))[0].data
-        return whitened[self.nodes.rows] * self.noise
+        return of_one
+
+    def total(self, t_ant: Array) -> Array:
+        sky = self.sky(self.fit.mean(spline.solve(self.fit.q, self._weighted(t_ant))))
+        return self.project(self._with_flats(sky, t_ant)).total()
 
     def fast_form(self, grid: np.ndarray, nu: np.ndarray) -> FastForm | None:
-        return _fast.build(self, grid, self.observer) if self.linear else None
+        if not self.linear:
+            return None
+        folded = _folded(self, small=len(nu) <= VALUES_AT_ONCE)
+        return _fast.build(jax.device_get(folded), grid, self.observer)
 
     @property
     def fit(self) -> Factored:
-        return jax.tree.map(lambda x: x[0], self.splines)
+        return Factored(*(x[0] for x in self.splines))
 
     @property
     def linear(self) -> bool:
-        return self.spaces == (_spaces.own_space(self.observer),)
+        return self.spaces == (_method.own_space(self.observer),)
 
-    def weighted(self, t_ant: Array) -> Array:
-        def into(space: str, chosen: Array | bool) -> Array:
-            return _spaces.into(space, jnp.where(chosen, t_ant, 1), self.grid, self.observer)
-
-        return self.weights * self.nodes.spread(self._in_chosen_space(into))
-
-    def sky(self, terms: Array) -> Array:
-        """The sky's Taylor coefficients in w from the spline's, `(orders, ..., n)`."""
+    def sky(self, terms: Float[Array, "orders ... n"]) -> Float[Array, "orders ... n"]:
+        """The sky's Taylor coefficients in w from the spline's."""
+        if self.linear:
+            return self._of_excess(terms)
 
         def field(y: Array, nu: Array) -> Array:
             def excess(space: str, chosen: Array | bool) -> Array:
-                return _spaces.excess_from(space, jnp.where(chosen, y, 0), nu, self.observer)
+                return _method.excess_from(space, jnp.where(chosen, y, 0), nu, self.observer)
 
             return self._in_chosen_space(excess) / nu
 
@@ -121,16 +176,60 @@ class SplinePlan(Plan):
         path = series.padded([sideways, -self.observer.beta * sideways], len(terms))
         return self.nu * jnp.stack(taylor.propagate(field, list(terms), path))
 
-    def project(self, sky: Array) -> Multipoles:
+    def project(self, sky: Float[Array, "orders n"]) -> Multipoles:
         moments = harmonics.legendre_moments(self.observer.lmax, len(sky) - 1)
         return Multipoles(*harmonics.from_series(sky, moments, self.observer.beta), self.valid)
+
+    def _of_excess(self, terms: Array) -> Array:
+        """The series times ν/ν′, which is geometric."""
+        lag = np.subtract.outer(*[np.arange(len(terms))] * 2)
+        powers = _powers(self.observer.beta, len(terms)) / lorentz_factor(self.observer.beta)
+        return jnp.tensordot(powers[np.maximum(lag, 0)] * (lag >= 0), terms, 1)
+
+    def _with_flats(self, sky: Array, t_ant: Array) -> Array:
+        excess = self.observer.excess(t_ant[self.nearest], self.grid[self.nearest])
+        constant = self._of_excess(np.eye(len(sky))[:, :1]) * excess
+        return jnp.where(self.flat, constant, sky)
+
+    def _weighted(self, t_ant: Float[Array, "rows"]) -> Float[Array, "nodes"]:
+        def into(space: str, chosen: Array | bool) -> Array:
+            values = jnp.where(chosen, t_ant[self.model.rows], 1)
+            return _method.into(space, values, self.grid[self.model.rows], self.observer)
+
+        return self.model.nodes.scatter(self._in_chosen_space(into) / self.model.fields["noise"])
+
+    def _misfit(self, t_ant: Array, weighted: Array, solved: Array) -> tuple[Misfit, Array, Array]:
+        """Hold the table against the fit. Gives `valid` too, and a factor on σ.
+
+        For a table that the prior suits, the squares of all the whitened residuals, the impulses'
+        included, add up to 1 a row. Where they are far larger, so are the errors.
+        """
+        nodes, fields = self.model.nodes, self.fields
+        data, impulses, _ = spline.residuals(self.fit.q, solved, weighted)
+        # A miss that rounding could explain matters to no one.
+        matters = abs(data) > nodes.scatter(FLOAT32 * fields["scale"] / self.model.fields["noise"])
+        squares = jnp.stack([matters * data**2, data**2 + impulses**2, nodes.scatter(1.0)])
+        sums = jnp.pad(
+            lax.stop_gradient(squares).reshape(3, -1, spline.BLOCK).sum(2), ((0, 0), (1, 1))
+        )
+        sums = sums[:, :-2] + sums[:, 1:-1] + sums[:, 2:]
+        missed, surprise = jnp.sqrt(sums[:2] / jnp.maximum(sums[2], 1))
+
+        flat = fields["_flat"]
+        within = (flat[1:] * flat[:-1] > 0) & (jnp.maximum(flat[1:], flat[:-1]) == 1)
+        uneven = (within * abs(jnp.diff(t_ant))).max() > FLOAT32 * abs(t_ant).max()
+        residual = (flat == 0) * fields["noise"] * data[nodes.rows[_nodes.nearest_fitted(flat)]]
+        invalid = jnp.where(self.flat, uneven, missed[self.fit.block] > _MISSES)
+        widening = jnp.where(surprise > _MISSES, surprise, 1)[self.fit.block]
+        return Misfit(residual, invalid.any()), self.valid & ~invalid, widening
 
     def _sky_and_response(self, fit: Array, error: Array) -> tuple[Array, Array]:
         """The sky's series, and that of its derivative with respect to the spline's value."""
         if self.linear:
-            return self.sky(fit), self.sky(jnp.zeros_like(fit).at[0].set(1))
-        # A difference is good enough for an error bar, and compiles far faster than a JVP.
-        shift = _VALUE_STEP * abs(fit[0]) + _ERROR_STEP * error + _LOG_STEP * self.logarithmic
+            return self.sky(fit), fit
+        # A difference is good enough for an error bar, and compiles far faster than a JVP. Its step
+        # is far above the rounding of a value or of a logarithm, and far below any curvature.
+        shift = 1e-7 * abs(fit[0]) + 1e-3 * error + 1e-9 * self.fields["logarithmic"]
         shift = lax.stop_gradient(shift)
         sky, shifted = self.sky(jnp.stack([fit, fit.at[0].add(shift)], 1)).swapaxes(0, 1)
         return sky, (shifted - sky) / shift
@@ -139,7 +238,7 @@ class SplinePlan(Plan):
         if len(self.spaces) == 1:
             return function(self.spaces[0], True)
         linear, logarithm = self.spaces
-        chosen = self.logarithmic > 0
+        chosen = self.fields["logarithmic"] > 0
         return jnp.where(chosen, function(logarithm, chosen), function(linear, ~chosen))
 
 
@@ -149,50 +248,173 @@ class FittedSpline(TableMethod):
     `spaces` holds one, or the linear one and the logarithm where a caller's `jit` hides the choice.
     """
 
-    fitted: Fitted
+    fields: dict[str, Array]
     spaces: tuple[str, ...] = eqx.field(static=True)
 
+    @staticmethod
+    def of(frozen: Auto) -> "FittedSpline":
+        chosen = concrete(frozen.logarithmic)
+        spaces = [str(frozen.space)] * (chosen is None or not chosen.all())
+        spaces += ["logarithm"] * (chosen is None or bool(chosen.any()))
+        fields = _method.with_rows(frozen._filled(), _method.padded_rows(len(frozen.nu)))
+        return FittedSpline(fields, tuple(spaces))
+
     def _fewest_rows(self) -> int:
-        return FEWEST_ROWS
+        return Auto()._fewest_rows()
+
+    def _padded_rows(self, rows: int) -> int:
+        return _method.padded_rows(rows)
 
     def _plan(self, grid: Array, nu: Array, observer: Observer) -> SplinePlan:
-        grid, nu = loops.varying((grid, nu), self.fitted)
-        fitted, nodes = self.fitted.with_rows(len(grid)), nodes_of(grid)
-        weights = nodes.spread(1 / fitted.noise)
-        linear = self.spaces == (_spaces.own_space(observer),)
+        grid, nu = loops.varying((grid, nu), self.fields)
+        fields = _method.with_rows(self.fields, len(grid))
+        model, sideways = Model.of(fields, grid), lorentz_factor(observer.beta) * nu
+        nodes, own = model.nodes, model.fields
+        linear = self.spaces == (_method.own_space(observer),)
         terms = spline.ORDER if linear else max(_FEWEST_TERMS, observer.lmax + _SPARE_TERMS)
         to_series = _to_series(observer.beta, nodes.span, terms)
-        x = nodes.position(lorentz_factor(observer.beta) * nu)
-
-        def factored(rise: Array) -> Factored:
-            prior = fitted.prior(nodes, rise)
-            return Factored.of(prior, fitted.scale * weights, x, fitted.scale * to_series)
-
-        rise = fitted.margin + fitted.doubt
-        splines = jax.vmap(factored)(jnp.stack([jnp.zeros_like(rise), rise]))
-        unseen = _sigma.unseen_ripple(fitted.noise, nodes, x), _sigma.smooth_bias(fitted, nodes, x)
-        valid = validity(fitted, nodes, nu, observer.beta)
-        return SplinePlan(
-            grid,
-            nu,
-            observer,
-            nodes,
-            fitted.noise,
-            weights,
-            splines,
-            jnp.stack([to_series @ derivatives for derivatives in unseen], 1),
-            fitted.logarithmic,
-            self.spaces,
-            valid=valid,
+        flat, nearest = _on_flats(fields["_flat"], grid, sideways)
+        # Towards a corner the series is that of the last fitted row, since it swings beyond it.
+        x = nodes.position(
+            jnp.clip(sideways, *lorentz_factor(observer.beta) * grid[model.rows[np.array([0, -1])]])
         )
 
+        def factored(rise: Array) -> Factored:
+            prior = model.prior(rise)
+            q, r = spline.factor(prior, nodes.scatter(own["scale"] / own["noise"]))
+            block, derivatives = spline.derivatives(prior, r, x)
+            return Factored(
+                q, block, jnp.einsum("kj,nju->kun", own["scale"] * to_series, derivatives)
+            )
 
-def _to_series(beta: Array, span: Array, terms: int) -> Array:
+        rise = own["margin"] + own["doubt"]
+        splines = jax.vmap(factored)(jnp.stack([jnp.zeros_like(rise), rise]))
+        detail = model.finest_detail()
+        bias, length = jax.vmap(jnp.interp, (None, None, 0))(
+            x, nodes.x[nodes.rows], jnp.stack([own["bias"], detail])
+        )
+        unseen = to_series @ (
+            bias * (_BIAS_FREQUENCY * jnp.pi / length) ** np.arange(spline.ORDER)[:, None]
+        )
+        # The Taylor series about w = 0 holds only while the Doppler shift stays within that detail.
+        usable = abs(observer.beta) < length * nodes.span
+        usable &= jnp.minimum(x, 1 - x) >= jnp.minimum(length / 2, _WIDEST_END)
+        valid = (flat | usable) & _clear(fields, grid, nu, observer.beta)
+        parts = (fields, model, splines, unseen, flat, nearest, self.spaces)
+        return SplinePlan(grid, nu, observer, *parts, valid=valid)
+
+
+def _on_flats(shares: Array, grid: Array, nu: Array) -> tuple[Bool[Array, "n"], Int[Array, "n"]]:
+    """Which frequencies are on a flat piece, and a row of that piece."""
+    below = jnp.clip(jnp.searchsorted(grid, nu) - 1, 0, padding.last_row(grid) - 1)
+    along = jnp.clip(jnp.log(nu / grid[below]) / jnp.log(grid[below + 1] / grid[below]), 0, 1)
+    from_below = shares[below] > along
+    return from_below | (shares[below + 1] > 1 - along), below + ~from_below
+
+
+def _clear(fields: dict[str, Array], grid: Array, nu: Array, beta: Array) -> Bool[Array, "n"]:
+    """Whether the Doppler shift stays clear of the ends, gaps, corners and outliers."""
+    past = jnp.maximum(jnp.arange(len(grid)) - padding.last_row(grid), 0)
+    gaps = _grid.beside_gaps(jnp.log(grid)) & (past == 0)
+    edges = jnp.diff(fields["_flat"] > 0)
+    corners = (fields["rough"] > 0) | jnp.pad(edges, (0, 1)) | jnp.pad(edges, (1, 0))
+    low, high = (stencils.nearest_row(grid, end) for end in _grid.doppler_range(nu, beta))
+    passed = jnp.cumsum(corners)
+    between = passed[high] - passed[low] + corners[low]
+    return (between == 0) & _grid.trusted(grid, gaps, jnp.asarray(_CLEAR_ROWS), nu, beta)
+
+
+def _to_series(beta: Array, span: Array, terms: int) -> Float[Array, "terms order"]:
     """Taylor coefficients in w from derivatives in x, where x moves by ln(1 − βw)/span."""
     logarithm, power = np.r_[0, -1 / np.arange(1, terms)], np.eye(terms)[0]
     columns = []
     for j in range(spline.ORDER):
         columns.append(power)
         power = np.convolve(power, logarithm)[:terms] / (j + 1)
-    speeds = jnp.stack([beta**k for k in range(terms)])
-    return speeds[:, None] * np.transpose(columns) / span ** np.arange(spline.ORDER)
+    return _powers(beta, terms)[:, None] * np.transpose(columns) / span ** np.arange(spline.ORDER)
+
+
+def _powers(beta: Array, terms: int) -> Float[Array, "terms"]:
+    return jnp.stack([beta**k for k in range(terms)])
+
+
+def _truncation(sky: Float[Array, "orders n"]) -> Float[Array, "orders n"]:
+    """A series as large as the terms that `sky` leaves out, which matter only at a large β."""
+    last, before = lax.stop_gradient((abs(sky[-2:]).sum(0), abs(sky[-4:-2]).sum(0)))
+    ratio = jnp.where(last < before, last / before, 1)
+    return sky * (np.arange(len(sky)) >= len(sky) - 2)[:, None] * _TAIL_SAFETY * ratio
+
+
+def _norm(columns: Float[Array, "ells parts n"]) -> Float[Array, "ells n"]:
+    """With no underflow, and a gradient at zero."""
+    largest = lax.stop_gradient(abs(columns).max(1))
+    some = largest > 1e-290
+    squares = ((columns / jnp.where(some, largest, 1)[:, None]) ** 2).sum(1)
+    return largest * jnp.sqrt(jnp.where(some, squares, 1))
+
+
+@compiled
+def _folded(plan: SplinePlan) -> _fast.Folded:
+    def total(sky: Array) -> Array:
+        return plan.observer.scale(plan.nu) * plan.project(sky).total()
+
+    constant = jnp.zeros_like(plan.unseen).at[0].set(1)
+    terms = jnp.concatenate([plan.fit.terms * ~plan.flat, (constant * plan.flat)[:, None]], 1)
+    weights = jax.vmap(total, 1)(plan.sky(terms))
+    nodes, rows = plan.model.nodes, plan.model.rows
+    by_node = nodes.scatter(rows), nodes.scatter(1 / plan.model.fields["noise"])
+    fit = plan.fit
+    return _fast.Folded(*by_node, plan.fields["noise"], fit.q, fit.block, weights, plan.nearest)
+
+
+class Curve(eqx.Module):
+    """`Auto`'s fit to a table's T_ant, as a polynomial about each node, for use as a reference."""
+
+    nodes: Nodes
+    coefficients: Float[Array, "nodes order"]
+    table: Float[Array, "2 rows"]
+    flat: Float[Array, "rows"]
+    logarithmic: Array
+
+    def __call__(self, nu: Array) -> Array:
+        flat, row = _on_flats(self.flat, self.table[0], lax.stop_gradient(nu))
+        x = jnp.where(flat, 0.5, self.nodes.position(nu))
+        node = jnp.maximum(jnp.searchsorted(self.nodes.x, x) - 1, 0)
+        y = jnp.polyval(self.coefficients[node, ::-1], x - self.nodes.x[node], unroll=1)
+        chosen = self.logarithmic > 0
+        return jnp.where(flat, self.table[1, row], jnp.where(chosen, jnp.exp(chosen * y), y))
+
+
+def curve_of(table: Table, antenna: Observer) -> Curve:
+    fields = fit(Auto(), table, antenna)._filled()
+    return _curve(fields, table.nu, table.t_ant, small=len(table.nu) <= VALUES_AT_ONCE)
+
+
+@compiled
+def _curve(fields: dict[str, Array], grid: Array, t_ant: Array) -> Curve:
+    model, t_ant = Model.of(fields, fields["nu"]), ascending(t_ant, grid)
+    nodes, chosen, y = model.nodes, fields["logarithmic"] > 0, t_ant[model.rows]
+    y = jnp.where(chosen, jnp.log(jnp.where(chosen, y, 1)), y)
+    prior, weights = model.prior(jnp.zeros_like(y)), nodes.scatter(1 / model.fields["noise"])
+    q, r = spline.factor(prior, fields["scale"] * weights)
+    # Just past each node, where its impulse has acted.
+    about = nodes._replace(x=nodes.x + 1e-14)
+    block, rows = spline.derivatives(prior, r, about.x)
+    solved = spline.solve(q, weights * nodes.scatter(y))[block]
+    coefficients = fields["scale"] * jnp.einsum("nku,nu->nk", rows, solved) / spline.FACTORIALS
+    table = jnp.stack([fields["nu"], t_ant])
+    return Curve(about, coefficients, table, fields["_flat"], fields["logarithmic"])
+
+
+def sigma_over_noise(frozen: Auto, table: Table, observer: Observer) -> Float[Array, "... rows"]:
+    """A table's own σ over the noise that `Auto` was frozen with, by rising frequency."""
+
+    def linear(t_ant: Array) -> Array:
+        return _method.into(str(frozen.space), t_ant, table.nu, observer)
+
+    assert table.sigma is not None
+    error = jax.jvp(linear, (table.t_ant,), (table.sigma,))[1]
+    relative = ascending(table.sigma / table.t_ant, table.nu)
+    chosen = frozen.logarithmic[..., None] > 0
+    ratio = jnp.where(chosen, relative, ascending(error, table.nu)) / frozen.noise
+    return lax.stop_gradient(jnp.where(frozen._filled()["_flat"] > 0, 1, ratio))

@@ -1,0 +1,293 @@
+"""`Auto` itself: what the user states, what a fit leaves, and how fits are pooled."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jboost._inputs import checks
+from jboost._inputs.checks import Number
+from jboost._numerics import padding, spline
+from jboost._physics import quantities
+from jboost._physics.observer import Observer
+from jboost._support.compiling import compiled, concrete
+from jboost._support.errors import Argument, JboostError
+from jboost._support.limits import MAX_AUTO_ROWS
+from jboost.methods._base import TableMethod, leaf
+
+_LINEAR_SPACES = ("antenna", "thermodynamic")
+# Two grids are the same if they agree as well as a file of ten digits does.
+_SAME_GRID = 1e-9
+# A pooled fit resolves as much at each row as this share of its tables need. Too little smoothing
+# costs less than too much.
+_POOLED_QUANTILE = 0.7
+
+
+def _fitted(*axes: int | str, absent: float | None = None) -> Any:
+    """A fitted field with these axes. One that older files lack says what it is if `absent`."""
+    metadata = {"axes": axes, "absent": absent}
+    return eqx.field(converter=leaf, default=None, kw_only=True, metadata=metadata)
+
+
+def _accuracy_field(name: str, unit: str) -> Any:
+    def convert(value: Number | None) -> float | None:
+        if value is None:
+            return None
+        given = concrete(checks.real_numbers(checks.in_unit(value, unit, name), name))
+        if given is None or given.shape:
+            raise JboostError(Argument(name), " must be one number that JAX is not tracing")
+        checks.require_all(given, lambda v: v >= 0, name, "it must be finite and not negative")
+        return float(given)
+
+    return eqx.field(converter=convert, default=None, static=True, kw_only=True)
+
+
+class Auto(TableMethod):
+    """A smoothing spline that finds a table's errors and its local smoothness by itself.
+
+    The table is taken to be a smooth curve, plus white noise, plus the artefacts of the code that
+    wrote it: interpolation, a solver's steps, kinks. `Table.sigma` is used as the noise, unless it
+    is plainly too small. The page on Auto derives the method.
+
+    The `method` of a result is the same class with the attributes below filled in. That one is
+    frozen: it smooths any table on the same grid in the same way. Pass it on, or save it, but do
+    not set them by hand. Errors are in K, or relative if `logarithmic`.
+
+    Args:
+        r_err: the table's relative accuracy, if you know it. Errors of any shape up to
+            `r_err` |T_ant| + `a_err` are not signal, and larger wiggles are. Zero keeps them all.
+        a_err: its absolute accuracy, in K. If only one of the two is given, the other is zero.
+
+    Attributes:
+        space: what is fitted unless `logarithmic`: "antenna" for T_ant, or "thermodynamic" for the
+            excess in T_th.
+        nu: the table's frequencies in Hz, ascending. The other arrays of that length follow it.
+        logarithmic: 1 if ln T_ant is fitted, else 0.
+        noise: the 1σ error that each row is given.
+        artefacts: the part of `noise`, in quadrature, that stands for artefacts.
+        white: 1 if the table's errors look like white noise, else 0.
+        bias: the smooth error, which no fit can see, that `sigma` allows for if they do not.
+        residual: the table less the fit.
+        rough: 1 for the rows at a corner or a wild value, else 0.
+        doubt: not zero where wiggles may be real or artefacts: negative if they were kept, and
+            positive if they were smoothed away. `sigma` allows for the other reading.
+        scale: the largest of the fitted values, which is the unit of the prior.
+        log_power: ln of the spline's roughness at each row.
+        decay: the prior's inverse correlation length, with the whole range of ln ν as 1.
+        start: the prior of the spline's lower end.
+        margin: the rise in `log_power` that `sigma` allows for.
+
+    Examples:
+        >>> import jboost
+        >>> nu, coarse = np.linspace(6e7, 1e8, 400), np.linspace(6e7, 1e8, 60)
+        >>> trough = jboost.spectra.Edges()
+        >>> out = jboost.boost(jboost.Table(nu, np.interp(nu, coarse, trough(coarse))))
+        >>> truth = jboost.boost(trough, nu).delta_a[2]
+        >>> bool(out.method.artefacts.any())
+        True
+        >>> bool(abs(out.delta_a[2] - truth).max() < 0.1 * truth.max())
+        True
+    """
+
+    _highest_ell: ClassVar[int] = 8
+    _most_rows: ClassVar[int] = MAX_AUTO_ROWS
+    r_err: float | None = _accuracy_field("r_err", "")
+    a_err: float | None = _accuracy_field("a_err", "K")
+    space: str | None = eqx.field(static=True, default=None, kw_only=True)
+    nu: Array = _fitted("rows")
+    logarithmic: Array = _fitted()
+    scale: Array = _fitted()
+    noise: Array = _fitted("rows")
+    log_power: Array = _fitted("rows")
+    decay: Array = _fitted()
+    start: Array = _fitted(2)
+    margin: Array = _fitted()
+    rough: Array = _fitted("rows")
+    artefacts: Array = _fitted("rows", absent=0)
+    bias: Array = _fitted("rows", absent=0)
+    doubt: Array = _fitted("rows", absent=0)
+    white: Array = _fitted(absent=0)
+    residual: Array = _fitted("rows", absent=0)
+    # λ at each row over `decay`; `flat_shares`; and 1 if the fitted rows were all positive.
+    _local_decay: Array = _fitted("rows", absent=1)
+    _flat: Array = _fitted("rows", absent=0)
+    _positive: Array = _fitted(absent=0)
+
+    def pooled(self) -> "Auto":
+        """One frozen `Auto` for all the tables of a batch, from the fit to each.
+
+        It takes each row's median noise, and resolves there what 70% of the tables need. If the
+        tables chose different transforms it keeps the commoner one, and pools only their fits; but
+        it never keeps the logarithm if a table is not positive. The fit to one table is returned as
+        it is.
+
+        Examples:
+            >>> import jboost
+            >>> nu = np.linspace(6e7, 1e8, 100)
+            >>> family = np.stack([jboost.spectra.Edges(a)(nu) for a in (0.3, 0.5, 0.7)])
+            >>> pooled = jboost.boost(jboost.Table(nu, family), lmax=1).method.pooled()
+            >>> jboost.prepare(nu, [7e7, 8e7], method=pooled, lmax=1)(family).shape
+            (3, 2, 2)
+        """
+        if self._needs_table() or 0 in self._batch_shape():
+            raise JboostError(
+                "this Auto holds no fits to pool: use boost(training_set).method.pooled()"
+            )
+        if not self._batch_shape():
+            return self
+        grids = concrete(self.nu)
+        if grids is not None and not _same_grid(grids, grids.reshape(-1, grids.shape[-1])[0]):
+            raise JboostError("these fits are on different grids: pool tables that share one")
+        return dataclasses.replace(self, **_pooled(self._filled(), small=True), residual=None)
+
+    def _check(self) -> None:
+        values = {name: getattr(self, name) for name in _FITTED}
+        if self.space is None and all(value is None for value in values.values()):
+            return
+        if self.space not in _LINEAR_SPACES or not all(
+            _FITTED[name]["absent"] is not None
+            if value is None
+            else value.shape == self._shape(name)
+            for name, value in values.items()
+        ):
+            raise JboostError(
+                "Auto's fields are fitted, and these do not belong together: use Auto() or the "
+                "method of a result"
+            )
+
+    def _fewest_rows(self) -> int:
+        return 9  # one eighth difference
+
+    def _needs_table(self) -> bool:
+        """Whether it is still to be fitted."""
+        return self.space is None
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of its leaves, if it was fitted to each table of a batch."""
+        return np.shape(self.scale)
+
+    def _shape(self, name: str) -> tuple[int, ...]:
+        axes = _FITTED[name]["axes"]
+        return self._batch_shape() + (np.shape(self.nu)[-1:] if axes == ("rows",) else axes)
+
+    def _filled(self) -> dict[str, Any]:
+        """The fitted fields, with a value for each that its file lacked."""
+        return {
+            name: np.full(self._shape(name), field["absent"], float) if value is None else value
+            for name, field in _FITTED.items()
+            for value in [getattr(self, name)]
+        }
+
+    def _check_values(self, t_ant: Array | np.ndarray) -> None:
+        logarithmic = None if self._needs_table() else concrete(self.logarithmic)
+        if logarithmic is None or not logarithmic.any():
+            return
+        values, grid, flat = map(concrete, (t_ant, self.nu, self._filled()["_flat"]))
+        if values is None or flat is None:
+            return
+        # The table may run either way.
+        lacking = [((v <= 0) & (flat == 0)).any(-1) for v in (values, values[..., ::-1])]
+        if (lacking[0] * lacking[1] * logarithmic).any():
+            raise JboostError(
+                "this Auto was frozen on a table's logarithm, but this table is not positive: "
+                "fit it afresh with Auto()"
+            )
+
+    def _require_grid(self, grid: Array) -> None:
+        given, own, rows = concrete(grid), concrete(self.nu), np.shape(self.nu)[-1]
+        known = given is not None and own is not None
+        if rows != len(grid) or (known and not _same_grid(np.sort(np.asarray(given)), own)):
+            raise JboostError(
+                f"this Auto was frozen on another grid, of {rows} rows: "
+                "fit a table on this grid with Auto()"
+            )
+
+
+_FITTED = {f.name: f.metadata for f in dataclasses.fields(Auto) if "axes" in f.metadata}
+
+
+def _same_grid(one: Any, other: Any) -> bool:
+    return np.allclose(one, other, _SAME_GRID, 0)
+
+
+def map_rows(function: Any, fields: dict[str, Any]) -> dict[str, Any]:
+    """The fields, with `function` of those that run along the rows."""
+    by_row = [name for name in fields if name in _FITTED and _FITTED[name]["axes"] == ("rows",)]
+    return fields | {name: function(fields[name]) for name in by_row}
+
+
+def with_rows(fields: dict[str, Any], rows: int) -> dict[str, Any]:
+    """Padded or cut."""
+    return map_rows(lambda values: padding.padded(values, rows), fields)
+
+
+def padded_rows(rows: int) -> int:
+    """Every everyday table shares one compiled program."""
+    return padding.size_for(max(rows, 512))
+
+
+@compiled
+def _pooled(fields: dict[str, Array]) -> dict[str, Array]:
+    axes = fields["scale"].ndim
+    fits = {name: x.reshape(-1, *x.shape[axes:]) for name, x in fields.items()}
+    chose = fits["logarithmic"] > 0
+    logarithmic = (2 * chose.sum() > len(chose)) & (chose | (fits["_positive"] > 0)).all()
+    pooled, fitted = (chose == logarithmic), fits["_flat"] == 0
+    # A flat row says nothing of the noise, unless it is flat in every table.
+    counted = pooled[:, None] & (fitted | ~(pooled[:, None] & fitted).any(0))
+
+    def quantile(values: Float[Array, "fits ..."], share: float = 0.5) -> Array:
+        where = (
+            counted
+            if values.shape == counted.shape
+            else pooled.reshape(-1, *[1] * (values.ndim - 1))
+        )
+        return jnp.nanquantile(jnp.where(where, values, jnp.nan), share, axis=0)
+
+    scales, decays = fits["scale"][:, None], fits["decay"][:, None] * fits["_local_decay"]
+    typical = {name: quantile(x) for name, x in fits.items()}
+    # Each fit's cut-off frequency k is where the power over the noise's is (k² + λ²)ᵖ.
+    nyquist = jnp.pi / jnp.gradient(jnp.log(typical["nu"]) / jnp.ptp(jnp.log(typical["nu"])))
+    offset = jnp.log(nyquist / jnp.pi)
+    reach = jnp.exp(
+        (fits["log_power"] - 2 * jnp.log(fits["noise"] / scales) + offset) / spline.ORDER
+    )
+    decay = quantile(decays)
+    reach = jnp.maximum(quantile(reach - decays**2, _POOLED_QUANTILE), 0) + decay**2
+    log_power = (
+        spline.ORDER * jnp.log(reach) - offset + 2 * jnp.log(typical["noise"] / typical["scale"])
+    )
+    del typical["residual"]
+    return typical | {
+        "log_power": log_power,
+        "start": jnp.stack([quantile(fits["start"][:, 0], _POOLED_QUANTILE), typical["start"][1]]),
+        "_local_decay": decay / typical["decay"],
+        "_flat": fits["_flat"].min(0),
+        "_positive": fits["_positive"].min(),
+        "rough": jnp.floor(typical["rough"]),
+        "white": jnp.floor(typical["white"]),
+    }
+
+
+def own_space(observer: Observer) -> str:
+    """The space in which the observer's multipoles are linear."""
+    return _LINEAR_SPACES[observer.thermodynamic]
+
+
+def into(space: str, t_ant: Array, nu: Array, observer: Observer) -> Array:
+    """What the spline is fitted to: T_ant, its logarithm, or the excess in T_th."""
+    if space == "thermodynamic":
+        return quantities.thermodynamic_excess(t_ant, nu, observer.base_temperature(nu))
+    return jnp.log(t_ant) if space == "logarithm" else t_ant
+
+
+def excess_from(space: str, y: Array, nu: Array, observer: Observer) -> Array:
+    if space == own_space(observer):
+        return y
+    if space == "thermodynamic":
+        return quantities.antenna_excess(y, nu, observer.base_temperature(nu))
+    return observer.excess(jnp.exp(y) if space == "logarithm" else y, nu)
