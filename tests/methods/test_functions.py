@@ -212,3 +212,10 @@ def test_many_frequencies_go_in_pieces():
     found = jboost.boost(spectra.PowerLaw(1.2, -2.6, 1e9), nu, **options).delta_a
     at_pivot = truth.multipoles(truth.power_law(mp), [1e9], **options)
     np.testing.assert_allclose(found, at_pivot * (nu / 1e9) ** -2.6, rtol=1e-11)
+
+
+def test_thousands_of_frequencies_are_worked_through_in_chunks():
+    nu, some = np.linspace(55e6, 100e6, 4999), [0, 1700, 3333, 4998]
+    found = jboost.boost(truth.trough(jnp), nu, lmax=2, quantity="antenna").delta_a
+    expected = truth.multipoles(truth.trough(mp), nu[some], 2, quantity="antenna")
+    assert peak_error(np.asarray(found)[:, some], expected).max() < 1e-10
