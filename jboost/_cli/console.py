@@ -7,7 +7,7 @@ import threading
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from types import EllipsisType
 
 from jboost._cli import process
@@ -15,7 +15,6 @@ from jboost._cli.options import KEYWORDS, METHOD_NAMES, flag
 from jboost._support.errors import Argument, JboostWarning, MethodName, Option, Part, parts_of
 
 _FLAG_OF_METHOD = {name: choice for choice, name in METHOD_NAMES.items()}
-_SHOWN = 3
 _PATIENCE = 2.0  # seconds
 
 
@@ -29,7 +28,7 @@ def say(line: str) -> None:
 
 
 def report(problem: object, kind: str = "error", about: str = "") -> None:
-    say(f"jboost: {kind}: {about and about + ': '}{in_flags(*parts_of(problem))}")
+    say(f"jboost: {kind}: {about and about + ': '}" + "".join(map(_in_flags, parts_of(problem))))
 
 
 @contextmanager
@@ -62,12 +61,8 @@ def progress(total: int | None, unit: str) -> Iterator[Callable[[int], object]]:
         yield bar.update
 
 
-def in_flags(*parts: Part) -> str:
-    """A message as the command line's user should read it."""
-    return "".join(map(_part_in_flags, parts))
-
-
-def _part_in_flags(part: Part) -> str:
+def _in_flags(part: Part) -> str:
+    """A part of a message as the command line's user should read it."""
     match part:
         case MethodName(name):
             return f"--method {_FLAG_OF_METHOD[name]}" if name in _FLAG_OF_METHOD else name
@@ -85,7 +80,8 @@ def _part_in_flags(part: Part) -> str:
 class Notices:
     """Errors and warnings. Of those that differ only in their numbers, a few are shown."""
 
-    def __init__(self) -> None:
+    def __init__(self, shown: int = 3) -> None:
+        self._shown = shown
         self._counts: Counter[tuple[str, str]] = Counter()
         self._last: dict[tuple[str, str], tuple[str, tuple[Part, ...]]] = {}
 
@@ -93,24 +89,24 @@ class Notices:
         key = kind, re.sub(r"'[^']*'|[-+]?\d[\d.e+-]*", "", str(problem))
         self._counts[key] += 1
         self._last[key] = about, parts_of(problem)
-        if self._counts[key] <= _SHOWN:
+        if self._counts[key] <= self._shown:
             report(problem, kind, about)
 
-    def warnings(self, about: str) -> AbstractContextManager[None]:
-        return plain_warnings(about, self.report)
+    def last(self) -> tuple[Part, ...]:
+        return next(parts for (kind, _), (_, parts) in self._last.items() if kind == "error")
 
     def count_the_rest(self) -> None:
         for key, count in self._counts.items():
-            if count > _SHOWN:
+            if count > self._shown:
                 about, parts = self._last[key]
-                rest = f"{count - _SHOWN} more alike, the last{about and ' for ' + about}"
+                rest = f"{count - self._shown} more alike, the last{about and ' for ' + about}"
                 report(JboostWarning(*parts), key[0], rest)
 
 
 @contextmanager
-def waiting(for_what: str | None) -> Iterator[None]:
+def waiting(for_what: str, quiet: bool = False) -> Iterator[None]:
     """Tell a terminal what the block does, if it takes long."""
-    if for_what is None or not sys.stderr.isatty():
+    if quiet or not sys.stderr.isatty():
         yield
         return
     timer = threading.Timer(_PATIENCE, say, [f"{for_what} ..."])

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from jboost._io.source import TABLE_FORMATS
-from jboost._physics.constants import BETA, NU21, QUANTITY_UNITS, T0
+from jboost._physics.constants import BETA, DEFAULT_QUANTITY, NU21, QUANTITY_UNITS, T0
 from jboost._support.errors import JboostError
 
 METHOD_NAMES = {
@@ -36,60 +36,42 @@ _SWITCHES = {"sequential": "fourier: filter each derivative before taking the ne
 _PHYSICS = ("lmax", "quantity", "beta", "t0")
 TABLE_HELP = f"{TABLE_FORMATS}, or - for standard input"
 
-# Keyword of `read_table`: what its value is called, its type and its help.
-READING: dict[str, tuple[str, type, str]] = {
+# Keyword of `read_table`: what its value is called, and its help.
+READING: dict[str, tuple[str, str]] = {
     "x": (
         "UNIT",
-        str,
         "z, 1+z, or a unit of frequency, wavelength, wavenumber or energy: MHz, um, cm-1, eV, "
         "'log10(GHz)' (default: from the header)",
     ),
     "unit": (
         "UNIT",
-        str,
         "unit of the values: K or mK (antenna), K_th (thermodynamic), uK_CMB (linearised), MJy/sr, "
         "'1e-18 W/m2/Hz/sr', nW/m2/sr (nu I_nu), erg/cm3, eta, 'log10(K)' "
         "(default: from the header)",
     ),
     "axis": (
         "AXIS",
-        str,
         "for a file that holds only spectra, all of which are read: a file, an array's name in the "
         "same file, or START:STOP:STEP with STOP included, as 5:50:0.1",
     ),
-    "models": ("N", str, "which of the spectra to keep, counted from 1, such as 1-100,250"),
-    "x_column": ("C", str, "the axis, by name or number from 1 (default: from the header, or 1)"),
-    "y_column": (
-        "C",
-        str,
-        "the values (default: from the header, or 2); several: 2,5 or 2-7 or all",
-    ),
-    "sigma_column": ("C", str, "1-sigma errors, or none (default: from the header)"),
-    "sigma_unit": ("UNIT", str, "unit of the errors (default: from the header, or the values')"),
-    "weight_column": (
-        "C",
-        str,
-        "weights, where 0 means missing, or none (default: from the header)",
-    ),
-    "includes_cmb": ("T", float, "the values include a blackbody at T kelvin: take it off"),
-    "rest_frequency": (
-        "HZ",
-        str,
-        f"of a redshift axis, as 1420.4MHz (default: {NU21 / 1e6:.13g}MHz)",
-    ),
-    "missing": ("VALUE", float, "a number that stands for a missing value, such as -999"),
-    "layout": ("LAYOUT", str, "columns or rows: how the data lie, where the file leaves it open"),
-    "decimal": ("MARK", str, "point or comma: the decimal mark, where the file leaves it open"),
-    "skip_lines": ("LINES", str, "lines of a text file to leave out, such as 1-3,57"),
+    "models": ("N", "which of the spectra to keep, counted from 1, such as 1-100,250"),
+    "x_column": ("C", "the axis, by name or number from 1 (default: from the header, or 1)"),
+    "y_column": ("C", "the values (default: from the header, or 2); several: 2,5 or 2-7 or all"),
+    "sigma_column": ("C", "1-sigma errors, or none (default: from the header)"),
+    "sigma_unit": ("UNIT", "unit of the errors (default: from the header, or the values')"),
+    "weight_column": ("C", "weights, where 0 means missing, or none (default: from the header)"),
+    "includes_cmb": ("T", "the values include a blackbody at T kelvin: take it off"),
+    "rest_frequency": ("HZ", f"of a redshift axis, as 1420.4MHz (default: {NU21 / 1e6:.13g}MHz)"),
+    "missing": ("VALUE", "a number that stands for a missing value, such as -999"),
+    "layout": ("LAYOUT", "columns or rows: how the data lie, where the file leaves it open"),
+    "decimal": ("MARK", "point or comma: the decimal mark, where the file leaves it open"),
+    "skip_lines": ("LINES", "lines of a text file to leave out, such as 1-3,57"),
     "hdu": (
         "HDU",
-        str,
         "the FITS extension or VOTable table, by name or number (default: the first), or the HDF5 "
         "group or MATLAB struct",
     ),
 }
-
-
 SPECTRUM_NAMES = {
     "edges": "Edges",
     "gaussian": "Gaussian",
@@ -125,14 +107,19 @@ def _add_physics(parser: argparse.ArgumentParser) -> None:
     add(
         "--quantity",
         metavar="Q",
-        default="thermodynamic",
-        type=lambda name: name.lower().replace("linearized", "linearised"),
+        default=DEFAULT_QUANTITY,
+        type=_quantity,
         choices=QUANTITY_UNITS,
         help=", ".join(f"{name} ({unit})" for name, unit in QUANTITY_UNITS.items())
         + " (default: %(default)s)",
     )
     add("--beta", type=float, default=BETA, help=f"observer's speed over c (default: {BETA})")
     add("--t0", metavar="T", type=float, default=T0, help=f"of the CMB, in K (default: {T0})")
+
+
+def _quantity(name: str) -> str:
+    """The default stays itself, by which `boost` knows that nobody chose it."""
+    return name if name is DEFAULT_QUANTITY else name.lower().replace("linearized", "linearised")
 
 
 def physics(args: argparse.Namespace) -> dict[str, Any]:
@@ -189,7 +176,8 @@ def _value(text: str) -> Any:
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the table")
-    for keyword, (metavar, kind, text) in READING.items():
+    for keyword, (metavar, text) in READING.items():
+        kind = float if keyword in ("includes_cmb", "missing") else str
         group.add_argument(flag(keyword), metavar=metavar, type=kind, help=text)
 
 
@@ -245,7 +233,7 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
       jboost run firas.txt --x cm-1 --unit MJy/sr --includes-cmb 2.725 --quantity intensity
       jboost run signal.txt --x z --unit mK --method real-space --sigma-g 0.06 -o out.fits
       jboost run models.txt --x z --unit mK --y-column all -o results/
-      jboost run training.npy --axis 5:50:0.1 --x z --unit mK --method real-space --nu 50:150:1MHz -o all.h5
+      jboost run training.npy --axis 5:50:0.1 --x z --unit mK --pool 50 --nu 50:150:1MHz -o all.h5
       jboost run spectrum.txt --bandpass band.txt --bandpass-x GHz --quantity linearised
     """
     add = parser.add_argument
@@ -261,12 +249,9 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     _add_scale(parser)
     add("--nu", help=f"the observed frequencies, in Hz if no unit is given: {NU_FORMS}")
     add("--reference", metavar="FILE", help="a table that joins the blackbody as the baseline")
+    add("--pool", metavar="N", type=int, help="fit N tables, and run all with the pooled fit")
     add("--save-method", metavar="JSON", help="the method as fitted, for --method to use again")
-    add(
-        "--amplitude",
-        action="store_true",
-        help="also write, and draw, the coefficients of the Legendre polynomials, as papers quote",
-    )
+    add("--amplitude", action="store_true", help="also write and draw the Legendre coefficients")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
     _add_bandpass(parser)
     _add_reading(parser)
@@ -372,12 +357,7 @@ def _add_invert(parser: argparse.ArgumentParser) -> None:
     """
     add = parser.add_argument
     add("file", metavar="FILE", help=f"a result of `jboost run`, or a table: {TABLE_HELP}")
-    add(
-        "-o",
-        "--output",
-        metavar="OUT",
-        help="a .csv file, or .npz with the covariance too (default: CSV on standard output)",
-    )
+    add("-o", "--output", metavar="OUT", help=".csv (default: printed), or .npz with covariance")
     add("--plot", metavar="FIG", help="the monopole with its band, as .png, .pdf or .svg")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
     add = parser.add_argument_group("the dipole").add_argument

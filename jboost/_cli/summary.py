@@ -114,8 +114,8 @@ def _findings(fit: Auto) -> list[str]:
         lines = [f"errors: {kind}, typically {size(np.median(noise))}"]
     ambiguity = np.asarray(fit.doubt)
     if ambiguity.any():
-        taken = "kept as real, but may be artefacts"
-        taken = taken if ambiguity.min() < 0 else "taken for artefacts, but may be real"
+        taken = "kept as real, but may be errors"
+        taken = taken if ambiguity.min() < 0 else "taken for errors, but may be real"
         lines.append(f"ambiguous: wiggles at {_ranges(nu, ambiguity != 0)} were {taken}; {_SETTLE}")
     return lines
 
@@ -158,12 +158,15 @@ class Summary:
     def __init__(self) -> None:
         self._counts: Any = Counter()
         self._supported: Counter[int] = Counter()
+        self.unsuited = 0  # tables that a frozen Auto misses
 
     def add(self, result: Result) -> None:
         """Count a result on the host: one table's, or a batch's."""
         tables, fit = _Tables.of(result), _fit(result)
         lost = tables.lose_their_peak()
         self._counts.update(rows=tables.valid.size, valid=tables.valid.sum(), lost=lost.sum())
+        if isinstance(result.method, Auto) and not result.method._batch_shape():
+            self._counts.update(frozen=lost.size)
         if tables.ratios is not None:
             self._supported.update(tables.supported().ravel().tolist())
         if fit is not None and fit._batch_shape():
@@ -177,6 +180,10 @@ class Summary:
         lines = [f"{counts['valid'] / counts['rows']:.0%} of the rows are valid"]
         if counts["lost"]:
             lines.append(f"the strongest signal is not valid in {counts['lost']} table(s)")
+        if counts["frozen"]:
+            remedy = "; they are not valid where it misses them: fit them afresh, or pool more"
+            count = f"{self.unsuited} of {counts['frozen']} tables"
+            lines.append(f"the method does not suit {count}" + remedy * bool(self.unsuited))
         if counts["fits"]:
             lines.append(f"errors: artefacts in {counts['artefacts']} of {counts['fits']} tables")
         if counts["unsure"]:

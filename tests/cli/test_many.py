@@ -92,10 +92,10 @@ def test_a_training_set_goes_to_one_file_and_a_bad_model_loses_no_other(
     command, training_set, ending, monkeypatch
 ):
     monkeypatch.setattr(run, "_FEW", 8)  # so that a chunk with a bad model is cut into fours
-    spoilt = training_set.copy()
-    spoilt[[3, 4, 5, 6, 7]] *= 1e4  # colder than nothing
-    spoilt[20, 100], spoilt[30] = np.nan, np.nan
-    np.save("set.npy", spoilt)
+    damaged = training_set.copy()
+    damaged[[3, 4, 5, 6, 7]] *= 1e4  # colder than nothing
+    damaged[20, 100], damaged[30] = np.nan, np.nan
+    np.save("set.npy", damaged)
     ran = command(f"{SET} -o all{ending}")
     good = np.setdiff1d(range(40), [3, 4, 5, 6, 7, 20, 30])
     table = jboost.Table(jboost.read_table("signal.txt").nu, training_set[good[-16:]] / 1e3)

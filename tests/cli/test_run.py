@@ -124,6 +124,13 @@ def test_the_scale_reaches_the_figure(command, folder):
             assert "redshift" in drawn and ("[mK]" in drawn) == is_signed
 
 
+def test_starlight_gets_a_warning_only_if_no_quantity_was_chosen(command):
+    np.savetxt("stars.txt", np.c_[np.geomspace(0.4, 4, 451), np.full(451, 10)])
+    line = "run stars.txt --x um --unit nW/m2/sr --method direct --lmax 1"
+    assert "--quantity intensity" in command(line).err
+    assert "warning" not in command(f"{line} --quantity Thermodynamic").err
+
+
 def chosen(line):
     args = _parser().parse_args(["run", "file", *line.split()])
     return choose_methods([args.method], options.method_parameters(args))[0]
