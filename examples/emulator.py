@@ -1,63 +1,79 @@
-"""Fit a model that is not written in JAX: a NumPy emulator under emcee, with a prepared operator.
+"""From a training set of 21-cm models to the parameters behind a measured dipole.
 
-python examples/emulator.py [--steps N]      # needs emcee
+python examples/emulator.py
 """
 
-import argparse
+import itertools
 
-import emcee
 import jax
+import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import minimize
 
 import jboost
-from jboost import methods
 
 jax.config.update("jax_enable_x64", True)
 
-Z = np.linspace(5, 50, 451)
-CHANNELS = np.linspace(50e6, 150e6, 51)
-NOISE = 10e-6  # K in a_10, in each channel
-TRUTH = {"depth_mK": 160.0, "z_trough": 16.0, "duration": 2.6}
-LOW, HIGH = np.array([10.0, 10.0, 1.0]), np.array([500.0, 25.0, 6.0])
-WALKERS = 16
+NU21 = 1420.405751768e6
+NU = NU21 / (1 + np.linspace(5, 50, 451))  # the simulations' grid
+CHANNELS = np.linspace(50e6, 150e6, 51)  # the instrument's
+NOISE = 50e-6  # K in a_10, in each channel
+TRUTH = {"depth_mK": 160.0, "z_trough": 16.4, "duration": 2.6}
+LOW, HIGH = np.array([100.0, 14.5, 2.2]), np.array([250.0, 17.5, 3.4])
+POWERS = np.array([p for p in itertools.product(range(7), repeat=3) if sum(p) <= 6])
 
 
-def emulator(parameters):
-    """Stands for yours: `(walkers, 3)` to antenna temperatures in mK on Z, in plain NumPy."""
-    depth, middle, duration = parameters.T[..., None]
-    return -depth * np.exp(-0.5 * ((Z - middle) / duration) ** 2)
+def signal(nu, depth, middle, duration):
+    """The true antenna temperature in K, which no simulation gives exactly."""
+    return -1e-3 * depth * jnp.exp(-0.5 * ((NU21 / nu - 1 - middle) / duration) ** 2)
 
 
-def sample(steps):
-    """The second half of the chain, `(samples, 3)`."""
-    # The work on the grid happens here, once. For a rough emulator, choose a method that smooths.
-    operator = jboost.prepare(1420.405751768e6 / (1 + Z), CHANNELS, method=methods.Direct(), lmax=1)
+def training_set(count, random):
+    """Stands for yours: parameters `(count, 3)`, and their tables with a simulation's noise."""
+    parameters = random.uniform(LOW, HIGH, (count, 3))
+    t_ant = signal(NU, *parameters.T[..., None]) + 2e-4 * random.normal(size=(count, NU.size))
+    return parameters, jboost.Table(NU, t_ant)
 
-    def dipole(parameters):
-        return np.asarray(operator(1e-3 * emulator(parameters)))[:, 1]
 
-    random, truth = np.random.default_rng(0), np.array([*TRUTH.values()])
-    data = dipole(truth[None])[0] + NOISE * random.normal(size=CHANNELS.size)
+def train(parameters, tables):
+    """A polynomial emulator, from parameters to a table. A network would serve as well."""
 
-    def log_probability(parameters):
-        # Every walker goes in, inside the prior or not: a batch of a new size would compile again.
-        inside = np.clip(parameters, LOW, HIGH)
-        chi2 = (((dipole(inside) - data) / NOISE) ** 2).sum(axis=1)
-        return np.where((inside == parameters).all(axis=1), -chi2 / 2, -np.inf)
+    def terms(parameters):
+        scaled = (2 * parameters - LOW - HIGH) / (HIGH - LOW)
+        return jnp.stack([scaled**n for n in range(7)])[POWERS, np.arange(3)].prod(axis=1)
 
-    guess = np.array([140.0, 15.0, 3.0]) * (1 + 0.05 * random.normal(size=(WALKERS, 3)))
-    start = emcee.State(guess, random_state=np.random.RandomState(0).get_state())
-    sampler = emcee.EnsembleSampler(WALKERS, 3, log_probability, vectorize=True)
-    sampler.run_mcmc(start, steps)
-    return sampler.get_chain(discard=steps // 2, flat=True)
+    weights = np.linalg.lstsq(jax.vmap(terms)(parameters), tables.t_ant)[0]
+    return lambda parameters: terms(parameters) @ weights
+
+
+def recover(pool=30):
+    """The most likely parameters, and their covariance."""
+    random = np.random.default_rng(0)
+    parameters, tables = training_set(2000, random)
+    emulator = train(parameters, tables)
+
+    # Auto is fitted to a few of the tables. The pooled method then smooths every model alike.
+    family = jboost.boost(tables[:pool], lmax=1).method.pooled()
+    operator = jboost.prepare(NU, CHANNELS, method=family, lmax=1)
+    assert operator.valid.all()
+
+    sky = jboost.boost(lambda nu: signal(nu, *TRUTH.values()), CHANNELS, lmax=1).delta_a[1]
+    data = sky + NOISE * random.normal(size=CHANNELS.size)
+
+    def minus_log_likelihood(parameters):
+        return 0.5 * (((operator(emulator(parameters))[1] - data) / NOISE) ** 2).sum()
+
+    with_gradient = jax.jit(jax.value_and_grad(minus_log_likelihood))
+    best = minimize(with_gradient, (LOW + HIGH) / 2, jac=True, bounds=np.c_[LOW, HIGH]).x
+    return best, np.linalg.inv(jax.jit(jax.hessian(minus_log_likelihood))(best))
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--steps", type=int, default=3000)
-    chain = sample(parser.parse_args().steps)
-    for (name, truth), values in zip(TRUTH.items(), chain.T, strict=True):
-        print(f"{name:10} truth {truth:6.4g}   found {values.mean():.4g} +- {values.std():.2g}")
+    best, covariance = recover()
+    for (name, truth), found, error in zip(
+        TRUTH.items(), best, np.diag(covariance) ** 0.5, strict=True
+    ):
+        print(f"{name:10} truth {truth:6.4g}   found {found:.4g} +- {error:.2g}")
 
 
 if __name__ == "__main__":

@@ -32,8 +32,8 @@ def test_nuts_covers_the_truth_as_widely_as_fisher_forecasts(example):
         assert float(np.std(samples[name])) == pytest.approx(forecast[name], rel=0.25)
 
 
-def test_emcee_recovers_the_emulators_parameters(example):
+def test_a_pooled_operator_recovers_the_emulators_parameters(example):
     emulator = example("emulator")
-    chain, truth = emulator.sample(400), np.array([*emulator.TRUTH.values()])
-    assert np.all(abs(chain.mean(0) - truth) < 3 * chain.std(0))
-    assert np.all(chain.std(0) < 0.03 * truth)
+    (best, covariance), truth = emulator.recover(pool=4), np.array([*emulator.TRUTH.values()])
+    errors = np.diag(covariance) ** 0.5
+    assert np.all(abs(best - truth) < 3 * errors) and np.all(errors < 0.03 * truth)
