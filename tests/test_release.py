@@ -3,6 +3,7 @@
 import ast
 import contextlib
 import doctest
+import graphlib
 import importlib
 import re
 import shlex
@@ -50,14 +51,40 @@ LAYERS = [
 ]
 
 
+def module_name(path):
+    return ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+
+
+def imports_by_module():
+    """What each module imports of jboost. `from package import module` counts as the module."""
+    paths = {module_name(path): path for path in (ROOT / "jboost").rglob("*.py")}
+    graph = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                graph[name] |= {alias.name for alias in node.names} & paths.keys()
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{name} has a relative import"
+                inner = (f"{node.module}.{alias.name}" for alias in node.names)
+                graph[name] |= {x if x in paths else node.module for x in inner} & paths.keys()
+    return graph
+
+
 def test_imports_run_one_way():
     level = {part: index for index, parts in enumerate(LAYERS) for part in parts}
-    for path in (ROOT / "jboost").rglob("*.py"):
-        own = path.relative_to(ROOT / "jboost").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "jboost":
-                for part in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert level[part] <= level[own], f"{path} imports {part}"
+
+    def level_of(name):
+        return level[[*name.split("."), "__init__"][1]]
+
+    for name, imported in imports_by_module().items():
+        for other in imported:
+            assert level_of(other) <= level_of(name), f"{name} imports {other}"
+
+
+def test_imports_have_no_cycle_even_inside_a_folder():
+    graph = imports_by_module()
+    order = list(graphlib.TopologicalSorter(graph).static_order())  # or it names a cycle
+    assert order.index("jboost._support.errors") < order.index("jboost._core.boost")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -78,6 +105,6 @@ def test_the_code_on_a_page_runs_and_its_links_lead_somewhere(page, tmp_path):
 def test_the_examples_in_docstrings():
     paths = [p for p in (ROOT / "jboost").rglob("*.py") if ">>>" in p.read_text(encoding="utf-8")]
     for path in paths:
-        name = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+        name = module_name(path)
         outcome = doctest.testmod(importlib.import_module(name))
         assert outcome.attempted and not outcome.failed, name
