@@ -96,9 +96,6 @@ def concrete(value: object) -> NDArray[Any] | None:
     return np.asarray(value)
 
 
-known = concrete
-
-
 def spans_processes(value: object) -> bool:
     """For a value that is not traced."""
     return isinstance(value, jax.Array) and not (
@@ -117,7 +114,7 @@ def standard_promotion() -> Iterator[None]:
 
 
 def in_plain_modes(function: Callable[..., Output]) -> Callable[..., Output]:
-    """A function to `jit`, kept from two strict modes that callers choose for their own code.
+    """A function to trace, kept from two strict modes that callers choose for their own code.
 
     One forbids broadcasting between ranks. The other comes with `jax.make_mesh`, and would have
     every gather and reshape state its sharding; here the compiler works that out.
@@ -149,10 +146,6 @@ def _like(batch: ShapedArray, shape: tuple[int, ...]) -> jax.NamedSharding:
     axes = zip(batch.sharding.spec, batch.shape, shape, strict=False)
     shared = itertools.takewhile(lambda axis: axis[1] == axis[2], axes)
     return jax.NamedSharding(batch.sharding.mesh, jax.P(*(axis[0] for axis in shared)))
-
-
-def jit_by_size(function: Callable[..., Any], loops: bool = False, **_: Any) -> Callable[..., Any]:
-    return compiled(function, loops)
 
 
 @jax.jit
