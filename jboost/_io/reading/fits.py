@@ -72,7 +72,7 @@ def read_fits(content: bytes, options: Options) -> list[Stored]:
 
 def _rank(hdu: Any) -> int:
     """Tables come before images, except those that only serve an image's axis or beam."""
-    if not hdu.is_image:
+    if hasattr(hdu, "columns"):
         return 2 if hdu.name in ("WCS-TAB", "BEAMS") else 0
     if parse_label(hdu.name).role in ("error", "weight", "other", "axis"):
         return 5
