@@ -3,6 +3,7 @@
 import _thread
 import atexit
 import contextlib
+import ctypes
 import gc
 import io
 import os
@@ -100,6 +101,13 @@ def start_jax(*, own_process: bool) -> None:
     jax.config.update("jax_enable_x64", True)
     if own_process:
         _switch_on_cache()
+
+
+def release_memory() -> None:
+    """glibc keeps what the compiler has freed for the thread that compiled, where it lies idle."""
+    if sys.platform == "linux":
+        with suppress(AttributeError, OSError):  # another C library
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def _switch_on_cache() -> None:

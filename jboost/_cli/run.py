@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jboost._cli import console, inputs, options, summary
+from jboost._cli import console, inputs, options, process, summary
 from jboost._cli.console import Notices, waiting
 from jboost._cli.writers import Done, Origin, Outputs, Writer, commonest_kind
 from jboost._core import arguments
@@ -211,6 +211,8 @@ class Batch:
         work = f"compiling and running {name} for tables of {rows} rows"
         with waiting(work, self._args.quiet or rows in self._sizes):
             result = jax.device_get(self._observe(table))
+        if rows not in self._sizes:
+            process.release_memory()
         self._sizes.add(rows)
         if self._several:
             part = np.newaxis if isinstance(which, int) else slice(len(origins))
