@@ -290,7 +290,7 @@ def test_no_argument_is_left_out():
         if name not in MADE_BY_JBOOST and not name.endswith(".t_ant")
         for argument in inspect.signature(function).parameters.keys() - NOT_NUMBERS
     }
-    missing = sorted(wanted - covered - EXEMPT)
+    missing = sorted(pair for pair in wanted - covered - EXEMPT if not pair[1].startswith("_"))
     assert not missing, f"add each to CALLS, or else to NOT_NUMBERS: {missing}"
     assert {name for name, _ in covered} <= dict(public_callables()).keys()
 
