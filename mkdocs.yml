@@ -53,7 +53,6 @@ plugins:
           options:
             extensions: [dataclasses, docs/signatures.py]  # in this order, so that ours has the last word
             filters: ["!^_", "^__call__$"]
-            inherited_members: true
             # The parser cannot see that an Equinox module's fields are its arguments.
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
             docstring_section_style: list

@@ -34,11 +34,11 @@ def _sign(entry: Any, value: Any) -> None:
         for name in value.__all__:
             _sign(entry[name], getattr(value, name))
     elif entry.is_function:
-        entry.parameters = _parameters(value)
+        entry.parameters, entry.overloads = _parameters(value), None
     elif entry.is_attribute:
         entry.annotation = entry.value = None
     else:
-        for name, member in entry.all_members.items():
+        for name, member in entry.members.items():
             if not name.startswith("_") or name == "__call__":
                 _sign(member, getattr(value, name, None))
         if entry.name in _RETURNED or issubclass(value, Exception):
