@@ -46,7 +46,7 @@ markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
 plugins:
-  - search
+  - search: {separator: '[\s\-,.:=()\[\]"/]+'}  # so that names are found inside code
   - mkdocstrings:
       handlers:
         python:
