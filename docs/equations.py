@@ -10,7 +10,7 @@ from latex2mathml.converter import convert
 _EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.S)
 # Where the converter's MathML would not look as TeX does.
 _AS_IN_TEX = {
-    r"<mo>(?:/|&#x0002F;)</mo>": "<mi>/</mi>",
+    r'<mo(?: stretchy="false")?>(&#x0002F;|&#x0007C;)</mo>': r"<mi>\1</mi>",  # / and |
     r"(?<=&#x0003D;</mo>)<mo>(?=&#x02212;)": '<mo form="prefix">',  # a minus after "="
     r"<mi>(ln|log|exp|cos|sin|coth)</mi>": r'<mo lspace="0.1em" rspace="0.15em">\1</mo>',
     r"<mi>(&#x003(?:9[0-9A-F]|A[0-9]);)</mi>": r'<mi mathvariant="normal">\1</mi>',  # Δ, Ω
