@@ -53,8 +53,7 @@ plugins:
           options:
             extensions: [dataclasses, docs/signatures.py]  # in this order, so that ours has the last word
             filters: ["!^_", "^__call__$"]
-            # The parser cannot see that an Equinox module's fields are its arguments.
-            docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            docstring_options: {returns_multiple_items: false, warn_missing_types: false}
             docstring_section_style: list
             merge_init_into_class: true
             members_order: [__all__, source]

@@ -11,7 +11,7 @@ _EQUATION = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>
 # Where the converter's MathML would not look as TeX does.
 _AS_IN_TEX = {
     r'<mo(?: stretchy="false")?>(&#x0002F;|&#x0007C;)</mo>': r"<mi>\1</mi>",  # / and |
-    r"(?<=&#x0003D;</mo>)<mo>(?=&#x02212;)": '<mo form="prefix">',  # a minus after "="
+    r"((?:&#x0003D;|&#x00028;|\[)</mo><mo)(?=>&#x02212;)": r'\1 form="prefix"',  # − after = ( [
     r"<mi>(ln|log|exp|cos|sin|coth)</mi>": r'<mo lspace="0.1em" rspace="0.15em">\1</mo>',
     r"<mi>(&#x003(?:9[0-9A-F]|A[0-9]);)</mi>": r'<mi mathvariant="normal">\1</mi>',  # Δ, Ω
 }
