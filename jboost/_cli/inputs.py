@@ -18,9 +18,8 @@ from jboost._cli import console, options
 from jboost._cli.options import METHOD_NAMES, NU_FORMS, SPECTRUM_NAMES, flag, number
 from jboost._inputs import checks
 from jboost._inputs.table import Table
-from jboost._io.atomic import ending, require_writable
+from jboost._io.files import ending, read_bytes, require_writable
 from jboost._io.reading.tables import TableFile, read_axis, read_transmission
-from jboost._io.source import read_bytes
 from jboost._io.storing.methods import load_method
 from jboost._support.errors import JboostError, Option, parts_of
 from jboost._support.ranges import parse_steps

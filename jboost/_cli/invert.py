@@ -15,12 +15,10 @@ from jboost._core.convert import convert, in_quantity
 from jboost._core.inverse import invert
 from jboost._core.result import Result
 from jboost._inputs import checks
-from jboost._io.atomic import ending
+from jboost._io.files import ending, read_bytes
 from jboost._io.reading.tables import TableFile
 from jboost._io.reading.units import antenna_slope
-from jboost._io.source import read_bytes
-from jboost._io.storing import monopoles
-from jboost._io.storing.results import load_result
+from jboost._io.storing.results import MONOPOLE_ENDINGS, load_result, monopole_text, save_monopole
 from jboost._physics.constants import BETA, QUANTITY_UNITS, T0
 from jboost._physics.harmonics import norms
 from jboost._support.arrays import Floats
@@ -121,7 +119,7 @@ def _of_table(content: bytes, args: argparse.Namespace) -> Dipole:
 def run(args: argparse.Namespace) -> int:
     to_file = args.output not in (None, "-")
     if to_file:
-        ending(args.output, monopoles.ENDINGS)
+        ending(args.output, MONOPOLE_ENDINGS)
     Inputs(args).check_outputs([args.output, args.plot])
     anchor = _anchor(args.anchor) if args.anchor else None
 
@@ -138,9 +136,9 @@ def run(args: argparse.Namespace) -> int:
         )
     about: dict[str, object] = {"anchor": anchor, "beta": beta, "quantity": quantity, "t0": t0}
     if to_file:
-        monopoles.save_monopole(found, about, args.output)
+        save_monopole(found, about, args.output)
     else:
-        sys.stdout.writelines(monopoles.csv_text(found, about))
+        sys.stdout.writelines(monopole_text(found, about))
         sys.stdout.flush()
     if args.plot:
         from jboost._io.plots.commands import plot_monopole

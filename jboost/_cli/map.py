@@ -13,14 +13,14 @@ from jboost._cli.inputs import Inputs, choose_methods
 from jboost._inputs import checks
 from jboost._inputs.function import UserFunction
 from jboost._inputs.table import Table
-from jboost._io.atomic import atomic_write, ending
+from jboost._io.files import atomic_write, ending
 from jboost._physics.constants import BETA
 from jboost._physics.harmonics import norms
 from jboost._support.arrays import Floats
 from jboost._support.errors import JboostError, warn
 from jboost._support.version import __version__
 from jboost.methods import Method
-from jboost.sky import Sky, _healpix
+from jboost.sky import Sky, _harmonics
 
 _COORDSYS = {"galactic": "G", "equatorial": "C", "ecliptic": "E"}
 _PIXELS_AT_ONCE = 2**18
@@ -33,8 +33,8 @@ def run(args: argparse.Namespace) -> int:
         raise JboostError("there is nothing to write: give -o sky.fits, --plot sky.png or both")
     if args.output:
         ending(args.output, (".fits", ".fit"))
-        _healpix.pixel_count(args.nside, args.nest)
-        _healpix.healpy()
+        _harmonics.pixel_count(args.nside, args.nest)
+        _harmonics.healpy()
     Inputs(args).check_outputs([args.output, args.plot])
     ells = sorted(set(args.ells or range(args.lmax + 1)).difference(args.without or ()))
     if not ells and args.lmax >= 0:
@@ -112,7 +112,7 @@ def _source(args: argparse.Namespace) -> tuple[Table | UserFunction, Method | No
 
 def _save_map(sky: Sky, velocity: Floats, ells: list[int], args: argparse.Namespace) -> None:
     """A HEALPix FITS file, written a piece at a time so that any nside fits."""
-    pixels = _healpix.pixel_count(args.nside, args.nest)
+    pixels = _harmonics.pixel_count(args.nside, args.nest)
     header = _layout(sky, args.nside, args.nest)
     source = args.file or " + ".join(args.spectrum or ["none"])
     header.extend(
@@ -135,7 +135,7 @@ def _save_map(sky: Sky, velocity: Floats, ells: list[int], args: argparse.Namesp
         stream.write((fits.PrimaryHDU().header.tostring() + header.tostring()).encode())
         for start in range(0, pixels, _PIXELS_AT_ONCE):
             piece = np.arange(start, min(start + _PIXELS_AT_ONCE, pixels))
-            centres = _healpix.centres(args.nside, piece, args.nest)
+            centres = _harmonics.centres(args.nside, piece, args.nest)
             stream.write(np.asarray(sky.at(centres)[0], ">f8").tobytes())
         stream.write(bytes(-8 * pixels % _FITS_BLOCK))
 

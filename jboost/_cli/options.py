@@ -3,7 +3,7 @@
 import argparse
 from typing import Any
 
-from jboost._io.source import TABLE_FORMATS
+from jboost._io.files import TABLE_FORMATS
 from jboost._physics.constants import BETA, DEFAULT_QUANTITY, NU21, QUANTITY_UNITS, T0
 from jboost._support.errors import JboostError
 

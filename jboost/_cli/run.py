@@ -16,7 +16,7 @@ import numpy as np
 from jboost._cli import console, inputs, options, process, summary
 from jboost._cli.console import Notices, waiting
 from jboost._cli.writers import Done, Origin, Outputs, Writer, commonest_kind
-from jboost._core import arguments
+from jboost._core import validation
 from jboost._core.boost import boost
 from jboost._core.result import Result, map_batch
 from jboost._core.tables import Unsuited
@@ -67,7 +67,7 @@ class Batch:
         self._args = args
         self._said: set[str] = set()
         (method,) = inputs.choose_methods([args.method or "auto"], options.method_parameters(args))
-        self._method = arguments.checked_method(method, TableMethod, args.lmax)
+        self._method = validation.checked_method(method, TableMethod, args.lmax)
         self._fits = isinstance(method, Auto) and method._needs_table()
         if args.bandpass and args.quantity == "thermodynamic":
             raise JboostError(

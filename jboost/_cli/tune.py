@@ -13,14 +13,14 @@ from jboost._cli.inputs import Inputs, choose_methods
 from jboost._core.tuning import Tuned, tune
 from jboost._inputs.checks import Number
 from jboost._inputs.table import Table
-from jboost._io.atomic import ending
+from jboost._io.files import ending
 from jboost._io.storing.methods import save_method
 from jboost._physics.constants import T0
 from jboost._physics.quantities import per_antenna
 from jboost._support.errors import JboostError, warn
 from jboost.methods._base import Method
 from jboost.spectra import Spectrum
-from jboost.spectra._noise import noise_levels
+from jboost.spectra._base import noise_levels
 
 _PAPERS_DEGREE = 9
 _POOR_FIT = 10  # in units of the noise

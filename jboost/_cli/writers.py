@@ -13,10 +13,9 @@ import numpy as np
 
 from jboost._cli.inputs import Inputs
 from jboost._core.result import Result, map_batch, map_fits
-from jboost._io.atomic import ending
-from jboost._io.reading.hdf5 import require_h5py
-from jboost._io.storing import hdf5
-from jboost._io.storing.formats import Record, csv_text
+from jboost._io.files import ending
+from jboost._io.reading.array_files import require_h5py
+from jboost._io.storing import formats
 from jboost._io.storing.methods import save_method
 from jboost._io.storing.results import ENDINGS, save_record, to_record
 from jboost._support.errors import JboostError, Option, warn
@@ -85,7 +84,7 @@ class Outputs:
         output = args.output or "-"
         if output.endswith(("/", os.sep)) or os.path.isdir(output):
             output = os.path.join(output, _NAME + ".csv")
-        self._is_hdf5 = output != "-" and ending(output, ENDINGS) in hdf5.ENDINGS
+        self._is_hdf5 = output != "-" and ending(output, ENDINGS) in formats.HDF5_ENDINGS
         if self._is_hdf5:
             require_h5py()
         paths = {"output": output, "method": args.save_method, "plot": args.plot}
@@ -122,7 +121,7 @@ class Outputs:
             self.refuse(_OTHER_GRID, origin)
         return done.kind() == kind
 
-    def record(self, result: Result, **origin: object) -> Record:
+    def record(self, result: Result, **origin: object) -> formats.Record:
         files = {key: path for key in ("bandpass", "reference") if (path := vars(self.args)[key])}
         return to_record(result, self.args.amplitude, **origin, **files)
 
@@ -133,7 +132,7 @@ class Outputs:
             else:
                 record = self.record(result, source=origins[0].title, read_as=origins[0].read_as())
             if paths["output"] == "-":
-                sys.stdout.writelines(csv_text(record))
+                sys.stdout.writelines(formats.csv_text(record))
             else:
                 save_record(record, paths["output"])
         if "method" in paths:
@@ -194,7 +193,7 @@ def _streamed(outputs: Outputs) -> Iterator[Writer]:
     def add(done: Done) -> None:
         nonlocal file, kind
         if file is None:
-            file, kind = stack.enter_context(hdf5.growing(outputs.all["output"])), done.kind()
+            file, kind = stack.enter_context(formats.growing(outputs.all["output"])), done.kind()
         if not outputs.admits(done, kind):
             return
         fits = _fits(done.result)

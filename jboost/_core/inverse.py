@@ -17,8 +17,8 @@ import scipy.linalg
 from jax import Array
 from jaxtyping import Float
 
-from jboost._core.arguments import require_inside
 from jboost._core.convert import convert, in_quantity
+from jboost._core.validation import require_inside
 from jboost._inputs import checks
 from jboost._inputs.checks import Number, Numbers
 from jboost._numerics.antiderivative import Antiderivative

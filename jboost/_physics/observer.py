@@ -13,7 +13,7 @@ from jboost._physics import harmonics, projection, quantities
 from jboost._physics.constants import KELVIN_PER_HZ
 from jboost._physics.doppler import SpectralFunction
 from jboost._physics.harmonics import ROOT_4PI, Multipoles
-from jboost._physics.panels import Panels
+from jboost._physics.projection import Panels
 from jboost._support.compiling import compiled
 
 

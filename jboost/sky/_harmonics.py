@@ -1,9 +1,10 @@
-"""Spherical harmonics, and the Legendre coefficients b_ℓ of axisymmetric beams.
+"""Spherical harmonics, HEALPix pixels, and the Legendre coefficients b_ℓ of axisymmetric beams.
 
 The harmonics are polynomials in a unit vector, so that they are smooth at the poles.
 """
 
 import math
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +19,8 @@ from jboost._support.arrays import Floats
 from jboost._support.compiling import concrete, standard_promotion
 from jboost._support.errors import JboostError, warn
 from jboost._support.limits import MAX_LMAX
+
+MAX_NSIDE = 8192
 
 
 def healpy_order(lmax: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
@@ -136,3 +139,22 @@ def _require_angles(degrees: Array) -> None:
         warn(
             f"theta ends at {host[-1]:.5g}, and is read in degrees: convert it if it is in radians"
         )
+
+
+def healpy() -> ModuleType:
+    try:
+        import healpy
+    except ImportError:
+        raise JboostError("HEALPix maps need healpy: run `pip install healpy`") from None
+    return healpy
+
+
+def pixel_count(nside: int, nest: bool) -> int:
+    nside = checks.whole_number(nside, "nside", 1, MAX_NSIDE)
+    if nest and nside & (nside - 1):
+        raise JboostError(f"nside is {nside}: nested maps need a power of two")
+    return 12 * nside**2
+
+
+def centres(nside: int, pixels: NDArray[np.intp], nest: bool) -> Floats:
+    return np.stack(healpy().pix2vec(nside, pixels, nest=nest), axis=-1)

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jboost._core import arguments, review
+from jboost._core import validation
 from jboost._core.boost import SkyOptions, boost
 from jboost._core.result import Result
 from jboost._inputs import checks
@@ -119,7 +119,7 @@ def scan(
     towards = directions(pointings, "pointings", frame_name(frame))
     velocity = over_c(velocity, frame)
     table = spectrum if isinstance(spectrum, Table) else None
-    nu = arguments.observed_frequencies(None if table is None else table.nu, nu)
+    nu = validation.observed_frequencies(None if table is None else table.nu, nu)
     batch = () if table is None else table.t_ant.shape[:-1]
     _require_samples(towards, velocity, nu.size * math.prod(batch))
     factors = _PENCIL if beam is None else _beam(beam, nu)
@@ -185,7 +185,7 @@ def _orders(ells: int, is_table: bool, options: SkyOptions) -> tuple[int, int]:
     named, limit = options.get("method"), (Auto if is_table else Exact)._highest_ell
     if named is not None:
         kind: Any = TableMethod if is_table else FunctionMethod
-        limit = arguments.checked_method(named, kind, 0)._highest_ell
+        limit = validation.checked_method(named, kind, 0)._highest_ell
     if "lmax" in options:
         lmax = checks.whole_number(options["lmax"], "lmax", 0, MAX_LMAX)
         return lmax, min(max(lmax, min(lmax + 2, _USUAL_LMAX)), limit)
@@ -218,7 +218,7 @@ def _along_pointings(
     options: SkyOptions,
 ) -> Array:
     quantity, t0 = options.get("quantity", DEFAULT_QUANTITY), options.get("t0", T0)
-    observer = arguments.checked_observer(nu, fastest, 1, quantity, t0, options.get("reference"))
+    observer = validation.checked_observer(nu, fastest, 1, quantity, t0, options.get("reference"))
 
     def of_function(function: SpectralFunction) -> Array:
         signal = _pencil(function, nu, samples, observer, *how, small=False)
@@ -230,13 +230,13 @@ def _along_pointings(
         return of_function(jax.tree_util.Partial(jnp.zeros_like))
     if not isinstance(spectrum, Table):
         signal = of_function(pointwise(spectrum, "spectrum"))
-        if review.may_be_starlight(quantity, nu):
+        if validation.may_be_starlight(quantity, nu):
             _boosted(spectrum, nu, fastest, 0, options)  # for its warning
         return signal
-    arguments.require_rows(spectrum.nu, Auto())
+    validation.require_rows(spectrum.nu, Auto())
     if not tracing((spectrum, nu, observer)):
         _boosted(spectrum, nu, fastest, 1, options)  # for its warnings
-    antenna = arguments.checked_observer(nu, fastest, 1, "antenna", t0)
+    antenna = validation.checked_observer(nu, fastest, 1, "antenna", t0)
 
     def of_table(rows: tuple[Array, Array | None], _: object) -> Array:
         return of_function(curve_of(Table(spectrum.nu, *rows), antenna))
@@ -253,7 +253,7 @@ def _refuse(
     seen = jnp.concatenate([nu * shifts[sample], nu])
     t_ant = Elementwise(function)(seen)
     checks.require_finite_spectrum(t_ant, seen)
-    review.refuse_not_finite(t_ant, seen, observer)
+    validation.refuse_not_finite(t_ant, seen, observer)
 
 
 def _samples_of(pointings: Vectors, velocity: Vectors) -> Samples:

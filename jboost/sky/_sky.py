@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float
 
-from jboost._core import review
+from jboost._core import validation
 from jboost._core.boost import SkyOptions, boost
 from jboost._core.result import Result
 from jboost._inputs import checks
@@ -32,7 +32,6 @@ from jboost.sky._coordinates import (
     solar_velocity,
     unit_vectors,
 )
-from jboost.sky._healpix import centres, pixel_count
 
 # An observer at rest has no direction. One that creeps has, and has the same gradient.
 CREEP = (0.0, 0.0, 1e-30)
@@ -104,9 +103,9 @@ class Sky(eqx.Module):
 
     def healpix(self, nside: int, *, nest: bool = False) -> Array:
         """The signal at the centres of HEALPix pixels, `(..., n, 12 nside²)`. Needs healpy."""
-        pixels = pixel_count(nside, nest)
+        pixels = _harmonics.pixel_count(nside, nest)
         self._require_room(pixels)
-        return self.at(centres(nside, np.arange(pixels), nest))
+        return self.at(_harmonics.centres(nside, np.arange(pixels), nest))
 
     @standard_promotion()
     def alm(self, layout: str = "healpy") -> Array:
@@ -296,10 +295,10 @@ def observe(
     sky = seen_at(velocity) if velocity.ndim == 1 else _at_each(seen_at, velocity)
     if "lmax" not in options:
         warn_if_truncated(sky._patterns[0].a, sky.valid)
-    if velocity.ndim > 1 and review.may_be_starlight(
+    if velocity.ndim > 1 and validation.may_be_starlight(
         options.get("quantity", DEFAULT_QUANTITY), sky.nu
     ):
-        review.warn_of_starlight(sky.nu, sky._patterns[0].a)
+        validation.warn_of_starlight(sky.nu, sky._patterns[0].a)
     return sky
 
 

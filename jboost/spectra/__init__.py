@@ -3,7 +3,7 @@
 Each is a pytree whose leaves are its parameters. They add, also to plain functions, and scale.
 """
 
-from jboost.spectra._base import Spectrum
+from jboost.spectra._base import Spectrum, add_noise
 from jboost.spectra._counts import from_counts
 from jboost.spectra._formulas import (
     Edges,
@@ -16,7 +16,6 @@ from jboost.spectra._formulas import (
     TemperatureShift,
     YDistortion,
 )
-from jboost.spectra._noise import add_noise
 
 __all__ = [
     "Edges",

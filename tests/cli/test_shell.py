@@ -51,7 +51,7 @@ def test_ctrl_c_ends_the_process_by_its_signal_so_that_a_loop_stops(body):
 )
 def test_a_job_that_is_ended_leaves_the_old_file_and_no_draft(folder, name, ending):
     body = (
-        "from jboost._io.atomic import atomic_write; "
+        "from jboost._io.files import atomic_write; "
         f"send = lambda: signal.raise_signal(signal.{name})\n"
         f"    with atomic_write('signal.txt'):\n        {ending}"
     )

@@ -17,7 +17,7 @@ same = np.testing.assert_allclose
 def test_the_limit_on_size_is_for_all_the_arrays_read_and_the_chosen_one_comes_first(
     tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("jboost._io.source.MAX_FILE_BYTES", 2**20)
+    monkeypatch.setattr("jboost._io.files.MAX_FILE_BYTES", 2**20)
     models = np.tile(MK, (6000, 1))  # 0.6 MiB
     hdf5(path := tmp_path / "sets.h5", z=Z, a=models, b=2 * models)
     same(read_table(path, unit="K", y_column="b", models=1).t_ant, 2 * MK)

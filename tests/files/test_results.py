@@ -23,7 +23,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 import jboost
 from jboost import JboostError, Result, load_method, load_result, methods, save_method, save_result
-from jboost._io.atomic import atomic_write
+from jboost._io.files import atomic_write
 from jboost._io.storing.results import save_record, to_record
 
 ENDINGS = [".csv", ".ecsv", ".fits", ".npz", ".h5"]

@@ -260,10 +260,10 @@ def test_limits_refuse_before_reading(saved, monkeypatch):
         sparse.truncate(2**30 + 1)
     with pytest.raises(JboostError, match="1025 MiB to read, past the limit of 1024"):
         read_table(path)
-    monkeypatch.setattr("jboost._io.source.MAX_ROWS", 9)
+    monkeypatch.setattr("jboost._io.files.MAX_ROWS", 9)
     with pytest.raises(JboostError, match="10 rows, past the limit of 9"):
         read_table(saved(rows()))
-    monkeypatch.setattr("jboost._io.source.MAX_FILE_BYTES", 2**20)
+    monkeypatch.setattr("jboost._io.files.MAX_FILE_BYTES", 2**20)
     for source in (io.BytesIO(bytes(2**21)), io.BytesIO(gzip.compress(bytes(2**21)))):
         with pytest.raises(JboostError, match="2 MiB"):
             read_table(source)

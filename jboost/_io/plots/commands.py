@@ -7,8 +7,8 @@ from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
 from jboost._core.inverse import Monopole
 from jboost._core.tuning import Tuned
-from jboost._core.tuning.space import is_width
-from jboost._io.atomic import FilePath
+from jboost._core.tuning.loss import is_width
+from jboost._io.files import FilePath
 from jboost._io.plots.style import COLOURS, GREY, frequency_axis, new_figure, plain, short_unit
 from jboost._support.arrays import Floats
 from jboost.sky import Sky, direction

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from jboost._core.result import Result
 from jboost._inputs import checks
-from jboost._io.atomic import FilePath
+from jboost._io.files import FilePath
 from jboost._io.plots import style
 from jboost._io.plots.style import COLOURS, GREY, plain
 from jboost._physics.harmonics import norms

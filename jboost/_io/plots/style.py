@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jboost._io.atomic import FilePath, atomic_write, ending
+from jboost._io.files import FilePath, atomic_write, ending
 from jboost._physics.quantities import frequency_unit
 from jboost._support.arrays import Floats
 

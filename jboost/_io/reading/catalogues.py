@@ -11,8 +11,8 @@ import numpy as np
 from astropy.table import MaskedColumn, Table
 from astropy.utils.exceptions import AstropyWarning
 
-from jboost._io.reading.raw import Stored, columns_of, pick
-from jboost._io.source import damaged, require_rows, require_size
+from jboost._io.files import damaged, require_rows, require_size
+from jboost._io.reading.layout import Stored, columns_of, pick
 from jboost._support.errors import JboostError, Option
 
 _NAMES = {"ecsv": "ECSV file", "cds": "machine-readable table", "ipac": "IPAC table"}

@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jboost._io.reading.labels import SECONDARY, SIGNAL, Label, parse_label, parse_upper_case_label
-from jboost._io.reading.layout import NO_AXIS, is_grid
+from jboost._io.reading.layout import NO_AXIS, RawTable, is_grid, is_index, listing
 from jboost._io.reading.options import ColumnKeys
-from jboost._io.reading.raw import RawTable, is_index, listing
 from jboost._io.reading.units import Unit
 from jboost._support.errors import JboostError, Option, Part, warn
 from jboost._support.ranges import parse_ranges

@@ -13,11 +13,11 @@ from astropy import units
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
+from jboost._io.files import damaged, decoded, require_rows
 from jboost._io.reading.labels import Label, parse_label, with_unit
+from jboost._io.reading.layout import HEADER_AXIS, Stored, columns_of, pick
 from jboost._io.reading.options import Options
-from jboost._io.reading.raw import HEADER_AXIS, Stored, columns_of, pick
 from jboost._io.reading.units import Unit, parse_unit, to_hertz
-from jboost._io.source import damaged, decoded, require_rows
 from jboost._support.errors import JboostError, Option, warn
 
 # The spectral types of the FITS standard. The first have these units if the header gives none.

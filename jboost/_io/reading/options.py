@@ -8,9 +8,8 @@ from typing import Literal
 import numpy as np
 
 from jboost._inputs import checks
-from jboost._io.atomic import FilePath
+from jboost._io.files import FilePath, Source
 from jboost._io.reading.units import given_unit, parse_unit, to_hertz
-from jboost._io.source import Source
 from jboost._physics.constants import NU21, T0
 from jboost._support.errors import Argument, JboostError, Option
 from jboost._support.ranges import parse_ranges

@@ -12,14 +12,13 @@ from numpy.typing import NDArray
 
 from jboost._inputs import checks
 from jboost._inputs.table import Table
+from jboost._io.files import Source
 from jboost._io.reading import units
 from jboost._io.reading.columns import Column, Columns, unit_of_column
-from jboost._io.reading.files import axis_in_file, read_raw_table
+from jboost._io.reading.dispatch import axis_in_file, read_raw_table
 from jboost._io.reading.labels import parse_label
-from jboost._io.reading.layout import NO_AXIS, require_axis
+from jboost._io.reading.layout import NO_AXIS, RawTable, require_axis
 from jboost._io.reading.options import ColumnKey, Options
-from jboost._io.reading.raw import RawTable
-from jboost._io.source import Source
 from jboost._physics.constants import NU21
 from jboost._support.arrays import Floats
 from jboost._support.errors import JboostError, Option, Part, parts_of, warn

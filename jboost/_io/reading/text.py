@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 
 from jboost._io.reading.cells import Dialect, detect_dialect
 from jboost._io.reading.labels import parse_label, with_unit, without_footnotes
-from jboost._io.reading.layout import NO_AXIS
-from jboost._io.reading.raw import RawTable, is_index, spans
+from jboost._io.reading.layout import NO_AXIS, RawTable, is_index, spans
 from jboost._io.reading.units import parse_unit
 from jboost._support.arrays import Floats
 from jboost._support.errors import JboostError, Option, warn

@@ -3,25 +3,54 @@
 import io
 import json
 import math
+import os
 import re
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
+from contextlib import contextmanager, suppress
+from typing import IO, TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jboost._io.reading.array_files import load_npz
-from jboost._io.source import text_lines
+from jboost._io.files import FilePath, atomic_path, require_size, text_lines
+from jboost._io.reading.array_files import load_npz, own_datasets, require_h5py, unpacked_size
 from jboost._io.storing.methods import Arrays
 from jboost._io.storing.versions import require_stamp
 from jboost._support.errors import JboostError
+from jboost._support.limits import MAX_OUTPUT_VALUES, require_within
+
+if TYPE_CHECKING:
+    import h5py
+    from astropy.table import Table
 
 # In the order of their columns.
 FIELDS = ("nu", "delta_a", "delta_r", "valid", "sigma", "a")
 _FOR_EACH_ELL = ("delta_a", "sigma", "a")
 # Written on request for people to read, and never loaded back.
 _DERIVED = ("amplitude", "amplitude_sigma")
+_FITTED = "fitted_"
+_ROWS_AT_ONCE = 4096
+_ENTRY = re.compile(r"# (\w+): (.*)")
+_JSON_STRING = re.compile(r'"(?:[^"\\]|\\.)*"')
+_FORMULA = re.compile(r'(?<=[",; ])[-=+@]')
+# What FITS readers show at a glance. The JSON beside them is what loads back.
+_CARDS = {
+    "FORMAT": "format",
+    "FORMATV": "format_version",
+    "JBOOSTV": "jboost_version",
+    "QUANTITY": "quantity",
+    "BETA": "beta",
+    "T0": "t0",
+    "METHOD": "method",
+}
+
+HDF5_ENDINGS = (".h5", ".hdf5")
+
+_FITTED_GROUP = "fitted/"
+# What HDF5 viewers show at a glance. The JSON beside them is what loads back.
+_SHOWN = ("format", "format_version", "jboost_version", "quantity", "beta", "t0", "method")
+_VALUES_IN_A_CHUNK = 2**15
 
 
 class Record(NamedTuple):
@@ -78,26 +107,6 @@ def from_columns(about: dict[str, Any], columns: Mapping[str, Any], arrays: Arra
         if name != "sigma" or "sigma_0" in columns:
             fields[name] = np.stack([restored(f"{name}_{ell}") for ell in range(ells)], axis=-2)
     return Record(about, fields, arrays)
-
-
-if TYPE_CHECKING:
-    from astropy.table import Table
-
-_FITTED = "fitted_"
-_ROWS_AT_ONCE = 4096
-_ENTRY = re.compile(r"# (\w+): (.*)")
-_JSON_STRING = re.compile(r'"(?:[^"\\]|\\.)*"')
-_FORMULA = re.compile(r'(?<=[",; ])[-=+@]')
-# What FITS readers show at a glance. The JSON beside them is what loads back.
-_CARDS = {
-    "FORMAT": "format",
-    "FORMATV": "format_version",
-    "JBOOSTV": "jboost_version",
-    "QUANTITY": "quantity",
-    "BETA": "beta",
-    "T0": "t0",
-    "METHOD": "method",
-}
 
 
 def csv_text(record: Record) -> Iterator[str]:
@@ -231,3 +240,110 @@ def _astropy_table(record: Record) -> "tuple[dict[str, Any], Table]":
     about, columns = to_columns(record)
     with warnings.catch_warnings(action="ignore"):  # astropy lacks K_CMB, but keeps its name
         return about, Table(columns, units={name: unit_of(name, about) for name in columns})
+
+
+class Growing:
+    """An HDF5 file that takes batch after batch of tables on one grid, to any size."""
+
+    def __init__(self, file: "h5py.File") -> None:
+        self._file = file
+        self._about: dict[str, Any] = {}
+        self.count = 0
+
+    def add(self, record: Record, each: Mapping[str, NDArray[Any]], **origin: NDArray[Any]) -> None:
+        """`each` holds the method's values that were fitted to each table."""
+        growing = {name: array for name, array in record.fields.items() if name != "nu"}
+        growing |= {_FITTED_GROUP + name: array for name, array in each.items()} | origin
+        if not self._about:
+            shared = {name: array for name, array in record.arrays.items() if name not in each}
+            parameters = {k: v for k, v in record.about["parameters"].items() if k not in each}
+            self._about = record.about | {"parameters": parameters, "fitted": [*shared, *each]}
+            _store(self._file, Record({}, {"nu": record.fields["nu"]}, shared))
+            for name, array in growing.items():
+                self._start(name, array)
+        start, self.count = self.count, self.count + record.about["shape"][0]
+        for name, array in growing.items():
+            self._file[name].resize(self.count, axis=0)
+            self._file[name][start:] = array
+
+    def describe(self) -> None:
+        _describe(self._file, self._about | {"shape": [self.count, *self._about["shape"][1:]]})
+
+    def _start(self, name: str, array: NDArray[Any]) -> None:
+        one, is_text = array.shape[1:], array.dtype.kind == "O"
+        self._file.create_dataset(
+            name,
+            (0, *one),
+            require_h5py().string_dtype() if is_text else array.dtype,
+            maxshape=(None, *one),
+            chunks=(min(max(_VALUES_IN_A_CHUNK // math.prod(one), 1), 256), *one),
+            fletcher32=not is_text,
+        )
+
+
+@contextmanager
+def growing(path: FilePath) -> Iterator[Growing]:
+    """The file takes the place of `path` only if the block ends without error."""
+    with _created(path) as file:
+        yield (tables := Growing(file))
+        tables.describe()
+
+
+def write_hdf5(record: Record, path: FilePath) -> None:
+    with _created(path) as file:
+        _store(file, record)
+        _describe(file, record.about)
+
+
+def read_hdf5(source: str | IO[bytes], size: int) -> Record:
+    """`size` is the file's. What it holds uncompressed may pass the limit on other files."""
+    with require_h5py().File(source, "r") as file:
+        datasets = own_datasets(file)
+        datasets = {
+            path: each
+            for path, each in datasets.items()
+            if path in ("about", *FIELDS) or path.startswith(_FITTED_GROUP)
+        }
+        unpacked = sum(unpacked_size(each, each.dtype.itemsize) for each in datasets.values())
+        if unpacked > size:
+            require_size(unpacked)
+        about = json.loads(datasets["about"][()].tobytes()) if "about" in datasets else {}
+        require_stamp(about, "result")
+        count = math.prod(about["shape"])
+        require_within(MAX_OUTPUT_VALUES, "the result", count, "values", "read parts with h5py")
+        fields = {name: datasets[name][()] for name in FIELDS if name in datasets}
+        return Record(about, fields, {k: datasets[_FITTED_GROUP + k][()] for k in about["fitted"]})
+
+
+@contextmanager
+def _created(path: FilePath) -> "Iterator[h5py.File]":
+    library = require_h5py()
+    with atomic_path(path) as draft:
+        # Version 1.10 of the format has checksums on all its structure. With no cache of chunks,
+        # a full disk shows at the write that meets it.
+        file = library.File(os.fspath(draft), "w", libver="v110", locking=False, rdcc_nbytes=0)
+        try:
+            yield file
+        except BaseException:
+            with suppress(Exception):
+                file.close()
+            raise
+        try:
+            file.close()
+        except RuntimeError as error:
+            raise OSError(str(error)) from None
+
+
+def _store(file: "h5py.File", record: Record) -> None:
+    fitted = {_FITTED_GROUP + name: array for name, array in record.arrays.items()}
+    for name, array in (record.fields | fitted).items():
+        file.create_dataset(name, data=array, fletcher32=bool(array.ndim and array.size))
+
+
+def _describe(file: "h5py.File", about: dict[str, Any]) -> None:
+    text = np.frombuffer(json.dumps(about).encode(), np.uint8)
+    file.create_dataset("about", data=text, fletcher32=True)
+    file.attrs.update({key: about[key] for key in _SHOWN})
+    for name in file:
+        if unit := unit_of("nu_Hz" if name == "nu" else f"{name}_0", about):
+            file[name].attrs["unit"] = unit

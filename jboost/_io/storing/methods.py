@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jboost import methods
-from jboost._io.atomic import FilePath, atomic_write
-from jboost._io.source import Source, damaged, read_bytes, text_lines
+from jboost._io.files import FilePath, Source, atomic_write, damaged, read_bytes, text_lines
 from jboost._io.storing.versions import require_stamp, stamp
 from jboost._support.compiling import concrete
 from jboost._support.errors import JboostError

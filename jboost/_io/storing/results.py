@@ -1,17 +1,28 @@
-"""Saving and loading a result, in the format that the file's ending names."""
+"""Saving and loading a result, and saving what `invert` found, in the format of the file's name."""
 
 import io
+import json
 import os
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
+from jboost._core.inverse import Monopole
 from jboost._core.result import Result
 from jboost._inputs import checks
-from jboost._io.atomic import FilePath, atomic_write, ending
-from jboost._io.source import Source, damaged, format_of, is_hdf5_file, read_bytes
-from jboost._io.storing import formats, hdf5
+from jboost._io.files import (
+    FilePath,
+    Source,
+    atomic_write,
+    damaged,
+    ending,
+    format_of,
+    is_hdf5_file,
+    read_bytes,
+)
+from jboost._io.storing import formats
 from jboost._io.storing.formats import FIELDS, Record
 from jboost._io.storing.methods import describe, on_host, rebuild
 from jboost._io.storing.versions import stamp
@@ -25,15 +36,18 @@ _WRITERS = {
     ".fit": formats.write_fits,
     ".npz": formats.write_npz,
 }
-ENDINGS = (*_WRITERS, *hdf5.ENDINGS)
+ENDINGS = (*_WRITERS, *formats.HDF5_ENDINGS)
 _READERS = {
     "text": formats.read_csv,
     "ecsv": formats.read_ecsv,
     "fits": formats.read_fits,
     "npz": formats.read_npz,
-    "hdf5": lambda content: hdf5.read(io.BytesIO(content), len(content)),
+    "hdf5": lambda content: formats.read_hdf5(io.BytesIO(content), len(content)),
 }
 _CONVENTION = "orthonormal Y_l0, with the z axis along the velocity"
+
+MONOPOLE_ENDINGS = (".csv", ".npz")
+_HEADINGS = {"nu": "nu [Hz]", "t_ant": "t_ant [K]", "sigma": "sigma [K]", "null_mode": "null_mode"}
 
 
 def save_result(result: Result, path: FilePath) -> None:
@@ -93,7 +107,7 @@ def load_result(path: Source) -> Result:
 
 def _record_in(source: Source) -> Record:
     if isinstance(source, str | os.PathLike) and is_hdf5_file(source):
-        return hdf5.read(os.fspath(source), os.path.getsize(source))
+        return formats.read_hdf5(os.fspath(source), os.path.getsize(source))
     content = read_bytes(source)
     read = _READERS.get(format_of(content))
     if read is None:
@@ -133,8 +147,38 @@ def to_record(result: Result, amplitude: bool = False, **origin: object) -> Reco
 
 
 def save_record(record: Record, path: FilePath) -> None:
-    if (kind := ending(path, ENDINGS)) in hdf5.ENDINGS:
-        hdf5.write(record, path)
+    if (kind := ending(path, ENDINGS)) in formats.HDF5_ENDINGS:
+        formats.write_hdf5(record, path)
         return
     with atomic_write(path) as stream:
         _WRITERS[kind](record, stream)
+
+
+def monopole_text(found: Monopole, about: dict[str, object]) -> Iterator[str]:
+    yield from (f"# {key}: {json.dumps(value)}\n" for key, value in _about(found, about).items())
+    columns = _columns(found)
+    yield ",".join(_HEADINGS[name] for name in columns) + "\n"
+    for row in zip(*(column.tolist() for column in columns.values()), strict=True):
+        yield ",".join(map(repr, row)) + "\n"
+
+
+def save_monopole(found: Monopole, about: dict[str, object], path: FilePath) -> None:
+    """`about` says how it was made, in JSON's types."""
+    is_text = ending(path, MONOPOLE_ENDINGS) == ".csv"
+    with atomic_write(path) as stream:
+        if is_text:
+            stream.writelines(line.encode() for line in monopole_text(found, about))
+            return
+        arrays = _columns(found) | {"about": np.array(json.dumps(_about(found, about)))}
+        if found.covariance is not None:
+            arrays["covariance"] = np.asarray(found.covariance)
+        np.savez(stream, **arrays)  # type: ignore[arg-type]
+
+
+def _about(found: Monopole, about: dict[str, object]) -> dict[str, object]:
+    return stamp("monopole") | {"anchored": found.anchored} | about
+
+
+def _columns(found: Monopole) -> dict[str, np.ndarray]:
+    values = {name: getattr(found, name) for name in _HEADINGS}
+    return {name: np.asarray(value) for name, value in values.items() if value is not None}

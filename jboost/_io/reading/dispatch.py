@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from jboost._inputs import checks
-from jboost._io.reading import array_files, hdf5, layout
+from jboost._io.files import format_of, is_hdf5_file, read_bytes, text_lines
+from jboost._io.reading import array_files, layout
 from jboost._io.reading.labels import parse_label
+from jboost._io.reading.layout import HEADER_AXIS, RawTable, Stored, listing
 from jboost._io.reading.options import Options
-from jboost._io.reading.raw import HEADER_AXIS, RawTable, Stored, listing
 from jboost._io.reading.text import read_text
-from jboost._io.source import format_of, is_hdf5_file, read_bytes, text_lines
 from jboost._support.errors import Argument, JboostError, Option, parts_of
 from jboost._support.limits import MAX_ROWS
 from jboost._support.ranges import parse_steps
@@ -61,7 +61,7 @@ def _decoded(options: Options, has_axis: bool) -> Iterator[_Found]:
             case "mat5":
                 found = array_files.read_matlab_5(content)
             case "hdf5":
-                found = stack.enter_context(hdf5.read_hdf5(content, options))
+                found = stack.enter_context(array_files.read_hdf5(content, options))
             case "fits":
                 from jboost._io.reading.fits import read_fits
 
