@@ -47,31 +47,27 @@ __all__ = [
 
 # Names load on first use, so that `jboost --help` answers without importing JAX.
 _SUBMODULES = ("methods", "sky", "spectra")
-_HOMES = {
-    "Monopole": "_core.inverse",
-    "Operator": "_core.operator",
-    "Result": "_core.result",
-    "Table": "_inputs.table",
-    "Tuned": "_core.tuning",
-    "boost": "_core.boost",
-    "convert": "_core.convert",
-    "invert": "_core.inverse",
-    "load_method": "_io.storing.methods",
-    "load_result": "_io.storing.results",
-    "plot": "_io.plots.multipoles",
-    "prepare": "_core.operator",
-    "read_table": "_io.reading.tables",
-    "save_method": "_io.storing.methods",
-    "save_result": "_io.storing.results",
-    "tune": "_core.tuning",
+_NAMES = {
+    "_core.boost": ["boost"],
+    "_core.convert": ["convert"],
+    "_core.inverse": ["Monopole", "invert"],
+    "_core.operator": ["Operator", "prepare"],
+    "_core.result": ["Result"],
+    "_core.tuning": ["Tuned", "tune"],
+    "_inputs.table": ["Table"],
+    "_io.plots.multipoles": ["plot"],
+    "_io.reading.tables": ["read_table"],
+    "_io.storing.methods": ["load_method", "save_method"],
+    "_io.storing.results": ["load_result", "save_result"],
 }
 
 
 def __getattr__(name: str) -> Any:
     if name in _SUBMODULES:
         return importlib.import_module(f"jboost.{name}")
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"jboost.{_HOMES[name]}"), name)
+    for module, names in _NAMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"jboost.{module}"), name)
     raise AttributeError(f"module 'jboost' has no attribute {name!r}")
 
 

@@ -1,4 +1,4 @@
-"""Each mistake gets one line that names its cause and its cure."""
+"""Each mistake gets one line that names its cause and its remedy."""
 
 import subprocess
 import sys

@@ -77,7 +77,7 @@ def test_a_line_that_a_wider_window_would_miss_is_kept():
     np.testing.assert_allclose(at(patches(line, nu, BETA).best, nu), line(nu), rtol=0, atol=1e-12)
 
 
-def test_a_corner_outside_the_doppler_range_spoils_no_derivative():
+def test_a_corner_outside_the_doppler_range_corrupts_no_derivative():
     def bent(nu):
         return trough(nu) + 1e-13 * np.maximum(nu - 80e6, 0) ** 1.5
 

@@ -61,8 +61,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             args = _parser().parse_args(argv)
             with console.plain_warnings(), process.unwinding_at_signals():
                 process.start_jax(own_process=own_process)
-                status: int = importlib.import_module(f"{__name__}.{args.command}").run(args)
-                return status
+                return importlib.import_module(f"{__name__}.{args.command}").run(args)
         finally:
             sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has had enough

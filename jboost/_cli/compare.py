@@ -13,11 +13,8 @@ from jboost._support.errors import JboostError, parts_of, warn
 
 
 def run(args: argparse.Namespace) -> int:
-    asked = [
-        n
-        for text in args.method or ()
-        for n in ([text] if os.path.exists(text) else text.split(","))
-    ]
+    given = args.method or ()
+    asked = [n for text in given for n in ([text] if os.path.exists(text) else text.split(","))]
     names = list(dict.fromkeys(name.strip() for name in asked or options.METHOD_NAMES))
     args.method = names
     methods = choose_methods(names, options.method_parameters(args))

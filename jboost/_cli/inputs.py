@@ -49,8 +49,7 @@ def named_spectrum(text: str, t0: float) -> Spectrum:
         if len(given.get(key, ())) > 1 and key != "coefficients":
             raise JboostError(f"{key} has several values in {text!r}: give it one")
     values = {key: each if key == "coefficients" else each[0] for key, each in given.items()}
-    spectrum: Spectrum = kind(**({"t0": t0} if "t0" in accepted else {}) | values)
-    return spectrum
+    return kind(**({"t0": t0} if "t0" in accepted else {}) | values)
 
 
 def one_table(args: argparse.Namespace) -> Table:
@@ -148,8 +147,7 @@ def _named(name: str) -> Method:
     spelling = name.lower().replace("_", "").replace("-", "")
     for class_name in METHOD_NAMES.values():
         if spelling == class_name.lower():
-            method: Method = getattr(methods, class_name)()
-            return method
+            return getattr(methods, class_name)()
     if os.path.exists(name) or name.lower().endswith(".json"):
         return load_method(name)
     raise JboostError(

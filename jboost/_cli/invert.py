@@ -2,7 +2,6 @@
 
 import argparse
 import io
-import sys
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,7 +17,7 @@ from jboost._inputs import checks
 from jboost._io.files import ending, read_bytes
 from jboost._io.reading.tables import TableFile
 from jboost._io.reading.units import antenna_slope
-from jboost._io.storing.results import MONOPOLE_ENDINGS, load_result, monopole_text, save_monopole
+from jboost._io.storing.results import MONOPOLE_ENDINGS, load_result, save_monopole
 from jboost._physics.constants import BETA, QUANTITY_UNITS, T0
 from jboost._physics.harmonics import norms
 from jboost._support.arrays import Floats
@@ -117,8 +116,7 @@ def _of_table(content: bytes, args: argparse.Namespace) -> Dipole:
 
 
 def run(args: argparse.Namespace) -> int:
-    to_file = args.output not in (None, "-")
-    if to_file:
+    if args.output not in (None, "-"):
         ending(args.output, MONOPOLE_ENDINGS)
     Inputs(args).check_outputs([args.output, args.plot])
     anchor = _anchor(args.anchor) if args.anchor else None
@@ -135,11 +133,7 @@ def run(args: argparse.Namespace) -> int:
             "warning",
         )
     about: dict[str, object] = {"anchor": anchor, "beta": beta, "quantity": quantity, "t0": t0}
-    if to_file:
-        save_monopole(found, about, args.output)
-    else:
-        sys.stdout.writelines(monopole_text(found, about))
-        sys.stdout.flush()
+    save_monopole(found, about, args.output or "-")
     if args.plot:
         from jboost._io.plots.commands import plot_monopole
 

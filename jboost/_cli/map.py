@@ -34,7 +34,7 @@ def run(args: argparse.Namespace) -> int:
     if args.output:
         ending(args.output, (".fits", ".fit"))
         _harmonics.pixel_count(args.nside, args.nest)
-        _harmonics.healpy()
+        _harmonics.require_healpy()
     Inputs(args).check_outputs([args.output, args.plot])
     ells = sorted(set(args.ells or range(args.lmax + 1)).difference(args.without or ()))
     if not ells and args.lmax >= 0:
@@ -113,10 +113,22 @@ def _source(args: argparse.Namespace) -> tuple[Table | UserFunction, Method | No
 def _save_map(sky: Sky, velocity: Floats, ells: list[int], args: argparse.Namespace) -> None:
     """A HEALPix FITS file, written a piece at a time so that any nside fits."""
     pixels = _harmonics.pixel_count(args.nside, args.nest)
-    header = _layout(sky, args.nside, args.nest)
+    in_a_row = 1 if pixels % _PIXELS_IN_A_ROW else _PIXELS_IN_A_ROW
+    name = "INTENSITY" if sky.quantity == "intensity" else "TEMPERATURE"
+    column = fits.Column(name, f"{in_a_row}D", sky.unit)
+    header = fits.BinTableHDU.from_columns([column], name="xtension").header
+    header["NAXIS2"] = pixels // in_a_row
     source = args.file or " + ".join(args.spectrum or ["none"])
     header.extend(
         [
+            ("PIXTYPE", "HEALPIX"),
+            ("ORDERING", "NESTED" if args.nest else "RING"),
+            ("COORDSYS", _COORDSYS[sky.frame]),
+            ("NSIDE", args.nside),
+            ("FIRSTPIX", 0),
+            ("LASTPIX", pixels - 1),
+            ("INDXSCHM", "IMPLICIT"),
+            ("OBJECT", "FULLSKY"),
             ("LONGSTRN", "OGIP 1.0", "long texts go on in CONTINUE cards"),
             ("CREATOR", f"jboost {__version__}"),
             ("SOURCE", _printable(source)),
@@ -138,26 +150,6 @@ def _save_map(sky: Sky, velocity: Floats, ells: list[int], args: argparse.Namesp
             centres = _harmonics.centres(args.nside, piece, args.nest)
             stream.write(np.asarray(sky.at(centres)[0], ">f8").tobytes())
         stream.write(bytes(-8 * pixels % _FITS_BLOCK))
-
-
-def _layout(sky: Sky, nside: int, nest: bool) -> fits.Header:
-    pixels = 12 * nside**2
-    in_a_row = 1 if pixels % _PIXELS_IN_A_ROW else _PIXELS_IN_A_ROW
-    name = "INTENSITY" if sky.quantity == "intensity" else "TEMPERATURE"
-    column = fits.Column(name, f"{in_a_row}D", sky.unit)
-    header = fits.BinTableHDU.from_columns([column], name="xtension").header
-    header["NAXIS2"] = pixels // in_a_row
-    header.update(
-        PIXTYPE="HEALPIX",
-        ORDERING="NESTED" if nest else "RING",
-        COORDSYS=_COORDSYS[sky.frame],
-        NSIDE=nside,
-        FIRSTPIX=0,
-        LASTPIX=pixels - 1,
-        INDXSCHM="IMPLICIT",
-        OBJECT="FULLSKY",
-    )
-    return header
 
 
 def _printable(text: str) -> str:

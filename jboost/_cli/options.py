@@ -127,13 +127,15 @@ def physics(args: argparse.Namespace) -> dict[str, Any]:
     return {key: getattr(args, key) for key in _PHYSICS}
 
 
-def _add_method(
+def _add_boost_options(
     parser: argparse.ArgumentParser, default: str = "auto", accuracy: bool = True, **how: Any
 ) -> None:
-    """`--method` and every method's parameters. `default` is only what the help says.
+    """Reading, physics, `--method` and its parameters. `default` is only what the help says.
 
     A command that has an `--r-err` of its own turns `accuracy` off.
     """
+    _add_reading(parser)
+    _add_physics(parser)
     group = parser.add_argument_group(
         "method", "--sigma-g and --f also take a value for each derivative order, as 0.1,0.2,..."
     )
@@ -254,9 +256,7 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     add("--amplitude", action="store_true", help="also write and draw the Legendre coefficients")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
     _add_bandpass(parser)
-    _add_reading(parser)
-    _add_physics(parser)
-    _add_method(parser)
+    _add_boost_options(parser)
 
 
 def _add_compare(parser: argparse.ArgumentParser) -> None:
@@ -269,9 +269,7 @@ def _add_compare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help=TABLE_HELP)
     parser.add_argument("--plot", "-o", metavar="FIG", help="a .png, .pdf or .svg figure")
     _add_scale(parser)
-    _add_reading(parser)
-    _add_physics(parser)
-    _add_method(parser, "all; name several as auto,fourier", action="append")
+    _add_boost_options(parser, "all; name several as auto,fourier", action="append")
 
 
 def _add_tune(parser: argparse.ArgumentParser) -> None:
@@ -304,9 +302,7 @@ def _add_tune(parser: argparse.ArgumentParser) -> None:
     add("--bounds", metavar="NAME=LOW,HIGH", action="append", help="as sigma-g=0.05,0.2")
     for keyword, text in SEARCH.items():
         add(flag(keyword), metavar="N", type=int, help=text)
-    _add_reading(parser)
-    _add_physics(parser)
-    _add_method(parser, TUNED_METHOD, accuracy=False)
+    _add_boost_options(parser, TUNED_METHOD, accuracy=False)
 
 
 def _add_map(parser: argparse.ArgumentParser) -> None:
@@ -341,9 +337,7 @@ def _add_map(parser: argparse.ArgumentParser) -> None:
     add("--nside", metavar="N", type=int, default=64, help="HEALPix resolution (default: 64)")
     add("--nest", action="store_true", help="nested pixels (default: ring)")
     _add_bandpass(parser)
-    _add_reading(parser)
-    _add_physics(parser)
-    _add_method(parser)
+    _add_boost_options(parser)
 
 
 def _add_invert(parser: argparse.ArgumentParser) -> None:

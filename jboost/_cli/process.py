@@ -2,7 +2,6 @@
 
 import _thread
 import atexit
-import contextlib
 import ctypes
 import gc
 import io
@@ -145,7 +144,7 @@ def cache_folder() -> Path | None:
 
 def trim_cache(folder: Path, most_bytes: int = MOST_BYTES) -> None:
     """Remove the entries that were used longest ago, until the rest fit."""
-    with contextlib.suppress(OSError):  # another run may be trimming too
+    with suppress(OSError):  # another run may be trimming too
         entries = [(path.stat(), path) for path in folder.glob("*-cache")]
         entries.sort(key=lambda entry: max(entry[0].st_atime, entry[0].st_mtime), reverse=True)
         for status, path in entries:
@@ -165,7 +164,7 @@ def repair_cache(warning: object) -> bool:
         import jax
 
         folder = Path(jax.config.values["jax_compilation_cache_dir"] or os.devnull)
-        with contextlib.suppress(OSError):
+        with suppress(OSError):
             for path in folder.glob(f"{trouble[2]}-*-cache"):
                 path.unlink(missing_ok=True)
     return bool(trouble)

@@ -18,7 +18,7 @@ from jboost._cli.console import Notices, waiting
 from jboost._cli.writers import Done, Origin, Outputs, Writer, commonest_kind
 from jboost._core import validation
 from jboost._core.boost import boost
-from jboost._core.result import Result, map_batch
+from jboost._core.result import Result, map_batch, own_fits
 from jboost._core.tables import Unsuited
 from jboost._inputs import checks
 from jboost._inputs.table import Table
@@ -46,10 +46,11 @@ class _File(TableFile):
         self._shown = _shown(path)
 
     def origin(self, at: int) -> Origin:
-        number, read_as = self.number(at), functools.partial(self.understood, at)
+        column, read_as = self.spectra[at].at, functools.partial(self.understood, at)
+        number, title = self.raw.number(column), self.raw.title(column)
         if len(self.spectra) == 1:
             return Origin(self._stem, self._shown, number, read_as)
-        return Origin(f"{self._stem}_{number}", f"{self._shown}, {self.title(at)}", number, read_as)
+        return Origin(f"{self._stem}_{number}", f"{self._shown}, {title}", number, read_as)
 
 
 def _shown(path: str) -> str:
@@ -175,7 +176,7 @@ class Batch:
             write(done)
 
     def _chunk_size(self, tables: int, each: int) -> int:
-        if tables <= _FEW or (isinstance(self._method, Auto) and self._method._batch_shape()):
+        if tables <= _FEW or own_fits(self._method):
             return 1
         size = min(max(_VALUES_IN_A_CHUNK // each, 1), tables)
         # Equal chunks need one compilation.

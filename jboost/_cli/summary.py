@@ -4,15 +4,12 @@ from collections import Counter
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from jboost._core.result import Result
 from jboost._physics.quantities import frequency_unit
-from jboost._support.arrays import Floats
+from jboost._support.arrays import Flags, Floats, Integers
 from jboost._support.errors import warn
 from jboost.methods import Auto
-
-Flags = NDArray[np.bool_]
 
 # A multipole counts as supported where the signal typically stands two σ clear.
 _LARGEST_SUPPORTED = 0.5
@@ -55,7 +52,7 @@ class _Tables(NamedTuple):
         rows = self.valid | ~self.valid.any(-1, keepdims=True)
         return np.where(rows, self.strength + np.finfo(float).tiny, 0)
 
-    def supported(self) -> NDArray[np.int_]:
+    def supported(self) -> Integers:
         """How many multipoles are known, from ℓ = 0 on."""
         assert self.ratios is not None
         weights = self.weights()

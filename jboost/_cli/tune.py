@@ -29,9 +29,8 @@ _POOR_FIT = 10  # in units of the noise
 def run(args: argparse.Namespace) -> int:
     if args.r_err is None and args.a_err is None:
         raise JboostError("the table's noise is not known: give --r-err, --a-err or both")
-    method = choose_methods([args.method or options.TUNED_METHOD], options.method_parameters(args))[
-        0
-    ]
+    name = args.method or options.TUNED_METHOD
+    (method,) = choose_methods([name], options.method_parameters(args))
     if args.output:
         ending(args.output, (".json",))
     Inputs(args).check_outputs([args.output, args.plot])

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jboost._cli.inputs import Inputs
-from jboost._core.result import Result, map_batch, map_fits
+from jboost._core.result import Result, map_batch, map_fits, own_fits
 from jboost._io.files import ending
 from jboost._io.reading.array_files import require_h5py
 from jboost._io.storing import formats
@@ -20,7 +20,7 @@ from jboost._io.storing.methods import save_method
 from jboost._io.storing.results import ENDINGS, save_record, to_record
 from jboost._support.errors import JboostError, Option, warn
 from jboost._support.limits import MAX_FILE_BYTES
-from jboost.methods import Auto, Method
+from jboost.methods import Method
 
 _NAME = "{name}"
 _VALUES_DRAWN = 2**23  # the percentiles of a larger batch come from a sample of this size
@@ -46,18 +46,12 @@ class Done(NamedTuple):
 
     def kind(self) -> int:
         """Tables of one kind can share a file."""
-        fits, nu = _fits(self.result), np.asarray(self.result.nu).tobytes()
+        fits, nu = own_fits(self.result.method), np.asarray(self.result.nu).tobytes()
         shapes = fits and (jax.tree.structure(fits), fits.nu.shape[-1])
         return hash((nu, self.result.sigma is None, shapes))
 
 
 Writer = Callable[[Done], None]
-
-
-def _fits(result: Result) -> Auto | None:
-    """The result's method, if that holds a fit for each table."""
-    method = result.method
-    return method if isinstance(method, Auto) and method._batch_shape() else None
 
 
 def commonest_kind(parts: Sequence[Done]) -> Done:
@@ -173,7 +167,7 @@ def _collected(outputs: Outputs) -> Iterator[Writer]:
     kept: list[Done] = []
 
     def add(done: Done) -> None:
-        if "output" in outputs.all or _fits(done.result) or not kept:
+        if "output" in outputs.all or own_fits(done.result.method) or not kept:
             kept.append(done)
 
     yield add
@@ -196,7 +190,7 @@ def _streamed(outputs: Outputs) -> Iterator[Writer]:
             file, kind = stack.enter_context(formats.growing(outputs.all["output"])), done.kind()
         if not outputs.admits(done, kind):
             return
-        fits = _fits(done.result)
+        fits = own_fits(done.result.method)
         titles = [origin.title.encode(errors="backslashreplace") for origin in done.origins]
         file.add(
             outputs.record(done.result),

@@ -14,20 +14,11 @@ from jboost._core.result import Result, Values, assemble, observed
 from jboost._core.tables import boost_table
 from jboost._inputs import checks
 from jboost._inputs.checks import Number, Numbers
-from jboost._inputs.function import (
-    NOT_CONCRETE,
-    OnMesh,
-    Patch,
-    Patches,
-    UserFunction,
-    patches,
-    pointwise,
-    require_function,
-)
+from jboost._inputs.function import OnMesh, Patch, Patches, UserFunction, pointwise, sample
 from jboost._inputs.table import Table
 from jboost._numerics.jaxprs import Elementwise, Untraceable
 from jboost._physics.constants import BETA, DEFAULT_QUANTITY, T0
-from jboost._physics.doppler import SpectralFunction
+from jboost._physics.harmonics import SpectralFunction
 from jboost._physics.observer import Observer
 from jboost._support.compiling import compiled, concrete, standard_promotion, tracing
 from jboost._support.errors import Argument, MethodName, Option, Part, warn
@@ -125,7 +116,7 @@ def boost(
     checks.require_float64()
     grid = spectrum.nu if isinstance(spectrum, Table) else None
     if grid is None:
-        require_function(spectrum, "spectrum")
+        checks.require_function(spectrum, "spectrum")
     nu = validation.observed_frequencies(grid, nu)
     observer = validation.checked_observer(nu, beta, lmax, quantity, t0, reference, grid)
     if isinstance(spectrum, Table):
@@ -133,8 +124,7 @@ def boost(
         result = result._with_rest_frequency(spectrum._rest_frequency())
     else:
         result = boost_function(spectrum, nu, _EXACT if method is None else method, observer)
-    if validation.may_be_starlight(quantity, nu):
-        validation.warn_of_starlight(nu, result.delta_a)
+    validation.warn_of_starlight(quantity, nu, result.delta_a)
     return result
 
 
@@ -151,14 +141,19 @@ def boost_function(spectrum: UserFunction, nu: Array, given: Method, observer: O
             plain = FromValues(method.refine)
             values, finite = _of_function(function, nu, plain, observer, small=small)
         else:
-            sampled, remedy = _sampled(spectrum, function, nu, observer.beta, problem), _NOISY
+            sampled, remedy = sample(spectrum, function, nu, observer.beta, problem), _NOISY
             values, finite = _of_patches(sampled, nu, method, observer, small=small)
             function = sampled.best
     result = assemble(values, nu, method, observer)
     if concrete(finite) is not None:
         if not finite:
             _refuse(function, nu, observer)
-        _warn_if_unconverged(result.valid, nu, remedy)
+        if (failed := np.asarray(nu)[~np.asarray(result.valid)]).size:
+            warn(
+                f"the quadrature has not converged at {failed.size} of {len(nu)} frequencies, "
+                f"first at {failed[0]:.6g} Hz, so valid is false there: ",
+                *remedy,
+            )
     return result
 
 
@@ -187,26 +182,6 @@ def _of_function(
     return on_its_mesh()
 
 
-def _sampled(
-    spectrum: UserFunction,
-    traced: SpectralFunction | None,
-    nu: Array,
-    beta: Array,
-    problem: Untraceable,
-) -> Patches:
-    """Sampling needs numbers. While JAX traces any of them, the first complaint stands."""
-    if tracing((traced, nu, beta)):
-        raise problem
-    if traced is not None:
-        with jax.core.eval_context():
-            return patches(compiled(Elementwise(traced).__call__), np.asarray(nu), float(beta))
-    try:
-        with jax.ensure_compile_time_eval():
-            return patches(spectrum, np.asarray(nu), float(beta))
-    except NOT_CONCRETE:
-        raise problem from None
-
-
 @compiled
 def _of_patches(
     sampled: Patches, nu: Array, method: FunctionMethod, observer: Observer
@@ -227,16 +202,6 @@ def _of_patches(
     peak = abs(jnp.where(sampled.smooth, best, 0)).max(1, keepdims=True)
     steady = jnp.all(abs(noisier - best) <= 1e-2 * peak + 1e-6 * natural, 0)
     return values | {"valid": values["valid"] & sampled.smooth & steady}, finite[0].all()
-
-
-def _warn_if_unconverged(valid: Array, nu: Array, remedy: tuple[Part, ...]) -> None:
-    failed = ~np.asarray(valid)
-    if failed.any():
-        warn(
-            f"the quadrature has not converged at {failed.sum()} of {len(nu)} frequencies, first "
-            f"at {np.asarray(nu)[failed][0]:.6g} Hz, so valid is false there: ",
-            *remedy,
-        )
 
 
 def _refuse(spectrum: SpectralFunction, nu: Array, observer: Observer) -> NoReturn:

@@ -38,7 +38,7 @@ def convert(values: Numbers, nu: Numbers, source: str, target: str, *, t0: Numbe
     """
     source = checks.one_of(source, "quantity", QUANTITY_UNITS)
     target = checks.one_of(target, "quantity", QUANTITY_UNITS)
-    given, kelvin = in_quantity(values, source, "values"), checks.blackbody_temperature(t0)
+    given, kelvin = in_quantity(values, source, "values"), checks.positive(t0, "t0", "K")
     hertz = checks.frequencies(nu).reshape(np.shape(checks.in_unit(nu, "Hz", "nu")))
     if hertz.size > 1 and given.shape[-1:] not in ((), (1,), hertz.shape):
         raise JboostError(
@@ -54,13 +54,12 @@ def convert(values: Numbers, nu: Numbers, source: str, target: str, *, t0: Numbe
         "the total intensity is not positive there, or the frequency is too far into the "
         "blackbody's Wien tail: use antenna temperature or intensity"
     )
-    checks.require_all(converted, lambda _: True, f"the {target} value", rule)
+    checks.require_finite(converted, f"the {target} value", rule)
     return converted
 
 
 def in_quantity(values: Numbers, quantity: str, name: str) -> Array:
-    unit = "Jy/sr" if quantity == "intensity" else "K"
-    return checks.as_float64(checks.in_unit(values, unit, name), name)
+    return checks.as_float64(values, name, "Jy/sr" if quantity == "intensity" else "K")
 
 
 @compiled

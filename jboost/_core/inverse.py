@@ -29,7 +29,6 @@ from jboost._physics.quantities import antenna_excess, per_antenna, thermodynami
 from jboost._support.compiling import compiled, concrete
 from jboost._support.errors import Argument, JboostError, warn
 from jboost._support.limits import require_within
-from jboost.spectra._base import finite
 
 # At each of these limits a call stays under 4 GB.
 MAX_CHANNELS, MAX_COVARIANCE_ROWS = 2_000_000, 10_000
@@ -123,7 +122,7 @@ def invert(
         -0.530 +- 0.001 K, truly -0.530
     """
     quantity = checks.one_of(quantity, "quantity", QUANTITY_UNITS)
-    nu, kelvin = _channels(nu), checks.blackbody_temperature(t0)
+    nu, kelvin = _channels(nu), checks.positive(t0, "t0", "K")
     dipole = in_quantity(delta_a_10, quantity, "delta_a_10")
     if dipole.shape != nu.shape:
         raise JboostError(
@@ -227,7 +226,7 @@ def _errors(sigma: Numbers, count: int, quantity: str) -> Array | np.ndarray:
         isinstance(sigma, list | tuple) and bool(sigma) and np.ndim(sigma[0]) == 1
     )
     unit = (("K", "K2"), ("Jy/sr", "Jy2 / sr2"))[quantity == "intensity"][is_matrix]
-    errors = checks.real_numbers(checks.in_unit(sigma, unit, "sigma"), "sigma")
+    errors = checks.real_numbers(sigma, "sigma", unit)
     if errors.shape not in ((), (1,), (count,), (count, count)):
         raise JboostError(
             Argument("sigma"),
@@ -243,7 +242,7 @@ def _errors(sigma: Numbers, count: int, quantity: str) -> Array | np.ndarray:
 
 
 def _require_covariance(matrix: np.ndarray) -> None:
-    checks.require_all(matrix, lambda _: True, "sigma", "give a finite covariance")
+    checks.require_finite(matrix, "sigma", "give a finite covariance")
     rule = "the covariance is not positive, so give variances above zero"
     checks.require_all(matrix.diagonal(), lambda v: v > 0, "the diagonal of sigma", rule)
     spread = np.sqrt(matrix.diagonal(), dtype=float)
@@ -273,12 +272,12 @@ def _anchor(anchor: Sequence[Number], nu: Array, quantity: str, t0: Array) -> _A
             "any error of it",
         )
 
-    at = finite(anchor[0], "the anchor's frequency", "Hz")
-    t_ant = finite(anchor[1], "the anchor's temperature", "K")
+    at = checks.finite(anchor[0], "the anchor's frequency", "Hz")
+    t_ant = checks.finite(anchor[1], "the anchor's temperature", "K")
     require_inside(at, nu, "the band", "the anchor's frequency")
     if quantity == "thermodynamic":
         convert(t_ant, at, "antenna", quantity, t0=t0)  # refuses one that has no such temperature
-    sigma = finite(anchor[2], "the anchor's error", "K") if len(anchor) == 3 else None
+    sigma = checks.finite(anchor[2], "the anchor's error", "K") if len(anchor) == 3 else None
     if sigma is not None:
         checks.require_all(sigma, lambda v: v >= 0, "the anchor's error", "give one of 0 or more")
     return _Anchor(at, t_ant, sigma)

@@ -108,10 +108,14 @@ def map_batch(function: Callable[..., Any], *results: Result) -> Result:
 
 def map_fits(function: Callable[..., Any], *methods: Method) -> Method:
     """The same for their methods. One that the whole batch shares is kept as it is."""
-    first = methods[0]
-    if isinstance(first, Auto) and first._batch_shape():
-        first = jax.tree.map(lambda *ys: function(*ys) if jnp.ndim(ys[0]) else ys[0], *methods)
-    return first
+    if own_fits(methods[0]) is None:
+        return methods[0]
+    return jax.tree.map(lambda *ys: function(*ys) if jnp.ndim(ys[0]) else ys[0], *methods)
+
+
+def own_fits(method: Method) -> Auto | None:
+    """The method, if it holds a fit for each table of a batch."""
+    return method if isinstance(method, Auto) and method._batch_shape() else None
 
 
 def assemble(values: Values, nu: Array, method: Method, observer: Observer) -> Result:

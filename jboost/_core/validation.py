@@ -41,7 +41,7 @@ def checked_observer(
     grid: Array | None = None,
 ) -> Observer:
     speed = checks.scalar(beta, lambda v: abs(v) < 1, "beta", "give v/c, between -1 and 1")
-    kelvin = checks.blackbody_temperature(t0)
+    kelvin = checks.positive(t0, "t0", "K")
     lmax = checks.whole_number(lmax, "lmax", 0, MAX_LMAX)
     quantity = checks.one_of(quantity, "quantity", QUANTITY_UNITS)
     temperature = concrete(kelvin)
@@ -51,18 +51,14 @@ def checked_observer(
         checks.require_all(nu, lambda v: v < highest, "nu", remedy, Option("quantity", "intensity"))
     panels = Panels.enough_for(speed)
     if isinstance(reference, Table):
-        _require_reference(reference, nu if grid is None else grid)
+        if reference.t_ant.ndim > 1:
+            raise JboostError("the reference is a batch: give one table, or use jax.vmap")
+        require_rows(reference.nu, Auto())
+        require_inside(nu if grid is None else grid, reference.nu, "the reference table")
         reference = curve_of(reference, Observer(speed, kelvin, None, panels, lmax, "antenna"))
     elif reference is not None:
         reference = pointwise(reference, "reference")
     return Observer(speed, kelvin, reference, panels, lmax, quantity)
-
-
-def _require_reference(reference: Table, needed: Array) -> None:
-    if reference.t_ant.ndim > 1:
-        raise JboostError("the reference is a batch: give one table, or use jax.vmap")
-    require_rows(reference.nu, Auto())
-    require_inside(needed, reference.nu, "the reference table")
 
 
 def require_inside(nu: Array, grid: Array | None, table: str, name: str = "nu") -> None:
@@ -128,7 +124,7 @@ def require_room(tables: int, lmax: int, frequencies: int) -> None:
     require_within(MAX_OUTPUT_VALUES, subject, size, "values", remedy, Argument("lmax"))
 
 
-def require_batch(method: TableMethod, batch: tuple[int, ...]) -> None:
+def require_batch(method: Auto, batch: tuple[int, ...]) -> None:
     if method._batch_shape() not in ((), batch):
         raise JboostError(
             f"this {type(method).__name__} holds one fit for each of {method._batch_shape()} "
@@ -166,10 +162,11 @@ def may_be_starlight(quantity: str, nu: Array) -> bool:
     return hertz is not None and hertz.max() > _OPTICAL_HERTZ
 
 
-def warn_of_starlight(nu: Array, a: Float[Array, "... ells n"]) -> None:
+def warn_of_starlight(quantity: str, nu: Array, a: Float[Array, "... ells n"]) -> None:
     """For thermodynamic multipoles. Far into a Wien tail, the monopole stays near its source's."""
-    host, optical = concrete(a), np.asarray(nu) > _OPTICAL_HERTZ
-    if host is not None and (host[..., 0, optical] > _STARLIGHT_KELVIN * ROOT_4PI).any():
+    if not may_be_starlight(quantity, nu) or (host := concrete(a)) is None:
+        return
+    if (host[..., 0, np.asarray(nu) > _OPTICAL_HERTZ] > _STARLIGHT_KELVIN * ROOT_4PI).any():
         warn(
             "this looks like starlight, whose thermodynamic temperature nobody measures: use ",
             Option("quantity", "intensity"),

@@ -1,7 +1,7 @@
 """Checks on what users pass in. Shapes are always checked, values only if not traced.
 
-Every numeric argument goes through `as_float64`, after `in_unit` if it has a dimension. NumPy and
-JAX both drop a unit or a mask without a word, so no argument may reach them first.
+Every numeric argument goes through `as_float64`. NumPy and JAX both drop a unit or a mask silently,
+so no argument may reach them first.
 """
 
 import numbers
@@ -13,9 +13,8 @@ import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from numpy.typing import NDArray
 
-from jboost._support.arrays import Floats
+from jboost._support.arrays import Flags, Floats
 from jboost._support.compiling import concrete
 from jboost._support.errors import Argument, JboostError, Part, warn
 from jboost._support.limits import MAX_ROWS, require_within
@@ -23,7 +22,7 @@ from jboost._support.limits import MAX_ROWS, require_within
 # An astropy Quantity is a NumPy array, so both of these admit one.
 Number: TypeAlias = ArrayLike
 Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]
-Condition: TypeAlias = Callable[[Floats], NDArray[np.bool_] | bool]
+Condition: TypeAlias = Callable[[Floats], Flags | bool]
 
 _BARE = {float, int, np.float64}
 # The Galaxy is opaque below this, and radio bands in MHz or infrared ones in GHz stay below it.
@@ -38,15 +37,15 @@ def require_float64() -> None:
         )
 
 
-def as_float64(value: object, name: str) -> Array:
+def as_float64(value: object, name: str, unit: str = "") -> Array:
     """A float64 JAX array that stays concrete, even inside a user's `jit`, if `value` is.
 
-    A dimensionless Quantity, such as one in per cent, is converted, and any other is refused.
+    A Quantity is converted to `unit`, by default a pure number, or else is refused.
     """
     require_float64()
     if isinstance(value, Array) and value.dtype == np.float64 and not value.weak_type:
         return value
-    given = real_numbers(value, name)
+    given = real_numbers(value, name, unit)
     if isinstance(given, Array):
         return given.astype(np.float64)
     with jax.ensure_compile_time_eval():
@@ -54,9 +53,9 @@ def as_float64(value: object, name: str) -> Array:
         return jax.device_put(np.array(given, dtype=np.float64))
 
 
-def real_numbers(value: object, name: str) -> Array | NDArray[Any]:
+def real_numbers(value: object, name: str, unit: str = "") -> Array | np.ndarray:
     """The checks of `as_float64` alone, which need no device and no float64."""
-    value = in_unit(value, "", name)
+    value = in_unit(value, unit, name)
     if has_masked(value):
         raise JboostError(Argument(name), " has masked entries: drop those rows, or fill them")
     try:
@@ -72,7 +71,7 @@ def has_masked(value: object) -> bool:
     return any(map(np.ma.is_masked, _arrays_in(value)))
 
 
-def _require_real(given: Array | NDArray[Any], name: str) -> None:
+def _require_real(given: Array | np.ndarray, name: str) -> None:
     if given.dtype.kind not in "fiu":
         raise JboostError(
             Argument(name), f" must hold real numbers, not {given.dtype}: convert it first"
@@ -140,8 +139,17 @@ def require_all(value: object, holds: Condition, name: str, *rule: Part) -> None
         raise JboostError(Argument(name), f"{where} is {shown}: ", *rule)
 
 
-def require_finite(value: object, name: str) -> None:
-    require_all(value, lambda _: True, name, "drop that row, or give it a finite value")
+def require_finite(value: object, name: str, rule: str = "") -> None:
+    require_all(value, lambda _: True, name, rule or "drop that row, or give it a finite value")
+
+
+def require_function(function: object, name: str) -> None:
+    if not callable(function):
+        raise JboostError(
+            Argument(name),
+            f" is a {type(function).__name__}: pass a function of frequency, or "
+            "jboost.Table(nu, t_ant)",
+        )
 
 
 def require_finite_spectrum(t_ant: Array | Floats, nu: ArrayLike) -> None:
@@ -155,10 +163,10 @@ def require_finite_spectrum(t_ant: Array | Floats, nu: ArrayLike) -> None:
         )
 
 
-def scalar(value: object, holds: Condition, name: str, *rule: Part) -> Any:
+def scalar(value: object, holds: Condition, name: str, *rule: Part, unit: str = "") -> Any:
     require_float64()
     # A plain number goes into a compiled call faster than onto a device first.
-    number = np.asarray(value) if type(value) is float else as_float64(value, name)
+    number = np.asarray(value) if type(value) is float else as_float64(value, name, unit)
     if number.ndim:
         raise JboostError(
             Argument(name), f" has shape {number.shape}: give one number, or use jax.vmap"
@@ -167,19 +175,23 @@ def scalar(value: object, holds: Condition, name: str, *rule: Part) -> Any:
     return number
 
 
-def blackbody_temperature(t0: Number) -> Array:
-    rule = "give a positive temperature in K"
-    return scalar(in_unit(t0, "K", "t0"), lambda v: v > 0, "t0", rule)
+def finite(value: Number, name: str, unit: str = "") -> Array:
+    return scalar(value, lambda _: True, name, "give a finite number", unit=unit)
 
 
-def whole_number(value: object, name: str, least: int, most: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise JboostError(
-            Argument(name), f" is {value!r}: give a plain integer from {least} to {most}"
-        )
-    if not least <= int(value) <= most:
-        raise JboostError(Argument(name), f" is {value}: give an integer from {least} to {most}")
-    return int(value)
+def positive(value: Number, name: str, unit: str = "") -> Array:
+    rule = "give a positive " + {"": "number", "K": "temperature in K"}.get(
+        unit, f"number, in {unit}"
+    )
+    return scalar(value, lambda v: v > 0, name, rule, unit=unit)
+
+
+def whole_number(value: Any, name: str, least: int, most: int) -> int:
+    is_integer = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if is_integer and least <= value <= most:
+        return int(value)
+    fault = f"{value}: give an" if is_integer else f"{value!r}: give a plain"
+    raise JboostError(Argument(name), f" is {fault} integer from {least} to {most}")
 
 
 def one_of(value: object, name: str, choices: Collection[str]) -> str:

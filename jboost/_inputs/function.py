@@ -20,21 +20,20 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr
 from jaxtyping import Float
 from numpy.polynomial import chebyshev
-from numpy.typing import NDArray
 
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
 from jboost._numerics import jaxprs
 from jboost._numerics.jaxprs import Fingerprint, Untraceable
-from jboost._physics.doppler import SpectralFunction
-from jboost._support.arrays import Floats
-from jboost._support.compiling import concrete
-from jboost._support.errors import Argument, JboostError
+from jboost._physics.harmonics import SpectralFunction
+from jboost._support.arrays import Flags, Floats
+from jboost._support.compiling import compiled, concrete, tracing
+from jboost._support.errors import JboostError
 
 # Frequency in Hz to antenna temperature in K, written for one frequency or for a vector of them.
 UserFunction: TypeAlias = Callable[[Any], Numbers]
 
-NOT_CONCRETE = (
+_NOT_CONCRETE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerBoolConversionError,
     jax.errors.ConcretizationTypeError,
@@ -47,18 +46,9 @@ _NARROWEST, _WIDEST = 1e-3, 0.7  # half-widths in ln ν
 _ROUGHEST = 1e-5  # noise past that of float32 is a corner, or a feature that the points miss
 
 
-def require_function(function: object, name: str) -> None:
-    if not callable(function):
-        raise JboostError(
-            Argument(name),
-            f" is a {type(function).__name__}: pass a function of frequency, or "
-            "jboost.Table(nu, t_ant)",
-        )
-
-
 def pointwise(function: UserFunction, name: str) -> SpectralFunction:
     """The function as it is now, in a pytree that `jax.jit` takes."""
-    require_function(function, name)
+    checks.require_function(function, name)
     if _is_own(function):
         return function  # type: ignore[return-value]
     require_plain_parameters(function)
@@ -86,7 +76,7 @@ class OnMesh(eqx.Module):
 
 
 def require_plain_parameters(function: object) -> None:
-    """JAX drops a unit without a word, and nothing says which one the formula expects."""
+    """JAX drops a unit silently, and nothing says which one the formula expects."""
     for path, leaf in jax.tree.leaves_with_path(function):
         if isinstance(leaf, np.ndarray) and (
             checks.unit_of(leaf) is not None or np.ma.is_masked(leaf)
@@ -109,8 +99,7 @@ def in_kelvin(function: UserFunction, nu: Array, name: str) -> Array:
         value = function(host)
     else:
         value = function(nu)
-    label = f"the {name}'s result"
-    return checks.as_float64(checks.in_unit(value, "K", label), label)
+    return checks.as_float64(value, f"the {name}'s result", "K")
 
 
 def _gives_a_unit(function: UserFunction) -> bool:
@@ -143,7 +132,7 @@ def _one_value(function: UserFunction, nu: Array, name: str) -> Array:
     try:
         try:
             value = in_kelvin(function, nu, name)
-        except (*NOT_CONCRETE, JboostError):
+        except (*_NOT_CONCRETE, JboostError):
             raise
         except (TypeError, ValueError, IndexError):
             value = in_kelvin(function, nu[None], name)
@@ -268,7 +257,28 @@ class Patches(NamedTuple):
 
     best: Patch
     noisier: Patch
-    smooth: NDArray[np.bool_]
+    smooth: Flags
+
+
+def sample(
+    spectrum: UserFunction,
+    traced: SpectralFunction | None,
+    nu: Array,
+    beta: Array,
+    problem: Untraceable,
+) -> Patches:
+    """Sampling needs numbers. While JAX traces any of them, the first complaint stands."""
+    if tracing((traced, nu, beta)):
+        raise problem
+    if traced is not None:
+        with jax.core.eval_context():
+            at_each = compiled(jaxprs.Elementwise(traced).__call__)
+            return patches(at_each, np.asarray(nu), float(beta))
+    try:
+        with jax.ensure_compile_time_eval():
+            return patches(spectrum, np.asarray(nu), float(beta))
+    except _NOT_CONCRETE:
+        raise problem from None
 
 
 def patches(function: UserFunction, nu: Floats, beta: float) -> Patches:
@@ -335,5 +345,4 @@ def _values_or_nan(function: UserFunction, windows: Floats) -> Floats:
 
 
 def _plain(value: checks.Numbers) -> Floats:
-    label = "the spectrum's result"
-    return np.asarray(checks.real_numbers(checks.in_unit(value, "K", label), label), float)
+    return np.asarray(checks.real_numbers(value, "the spectrum's result", "K"), float)

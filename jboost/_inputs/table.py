@@ -146,7 +146,7 @@ def _in_kelvin(values: Numbers, nu: Array, name: str) -> Numbers:
     unit = checks.unit_of(values)
     if not (hasattr(unit, "is_equivalent") and unit.is_equivalent("Jy/sr")):
         return checks.in_unit(values, "K", name)
-    intensity = checks.as_float64(checks.in_unit(values, "Jy/sr", name), name)
+    intensity = checks.as_float64(values, name, "Jy/sr")
     if intensity.ndim:
         _require_rows(intensity, nu, name)
     with jax.ensure_compile_time_eval(), standard_promotion():

@@ -35,12 +35,12 @@ _ZERO_BYTES = {"x000": "utf-32-le", "000x": "utf-32-be", "x0x0": "utf-16-le", "0
 _CHUNK = 2**24
 
 
-def ending(path: FilePath, known: Collection[str]) -> str:
-    """The ending of a file's name, in lower case, which must be one of `known`."""
+def ending(path: FilePath, endings: Collection[str]) -> str:
+    """The ending of a file's name, in lower case, which must be one of `endings`."""
     suffix = Path(path).suffix.lower()
-    if suffix not in known:
+    if suffix not in endings:
         raise JboostError(
-            f"cannot tell the format of {os.fspath(path)!r}: end its name in {', '.join(known)}"
+            f"cannot tell the format of {os.fspath(path)!r}: end its name in {', '.join(endings)}"
         )
     return suffix
 

@@ -56,7 +56,9 @@ class Elementwise:
     def __init__(self, function: Callable[[Array], Array]) -> None:
         self._function = function
         jaxpr = jax.make_jaxpr(lambda x: function(x))(np.float64(1))
-        found = [(e.primitive.name, kind) for e in _equations(jaxpr, [True]) for kind in _floats(e)]
+        outputs = [(e.primitive.name, v.aval) for e in _equations(jaxpr, [True]) for v in e.outvars]
+        typed = [(name, getattr(aval, "dtype", bool)) for name, aval in outputs]
+        found = [(name, kind) for name, kind in typed if jnp.issubdtype(kind, jnp.floating)]
         names = {name for name, _ in found}
         rounding = max((float(jnp.finfo(kind).eps) for _, kind in found), default=0.0)
         self.precision = Precision(rounding, "while" in names)
@@ -226,11 +228,6 @@ def _inner(value: object) -> Iterator[Any]:
     elif isinstance(value, tuple | list):
         for part in value:
             yield from _inner(part)
-
-
-def _floats(equation: JaxprEqn) -> list[Any]:
-    kinds = (getattr(variable.aval, "dtype", bool) for variable in equation.outvars)
-    return [kind for kind in kinds if jnp.issubdtype(kind, jnp.floating)]
 
 
 def _derivative(equation: JaxprEqn) -> ClosedJaxpr | None:

@@ -19,8 +19,7 @@ def varying(state: State, like: object) -> State:
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return state
     flag = jnp.stack([jnp.ravel(leaf)[0] == 0 for leaf in jax.tree.leaves(like)]).any()
-    typed: State = jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), state)
-    return typed
+    return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), state)
 
 
 def scan(

@@ -300,10 +300,10 @@ def _linear_solve(
     x = [[value] for value in values[: len(b)]]
     for k in range(1, terms):
         shorter = [_Varying(a.terms[: k + 1]) if isinstance(a, _Varying) else a for a in operator]
-        known = _evaluate(product, [*shorter, *(_Varying([*part, None]) for part in x)], k + 1)
+        applied = _evaluate(product, [*shorter, *(_Varying([*part, None]) for part in x)], k + 1)
         right = [
             _filled(given, terms)[k] - _filled(so_far, k + 1)[k]
-            for given, so_far in zip(b, known, strict=True)
+            for given, so_far in zip(b, applied, strict=True)
         ]
         for part, term in zip(x, jaxprs.bind(equation, *fixed, *right), strict=False):
             part.append(term)

@@ -1,6 +1,7 @@
-"""From the sky's variation with w to a_ℓ0."""
+"""The Doppler-shifted sky as a function of w, the cosine from the velocity, and its a_ℓ0."""
 
 import math
+from collections.abc import Callable
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -9,8 +10,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jboost._physics.doppler import lorentz_factor, unshifted_cosine
+from jboost._numerics import series, taylor
+from jboost._numerics.jaxprs import Elementwise
 from jboost._support.arrays import Floats
+
+# One frequency in Hz to one temperature in K.
+SpectralFunction = Callable[[Array], Array]
 
 ROOT_4PI = math.sqrt(4 * math.pi)
 
@@ -28,6 +33,40 @@ _TABLE_1 = (
     (Fraction(32, 189), 1, -3, 4, 0),
     (Fraction(64, 693), 1, -6, 8, -6),
 )
+
+
+def lorentz_factor(beta: Array) -> Array:
+    return 1 / jnp.sqrt((1 - beta) * (1 + beta))
+
+
+def rest_frequency(nu: Array, beta: Array, w: Array | float) -> Array:
+    return lorentz_factor(beta) * nu * (1 - beta * w)
+
+
+def unshifted_cosine(beta: Array) -> Array:
+    """The w at which the rest frequency is the observed one."""
+    return beta / (1 + 1 / lorentz_factor(beta))
+
+
+def sky_values(
+    excess: Elementwise, nu: Float[Array, "n"], beta: Float[Array, ""], w: Float[Array, "cosines"]
+) -> Float[Array, "cosines n"]:
+    """The sky, (ν/ν′) excess(ν′)."""
+    ratio = lorentz_factor(beta) * (1 - beta * w[:, None])
+    return excess(ratio * nu) * (1 / ratio)
+
+
+def sky_series(
+    excess: Elementwise,
+    nu: Float[Array, "n"],
+    beta: Float[Array, ""],
+    w: Float[Array, ""],
+    order: int,
+) -> list[Float[Array, "n"]]:
+    """The sky's Taylor coefficients about one cosine w."""
+    gamma = lorentz_factor(beta)
+    ratio = series.padded([gamma * (1 - beta * w), -gamma * beta], order + 1)
+    return taylor.propagate(lambda r: excess(r * nu) / r, ratio)
 
 
 class Multipoles(NamedTuple):
@@ -57,17 +96,13 @@ def norms(lmax: int) -> Floats:
     return np.sqrt((2 * np.arange(lmax + 1) + 1) / (4 * np.pi))
 
 
-def _norm(ell: int) -> float:
-    return math.sqrt(4 * math.pi / (2 * ell + 1))
-
-
 def seven_weights(lmax: int) -> Floats:
     """a_ℓ0 from the sky at `SEVEN_COSINES`."""
     weights = []
     for ell, (scale, first, second, third, centre) in enumerate(_TABLE_1[: lmax + 1]):
         side = np.array([first, second * math.sqrt(2) ** (ell % 2), third])
-        weights.append(float(scale) * _norm(ell) * np.r_[side, centre, (-1) ** ell * side[::-1]])
-    return np.array(weights)
+        weights.append(float(scale) * np.r_[side, centre, (-1) ** ell * side[::-1]])
+    return np.array(weights) / norms(lmax)[:, None]
 
 
 def seven_moments(lmax: int, order: int) -> Floats:
@@ -79,7 +114,9 @@ def seven_moments(lmax: int, order: int) -> Floats:
     def moment(ell: int, k: int) -> float:
         scale, first, second, third, centre = _TABLE_1[ell]
         pair = first + Fraction(second, 2 ** (k // 2)) + Fraction(third, 2**k)
-        return 0 if (ell + k) % 2 else float(scale * (2 * pair + centre * (k == 0))) * _norm(ell)
+        return (
+            0 if (ell + k) % 2 else float(scale * (2 * pair + centre * (k == 0))) / norms(ell)[-1]
+        )
 
     return np.array([[moment(ell, k) for k in range(order + 1)] for ell in range(lmax + 1)])
 
@@ -89,7 +126,7 @@ def legendre_moments(lmax: int, order: int) -> Floats:
     moments = np.zeros((lmax + 1, order + 1))
     for ell in range(min(lmax, order) + 1):
         k = np.arange(ell + 2, order + 1, 2)
-        leading = _norm(ell) * math.factorial(ell) / math.prod(range(1, 2 * ell, 2))
+        leading = math.factorial(ell) / math.prod(range(1, 2 * ell, 2)) / norms(ell)[-1]
         moments[ell, ell::2] = np.cumprod(np.r_[leading, k * (k - 1) / ((k - ell) * (k + ell + 1))])
     return moments
 

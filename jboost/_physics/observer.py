@@ -11,8 +11,7 @@ from jaxtyping import Float
 from jboost._numerics.jaxprs import Elementwise
 from jboost._physics import harmonics, projection, quantities
 from jboost._physics.constants import KELVIN_PER_HZ
-from jboost._physics.doppler import SpectralFunction
-from jboost._physics.harmonics import ROOT_4PI, Multipoles
+from jboost._physics.harmonics import ROOT_4PI, Multipoles, SpectralFunction
 from jboost._physics.projection import Panels
 from jboost._support.compiling import compiled
 
@@ -40,7 +39,9 @@ class Observer(eqx.Module):
         """The base's T_th."""
         if self.reference is None:
             return self.t0
-        return self.t0 + quantities.thermodynamic_excess(self._reference(nu), nu, self.t0)
+        return self.t0 + quantities.thermodynamic_excess(
+            Elementwise(self.reference)(nu), nu, self.t0
+        )
 
     def excess(self, t_ant: Array, nu: Array) -> Array:
         if not self.thermodynamic:
@@ -52,7 +53,7 @@ class Observer(eqx.Module):
 
     def base_antenna(self, nu: Array) -> Array:
         blackbody = quantities.blackbody_antenna(nu, self.t0)
-        return blackbody if self.reference is None else blackbody + self._reference(nu)
+        return blackbody if self.reference is None else blackbody + Elementwise(self.reference)(nu)
 
     def lowest_antenna(self, nu: Array) -> Array:
         """What a spectrum must exceed for its excess to exist. NaN where the base's does not."""
@@ -71,11 +72,6 @@ class Observer(eqx.Module):
         wien = harmonics.wien_share(x, self.beta)
         share = jnp.where(abs(found.rest) < 1e-250, wien, _ratio(found.motion[0], found.rest))
         return found._replace(share=share)
-
-    def _reference(self, nu: Array) -> Array:
-        reference = self.reference
-        assert reference is not None
-        return Elementwise(reference)(nu)
 
 
 class Excess(NamedTuple):

@@ -31,12 +31,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 from numpy.polynomial.legendre import leggauss, legvander
-from numpy.typing import NDArray
 
 from jboost._numerics.batches import map_chunks
 from jboost._numerics.jaxprs import Elementwise, Precision
-from jboost._physics.doppler import SpectralFunction, sky_series, sky_values, unshifted_cosine
-from jboost._physics.harmonics import ROOT_4PI, SEVEN_COSINES, Multipoles, seven_weights
+from jboost._physics import harmonics
+from jboost._physics.harmonics import ROOT_4PI, SEVEN_COSINES, Multipoles, SpectralFunction
+from jboost._support.arrays import Integers
 from jboost._support.compiling import concrete
 
 _PANEL_RAPIDITY = 0.02
@@ -146,7 +146,7 @@ def exact(
     def kernel(w: Array) -> Array:
         # The monopole's kernel jumps at the unshifted cosine. Against any polynomial that the nodes
         # resolve, its Legendre series integrates to the same.
-        at_jump = _legendre(unshifted_cosine(beta), nodes)
+        at_jump = _legendre(harmonics.unshifted_cosine(beta), nodes)
         steps = jnp.concatenate([at_jump[1:2], at_jump[2:] - at_jump[:-2]])
         return -ROOT_4PI / 2 * (w + steps @ _legendre(w, nodes - 1))[None]
 
@@ -163,7 +163,7 @@ def seven(
 ) -> Multipoles:
     """The seven-direction solution, as if its sums were taken in unlimited precision."""
     function, top = Elementwise(excess), max(lmax, 1)
-    unshifted, weights = unshifted_cosine(beta), seven_weights(top)
+    unshifted, weights = harmonics.unshifted_cosine(beta), harmonics.seven_weights(top)
 
     def kernel(w: Array) -> Array:
         gap = SEVEN_COSINES[:, None] - w
@@ -173,7 +173,7 @@ def seven(
 
     edges = jnp.sort(jnp.append(SEVEN_COSINES, unshifted))
     sums = _integrate(function, nu, beta, top, kernel, edges, max(top + 4, 8), panels)
-    plain = jnp.dot(weights, sky_values(function, nu, beta, jnp.asarray(SEVEN_COSINES)))
+    plain = jnp.dot(weights, harmonics.sky_values(function, nu, beta, jnp.asarray(SEVEN_COSINES)))
     return _best_of(sums, plain, function, nu, beta, lmax)
 
 
@@ -194,7 +194,7 @@ def from_values(
     probes = (legvander(leggauss(nodes)[0], nodes - 1)[:, degrees] * (degrees + 0.5)).T
 
     def panel(w: Array, weights: Array) -> tuple[Array, Array]:
-        change = sky_values(function, nu, speed, w) - rest
+        change = harmonics.sky_values(function, nu, speed, w) - rest
         legendre = _legendre(w, lmax) if lmax > 1 else jnp.stack([1 + 0 * w, w])[: lmax + 1]
         scales = jnp.stack([share ** int(k or 2) * math.sqrt(math.pi * (2 * k + 1)) for k in ell])
         middle, last = (
@@ -328,7 +328,7 @@ def _weighted_sums(
     @jax.jit  # traced once, for its types and for the loop
     def products(node: tuple[Array, list[Array]]) -> list[Array]:
         cosine, factors = node
-        terms = sky_series(function, nu, beta, cosine, len(weights) - 1)
+        terms = harmonics.sky_series(function, nu, beta, cosine, len(weights) - 1)
         return [
             factor[:, None] * jnp.where(_orders(len(factor) - 1) == 0, abs(term), term)
             for factor, term in zip(factors, terms, strict=True)
@@ -340,7 +340,7 @@ def _weighted_sums(
     return found[0]
 
 
-def _orders(lmax: int) -> NDArray[np.int_]:
+def _orders(lmax: int) -> Integers:
     return np.arange(lmax + 1)[:, None]
 
 

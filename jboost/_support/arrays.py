@@ -1,6 +1,8 @@
-"""The type of an array on the host. The numerical core uses jaxtyping, which gives shapes too."""
+"""The types of arrays on the host. The numerical core uses jaxtyping, with shapes."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+Integers = NDArray[np.intp]

@@ -10,7 +10,6 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax.core import ShapedArray, Tracer
-from numpy.typing import NDArray
 
 Output = TypeVar("Output")
 
@@ -89,7 +88,7 @@ def tracing(tree: object) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def concrete(value: object) -> NDArray[Any] | None:
+def concrete(value: object) -> np.ndarray | None:
     """The value on the host, or None while JAX traces it or other processes hold part of it."""
     if tracing(value) or spans_processes(value):
         return None

@@ -1,10 +1,11 @@
 """The one error and the one warning that jboost raises, and the options that they name."""
 
+import importlib
 import os
 import sys
 import warnings
 from dataclasses import dataclass
-from types import FrameType
+from types import FrameType, ModuleType
 
 
 @dataclass(frozen=True)
@@ -24,27 +25,15 @@ class Option:
         return f"{self.name}={shown}"
 
 
-@dataclass(frozen=True)
-class Argument:
+class Argument(str):
     """The name of the argument that is at fault: `beta`, or `--beta` on the command line."""
 
-    name: str
 
-    def __str__(self) -> str:
-        return self.name
-
-
-@dataclass(frozen=True)
-class MethodName:
+class MethodName(str):
     """A method that a message advises: `Auto`, or `--method auto` on the command line."""
 
-    name: str
 
-    def __str__(self) -> str:
-        return self.name
-
-
-Part = str | Option | Argument | MethodName
+Part = str | Option
 
 
 class _Message(Exception):
@@ -95,3 +84,10 @@ def warn(*parts: Part) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(JboostWarning(*parts), stacklevel=level)
+
+
+def require_extra(package: str, users: str) -> ModuleType:
+    try:
+        return importlib.import_module(package)
+    except ImportError:
+        raise JboostError(f"{users} need {package}: run `pip install {package}`") from None

@@ -4,8 +4,8 @@ import math
 import re
 
 import numpy as np
-from numpy.typing import NDArray
 
+from jboost._support.arrays import Floats
 from jboost._support.errors import Argument, JboostError
 from jboost._support.limits import MAX_ROWS
 
@@ -21,7 +21,7 @@ def parse_ranges(text: str, lowest: int = 1, highest: float = math.inf) -> list[
     return [range(a, b + 1) for a, b in ends] if good else []
 
 
-def parse_steps(text: str, name: str) -> NDArray[np.float64] | None:
+def parse_steps(text: str, name: str) -> Floats | None:
     """The values of START:STOP:STEP, with STOP, or None if the argument `name` has another form."""
     if not (steps := _STEPS.fullmatch(text.strip())):
         return None

@@ -11,19 +11,19 @@ from jax import Array
 from jboost._inputs import checks
 from jboost._numerics.jaxprs import Elementwise
 from jboost._physics import harmonics, projection
-from jboost._physics.doppler import SpectralFunction, sky_series, sky_values
-from jboost._physics.harmonics import Multipoles
+from jboost._physics.harmonics import Multipoles, SpectralFunction, sky_series, sky_values
 from jboost._physics.observer import Observer
 from jboost.methods._base import PAPER_ORDER, FunctionMethod, require_switch
 
 
 class Exact(FunctionMethod):
-    """The projection on Y_ℓ0, with no truncation: the default for functions.
+    r"""The projection on $Y_{\ell 0}$, with no truncation: the default for functions.
 
-    a_ℓ0 = √(π(2ℓ + 1)) / (2^ℓ ℓ!) ∫ (1 − w²)^ℓ T⁽ˡ⁾(w) dw (Rodrigues' formula), where T(w) is the
-    sky at the cosine w from the velocity. JAX takes the derivatives, so nothing cancels, and the
-    error is below 1e-10 of each multipole's peak, or else that of the function itself. With
-    `lmax=1` the values of a float64 function are enough, which is several times quicker.
+    With $T(w)$ the sky at the cosine $w$ from the velocity, Rodrigues' formula gives
+    $a_{\ell 0} = \frac{\sqrt{\pi(2\ell+1)}}{2^\ell \ell!} \int (1 - w^2)^\ell T^{(\ell)}(w)\,dw$.
+    JAX takes the derivatives, so nothing cancels, and the error is below 1e-10 of each multipole's
+    peak, or else that of the function itself. With `lmax=1` the values of a float64 function are
+    enough, which is several times quicker.
 
     Where the function has a corner within the Doppler range, or a feature narrower than the nodes
     resolve, `valid` is false and `boost` warns.
@@ -63,9 +63,9 @@ class FromValues(Exact):
 
 
 class SevenDirections(FunctionMethod):
-    """The paper's solution from the sky at w = 0, ±1/2, ±√2/2 and ±1 (its Table 1).
+    r"""The paper's solution from the sky at $w = 0, \pm 1/2, \pm\sqrt{2}/2, \pm 1$ (its Table 1).
 
-    a_ℓ0 = Σ_i d_ℓi T(w_i), which is exact for a sky with no multipole above ℓ = 6.
+    $a_{\ell 0} = \sum_i d_{\ell i} T(w_i)$, exact for a sky with no multipole above $\ell = 6$.
 
     Args:
         compensated: carry the differences between directions as integrals of derivatives, which
@@ -95,18 +95,13 @@ class SevenDirections(FunctionMethod):
 
 
 class Taylor(FunctionMethod):
-    """The paper's a_00 … a_60 from the first six derivatives in w at w = 0.
+    r"""The paper's $a_{00}$ to $a_{60}$ from the first six derivatives in $w$ at $w = 0$.
 
-    a_ℓ0 = 2π Σ_k T⁽ᵏ⁾(0)/k! ∫ wᵏ Y_ℓ0(w) dw, for k up to 6. It has no check of its truncation.
+    $a_{\ell 0} = 2\pi \sum_{k \le 6} \frac{T^{(k)}(0)}{k!} \int w^k Y_{\ell 0}(w)\,dw$, with no
+    check of the truncation.
 
     Args:
-        leading_only: keep only the ℓ-th derivative in a_ℓ0, as in the paper's Appendix E.
-
-    Examples:
-        >>> from jboost import boost, spectra
-        >>> out = boost(spectra.Edges(), [70e6], lmax=1, method=Taylor())
-        >>> round(1e3 * float(out.delta_a[1, 0]), 3)  # mK
-        9.704
+        leading_only: keep only $T^{(\ell)}$ in $a_{\ell 0}$, as in the paper's Appendix E.
     """
 
     _highest_ell: ClassVar[int] = PAPER_ORDER

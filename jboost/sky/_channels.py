@@ -10,13 +10,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 from numpy.polynomial import legendre
-from numpy.typing import NDArray
 
 from jboost._core.result import Result
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
 from jboost._physics.quantities import per_antenna
-from jboost._support.arrays import Floats
+from jboost._support.arrays import Floats, Integers
 from jboost._support.compiling import concrete, standard_promotion
 from jboost._support.errors import JboostError, Option, warn
 from jboost.sky._harmonics import gauss_legendre
@@ -33,13 +32,7 @@ _FAINT_WING = 5e-10  # the share of a channel's weight that may be cut from each
 
 
 class Channels(eqx.Module):
-    """Bandpasses as a quadrature: boost at `nu`, then `average`. See `top_hat` and `bandpass`.
-
-    Examples:
-        >>> channels = top_hat([70e6, 80e6], width=2e6)
-        >>> channels.nu.shape, channels.centre.round().tolist(), channels.left_out.tolist()
-        ((32,), [70000000.0, 80000000.0], [0.0, 0.0])
-    """
+    """Bandpasses as a quadrature: boost at `nu`, then `average`. See `top_hat` and `bandpass`."""
 
     _nodes: Float[Array, "#channels k"]  # one row where the channels share them
     _weights: Float[Array, "channels k"]  # each row sums to 1
@@ -114,7 +107,7 @@ class Channels(eqx.Module):
             4.333333
         """
         if not isinstance(signal, Result | Sky):
-            intensity = checks.as_float64(checks.in_unit(signal, "Jy/sr", "signal"), "signal")
+            intensity = checks.as_float64(signal, "signal", "Jy/sr")
             if intensity.shape[-1:] != self.nu.shape:
                 raise JboostError(
                     f"signal has shape {intensity.shape}: put the {self.nu.size} frequencies "
@@ -126,7 +119,12 @@ class Channels(eqx.Module):
         weights = self._weights_for(signal.quantity, signal.t0)
         invalid_share = self._share(~signal.valid)
         valid = invalid_share <= NEGLIGIBLE_SHARE
-        _warn_of_share(jnp.where(valid, invalid_share, 0))
+        share = concrete(jnp.where(valid, invalid_share, 0))
+        if share is not None and share.any():
+            warn(
+                f"the average leaves out up to {share.max():.2g} of a channel's weight, which lies "
+                "where the signal is not valid"
+            )
         used = signal.valid[..., None, :]
         used_weight = jnp.where(valid[..., None, :], self._sum(used * 1.0, weights), 1)
 
@@ -227,7 +225,7 @@ def bandpass(nu: Numbers, transmission: Numbers, *, nodes: int = 16) -> Channels
         )
     _require_transmission(nu, tau)
     fewest = checks.whole_number(nodes, "nodes", 1, MAX_NODES)
-    needed, weights, faint = for_transmission(nu, jnp.atleast_2d(tau), fewest)
+    needed, weights, faint = _quadrature(nu, jnp.atleast_2d(tau), fewest)
     low, high = needed.min(where=~faint, initial=np.inf), needed.max(where=~faint, initial=0)
     return Channels(needed[None], weights)._without(faint, low, high)
 
@@ -247,20 +245,11 @@ def _require_transmission(nu: Array, tau: Array) -> None:
         )
 
 
-def _warn_of_share(shares: Array) -> None:
-    share = concrete(shares)
-    if share is not None and share.any():
-        warn(
-            f"the average leaves out up to {share.max():.2g} of a channel's weight, which lies "
-            "where the signal is not valid"
-        )
-
-
 def _normalised(weights: Array) -> Array:
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
-def for_transmission(nu: Array, tau: Array, fewest: int) -> tuple[Array, Array, Array]:
+def _quadrature(nu: Array, tau: Array, fewest: int) -> tuple[Array, Array, Array]:
     """Nodes `(k,)`, their weights `(channels, k)`, and whether each lies in a faint wing.
 
     The rows are grouped into panels. On each, the signal is replaced by the polynomial through
@@ -273,8 +262,11 @@ def for_transmission(nu: Array, tau: Array, fewest: int) -> tuple[Array, Array, 
     first, last = 0, nu.size - 1
     rows, values = concrete(nu), concrete(tau)
     if rows is not None and values is not None:
-        shares = _interval_shares(rows, values)
-        first, last = _without_wings(shares)
+        areas = (abs(values[:, 1:]) + abs(values[:, :-1])) * abs(np.diff(rows))
+        shares = areas / areas.sum(axis=-1, keepdims=True)
+        # The rows that any channel needs lie between the faint intervals at either end.
+        wings = [side.cumsum(-1).max(0) <= _FAINT_WING for side in (shares, shares[:, ::-1])]
+        first, last = int(wings[0].sum()), last - int(wings[1].sum())
         if count * (nu.size - 1) > max(_FEW_NODES, fewest):
             grouped = _panels(rows, shares, first, last, fewest)
             if _PANEL_NODES * (grouped.size - 1) < count * (nu.size - 1):
@@ -293,22 +285,7 @@ def for_transmission(nu: Array, tau: Array, fewest: int) -> tuple[Array, Array, 
     return nodes.ravel(), weights.reshape(len(tau), -1), jnp.asarray(faint)
 
 
-def _interval_shares(nu: Floats, tau: Floats) -> Floats:
-    weights = (abs(tau[:, 1:]) + abs(tau[:, :-1])) * abs(np.diff(nu))
-    shares: Floats = weights / weights.sum(axis=-1, keepdims=True)
-    return shares
-
-
-def _without_wings(shares: Floats) -> tuple[int, int]:
-    """The first and the last row that any channel needs."""
-
-    def faint_intervals(inwards: Floats) -> int:
-        return int((inwards.cumsum(axis=-1).max(axis=0) <= _FAINT_WING).sum())
-
-    return faint_intervals(shares), shares.shape[-1] - faint_intervals(shares[:, ::-1])
-
-
-def _panels(nu: Floats, shares: Floats, first: int, last: int, fewest: int) -> NDArray[np.intp]:
+def _panels(nu: Floats, shares: Floats, first: int, last: int, fewest: int) -> Integers:
     """The rows at the panels' edges. Each wing is one panel.
 
     A panel's error goes as its share of the weight times its width to the power of its nodes. It
@@ -327,7 +304,7 @@ def _panels(nu: Floats, shares: Floats, first: int, last: int, fewest: int) -> N
         edges = np.union1d(edges, (low + high)[coarse] // 2)
 
 
-def _gathered(weights: Array, nodes: Array, ends: Array, edges: NDArray[np.intp]) -> Array:
+def _gathered(weights: Array, nodes: Array, ends: Array, edges: Integers) -> Array:
     """Weights at the nodes of each interval, moved to those of its panel by Lagrange's basis."""
     panel = np.repeat(np.arange(edges.size - 1), np.diff(edges))
     inside = (nodes - ends[panel, None]) / jnp.diff(ends)[panel, None]

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, TypeAlias, Union
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
@@ -23,10 +22,11 @@ if TYPE_CHECKING:
     from astropy.time import Time
 
 Directions: TypeAlias = Union[Numbers, "SkyCoord"]
-Vectors: TypeAlias = Array | NDArray[np.number]
+Vectors: TypeAlias = Array | np.ndarray
 Times: TypeAlias = "Time | str | datetime | Sequence[str | datetime] | Numbers"
 
 SOLAR_DIPOLE_L, SOLAR_DIPOLE_B = 264.021, 48.253  # Planck 2018 I
+_FINITE = "give finite components"
 _EARLIEST_MJD = 15020
 _LATEST_MJD = 1e6  # the year 4596: a larger number is a Julian date, or seconds
 
@@ -67,9 +67,9 @@ def direction(lon: Numbers, lat: Numbers) -> Array:
         >>> print(direction(90, 30).round(3))
         [0.    0.866 0.5  ]
     """
-    lon = checks.as_float64(checks.in_unit(lon, "deg", "lon"), "lon")
-    lat = checks.as_float64(checks.in_unit(lat, "deg", "lat"), "lat")
-    checks.require_all(lon, lambda _: True, "lon", "give a finite longitude in degrees")
+    lon = checks.as_float64(lon, "lon", "deg")
+    lat = checks.as_float64(lat, "lat", "deg")
+    checks.require_finite(lon, "lon", "give a finite longitude in degrees")
     rule = "give a latitude from −90 to 90 degrees, after the longitude"
     checks.require_all(lat, lambda v: abs(v) <= 90, "lat", rule)
     try:
@@ -93,7 +93,7 @@ def change_frame(vector: Directions, source: str, target: str) -> Array:
     """
     rotation = FROM_EQUATORIAL[frame_name(source)] @ FROM_EQUATORIAL[frame_name(target)].T
     array = checks.as_float64(directions(vector, "vector", source), "vector")
-    _require_finite(array, "vector")
+    checks.require_finite(array, "vector", _FINITE)
     return array @ rotation
 
 
@@ -121,12 +121,8 @@ def directions(value: Directions, name: str, frame: str) -> Vectors:
     return change_frame(vectors(icrs.get_xyz(xyz_axis=-1), name), "equatorial", frame)
 
 
-def _require_finite(array: Vectors, name: str) -> None:
-    checks.require_all(array, lambda _: True, name, "give finite components")
-
-
 def require_directions(array: Vectors, name: str) -> None:
-    _require_finite(array, name)
+    checks.require_finite(array, name, _FINITE)
     length = jnp.linalg.norm(array, axis=-1)
     checks.require_all(length, lambda v: v > 0, f"the length of {name}", "give it a direction")
 
@@ -229,14 +225,14 @@ def over_c(velocity: Numbers | None, frame: str) -> Vectors:
 
 
 def require_velocities(velocity: Vectors) -> None:
-    _require_finite(velocity, "velocity")
+    checks.require_finite(velocity, "velocity", _FINITE)
     rule = "give the velocity over c, or an astropy Quantity such as km/s"
     checks.require_all(jnp.linalg.norm(velocity, axis=-1), lambda v: v < 1, "the speed", rule)
 
 
 @contextmanager
 def _offline() -> Iterator[None]:
-    """astropy would fetch leap seconds, and doubt every year past the last one announced."""
+    """astropy would fetch leap seconds, and warn of every year past the last one announced."""
     from astropy.utils import iers
 
     with iers.conf.set_temp("auto_download", False), warnings.catch_warnings():
@@ -262,15 +258,14 @@ def _time(time: Times, scale: str) -> "Time":
         if given.dtype.kind == "O" and all(isinstance(each, Time) for each in given.flat):
             return Time(time)
         numeric, missing = given.dtype.kind in "fiu", np.flatnonzero(given != given)
-        found = (
-            None if missing.size else Time(given, format="mjd" if numeric else None, scale=scale)
-        )
+        if not missing.size:
+            found = Time(given, format="mjd" if numeric else None, scale=scale)
     except (TypeError, ValueError):
         raise JboostError(
             'cannot read the time: give dates such as "2030-03-20", modified Julian dates '
             "or an astropy Time, with none missing and outside jit"
         ) from None
-    if found is None:
+    if missing.size:
         raise JboostError(f"time[{missing[0]}] is missing (NaT or NaN): drop those samples")
     rule = "give modified Julian dates, which are Julian dates minus 2400000.5"
     checks.require_all(given if numeric else 0, lambda v: abs(v) < _LATEST_MJD, "time", rule)

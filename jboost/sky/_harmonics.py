@@ -4,36 +4,30 @@ The harmonics are polynomials in a unit vector, so that they are smooth at the p
 """
 
 import math
-from types import ModuleType
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Complex, Float
-from numpy.typing import NDArray
 
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
 from jboost._physics.harmonics import norms
-from jboost._support.arrays import Floats
+from jboost._support.arrays import Floats, Integers
 from jboost._support.compiling import concrete, standard_promotion
-from jboost._support.errors import JboostError, warn
+from jboost._support.errors import JboostError, require_extra, warn
 from jboost._support.limits import MAX_LMAX
 
 MAX_NSIDE = 8192
 
+require_healpy = partial(require_extra, "healpy", "HEALPix maps")
 
-def healpy_order(lmax: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+
+def healpy_order(lmax: int) -> tuple[Integers, Integers]:
     """ℓ and m of each coefficient: all ℓ at m = 0, then all at m = 1, and so on."""
     m, ell = np.triu_indices(lmax + 1)
     return ell, m
-
-
-def in_s2fft_layout(alm: Array, lmax: int) -> Array:
-    """From healpy's order to `(..., ℓ, lmax + m)`. A real sky has a_ℓ,−m = (−1)^m a*_ℓm."""
-    ell, m = healpy_order(lmax)
-    square = jnp.zeros((*alm.shape[:-1], lmax + 1, 2 * lmax + 1), alm.dtype)
-    return square.at[..., ell, lmax - m].set((-1) ** m * alm.conj()).at[..., ell, lmax + m].set(alm)
 
 
 def zonal(cosine: Float[Array, "*shape"], lmax: int) -> Float[Array, "*shape ells"]:
@@ -88,7 +82,7 @@ def gaussian_beam(fwhm: Numbers, lmax: int = 6) -> Array:
         >>> print(gaussian_beam(60.0, lmax=2).round(3))
         [1.    0.821 0.553]
     """
-    width = checks.as_float64(checks.in_unit(fwhm, "deg", "fwhm"), "fwhm")
+    width = checks.as_float64(fwhm, "fwhm", "deg")
     checks.require_all(width, lambda v: v >= 0, "fwhm", "give a width in degrees, not negative")
     ell = np.arange(checks.whole_number(lmax, "lmax", 0, MAX_LMAX) + 1)
     return jnp.exp(-ell * (ell + 1) * jnp.radians(width)[..., None] ** 2 / (16 * math.log(2)))
@@ -108,7 +102,7 @@ def tabulated_beam(theta: Numbers, response: Numbers, lmax: int = 6) -> Array:
         >>> print(tabulated_beam([0, 90], [1, 1], lmax=1))  # half of the sky
         [1.  0.5]
     """
-    degrees = checks.as_float64(checks.in_unit(theta, "deg", "theta"), "theta")
+    degrees = checks.as_float64(theta, "theta", "deg")
     power = checks.as_float64(response, "response")
     lmax = checks.whole_number(lmax, "lmax", 0, MAX_LMAX)
     if degrees.ndim != 1 or degrees.size < 2 or power.shape[-1:] != degrees.shape:
@@ -116,7 +110,12 @@ def tabulated_beam(theta: Numbers, response: Numbers, lmax: int = 6) -> Array:
             f"response has shape {power.shape} and theta has {degrees.shape}: give two or more "
             "angles, with one value for each on the last axis"
         )
-    _require_angles(degrees)
+    rule = "give angles from 0 to 180 degrees"
+    checks.require_all(degrees, lambda v: (v >= 0) & (v <= 180 + 1e-9), "theta", rule)
+    checks.require_all(jnp.diff(degrees), lambda v: v > 0, "theta's step", "sort the angles")
+    host = concrete(degrees)
+    if host is not None and np.isclose(last := host[-1], [np.pi / 2, np.pi], rtol=1e-4).any():
+        warn(f"theta ends at {last:.5g}, and is read in degrees: convert it if it is in radians")
     checks.require_finite(power, "response")
 
     angle, (along, weights) = jnp.radians(degrees), gauss_legendre(lmax + 10)
@@ -130,25 +129,6 @@ def tabulated_beam(theta: Numbers, response: Numbers, lmax: int = 6) -> Array:
     return moments / moments[..., :1]
 
 
-def _require_angles(degrees: Array) -> None:
-    rule = "give angles from 0 to 180 degrees"
-    checks.require_all(degrees, lambda v: (v >= 0) & (v <= 180 + 1e-9), "theta", rule)
-    checks.require_all(jnp.diff(degrees), lambda v: v > 0, "theta's step", "sort the angles")
-    host = concrete(degrees)
-    if host is not None and np.isclose(host[-1], [np.pi / 2, np.pi], rtol=1e-4).any():
-        warn(
-            f"theta ends at {host[-1]:.5g}, and is read in degrees: convert it if it is in radians"
-        )
-
-
-def healpy() -> ModuleType:
-    try:
-        import healpy
-    except ImportError:
-        raise JboostError("HEALPix maps need healpy: run `pip install healpy`") from None
-    return healpy
-
-
 def pixel_count(nside: int, nest: bool) -> int:
     nside = checks.whole_number(nside, "nside", 1, MAX_NSIDE)
     if nest and nside & (nside - 1):
@@ -156,5 +136,5 @@ def pixel_count(nside: int, nest: bool) -> int:
     return 12 * nside**2
 
 
-def centres(nside: int, pixels: NDArray[np.intp], nest: bool) -> Floats:
-    return np.stack(healpy().pix2vec(nside, pixels, nest=nest), axis=-1)
+def centres(nside: int, pixels: Integers, nest: bool) -> Floats:
+    return np.stack(require_healpy().pix2vec(nside, pixels, nest=nest), axis=-1)

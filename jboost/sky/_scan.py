@@ -26,8 +26,7 @@ from jboost._inputs.table import Table
 from jboost._numerics.batches import each_table, map_chunks
 from jboost._numerics.jaxprs import Elementwise, Untraceable
 from jboost._physics.constants import DEFAULT_QUANTITY, T0
-from jboost._physics.doppler import SpectralFunction, lorentz_factor
-from jboost._physics.harmonics import norms
+from jboost._physics.harmonics import SpectralFunction, lorentz_factor, norms
 from jboost._physics.observer import Observer
 from jboost._physics.quantities import thermodynamic_excess
 from jboost._support.compiling import compiled, concrete, standard_promotion, tracing
@@ -36,15 +35,8 @@ from jboost._support.limits import MAX_LMAX, MAX_OUTPUT_VALUES, require_within
 from jboost.methods import Auto, Exact
 from jboost.methods._auto._plan import curve_of
 from jboost.methods._base import FunctionMethod, TableMethod
-from jboost.sky._coordinates import (
-    Directions,
-    Vectors,
-    directions,
-    frame_name,
-    over_c,
-    require_directions,
-    require_velocities,
-)
+from jboost.sky import _coordinates
+from jboost.sky._coordinates import Directions, Vectors
 from jboost.sky._sky import warn_if_truncated
 
 _USUAL_LMAX, _HIGHEST_UNASKED = 6, 12
@@ -116,8 +108,8 @@ def scan(
         raise JboostError("scan takes no beta: pass velocity=beta * sky.direction(lon, lat)")
     for name in options:
         checks.one_of(name, "option", tuple(SkyOptions.__annotations__))
-    towards = directions(pointings, "pointings", frame_name(frame))
-    velocity = over_c(velocity, frame)
+    towards = _coordinates.directions(pointings, "pointings", _coordinates.frame_name(frame))
+    velocity = _coordinates.over_c(velocity, frame)
     table = spectrum if isinstance(spectrum, Table) else None
     nu = validation.observed_frequencies(None if table is None else table.nu, nu)
     batch = () if table is None else table.t_ant.shape[:-1]
@@ -127,8 +119,8 @@ def scan(
     samples = _samples_of(towards.reshape(-1, 3), velocity.reshape(-1, 3))
     fastest, sound = _fastest(samples)
     if concrete(sound) is not None and not sound:
-        require_directions(towards, "pointings")
-        require_velocities(velocity)
+        _coordinates.require_directions(towards, "pointings")
+        _coordinates.require_velocities(velocity)
 
     if beam is None and (table is None or options.get("method") is None):
         how = bool(blackbody), bool(motion_only)
@@ -242,8 +234,7 @@ def _along_pointings(
         return of_function(curve_of(Table(spectrum.nu, *rows), antenna))
 
     rows, shared = (spectrum.t_ant, spectrum.sigma), (spectrum.nu, nu, samples, observer)
-    signals: Array = each_table(of_table, rows, shared, spectrum.t_ant.ndim - 1)
-    return signals
+    return each_table(of_table, rows, shared, spectrum.t_ant.ndim - 1)
 
 
 def _refuse(
@@ -302,12 +293,10 @@ def _pencil(
 
     def at_rest(frequencies: Array) -> Array:
         t_ant = Elementwise(spectrum)(frequencies)
-        plain = observer.reference is None and observer.thermodynamic
-        excess = (
-            _thermodynamic_excess(t_ant, frequencies, observer.t0)
-            if plain
-            else observer.excess(t_ant, frequencies)
-        )
+        if observer.reference is None and observer.thermodynamic:
+            excess = _thermodynamic_excess(t_ant, frequencies, observer.t0)
+        else:
+            excess = observer.excess(t_ant, frequencies)
         return excess + base(frequencies) if blackbody else excess
 
     nu = nu[:, None]
@@ -323,10 +312,7 @@ def _pencil(
 @jax.custom_jvp
 def _thermodynamic_excess(t_ant: Array, nu: Array, t0: Array) -> Array:
     """Spares the CMB alone the conversion, which would be most of its timeline's cost."""
-    excess: Array = jax.lax.cond(
-        t_ant.any(), thermodynamic_excess, lambda zero, *_: zero, t_ant, nu, t0
-    )
-    return excess
+    return jax.lax.cond(t_ant.any(), thermodynamic_excess, lambda zero, *_: zero, t_ant, nu, t0)
 
 
 _thermodynamic_excess.defjvp(lambda values, steps: jax.jvp(thermodynamic_excess, values, steps))
@@ -385,5 +371,4 @@ def _legendre_terms(along: Array, squared: Array, fastest: Array, lmax: int) -> 
     zero = jnp.zeros_like(x + offset)
     start: tuple[Array, ...] = (zero * ell, zero + (ell == 0), zero, zero + 1)
     coefficients, solid = jax.lax.scan(step, start, jnp.arange(lmax + 1.0))[1]
-    terms: Array = coefficients * solid
-    return terms
+    return coefficients * solid

@@ -23,15 +23,8 @@ from jboost._physics.constants import DEFAULT_QUANTITY, QUANTITY_UNITS
 from jboost._support.compiling import compiled, concrete, standard_promotion
 from jboost._support.errors import Argument, JboostError, MethodName, warn
 from jboost._support.limits import MAX_OUTPUT_VALUES, require_within
-from jboost.sky import _harmonics
-from jboost.sky._coordinates import (
-    Directions,
-    frame_name,
-    over_c,
-    require_velocities,
-    solar_velocity,
-    unit_vectors,
-)
+from jboost.sky import _coordinates, _harmonics
+from jboost.sky._coordinates import Directions, solar_velocity, unit_vectors
 
 # An observer at rest has no direction. One that creeps has, and has the same gradient.
 CREEP = (0.0, 0.0, 1e-30)
@@ -118,8 +111,13 @@ class Sky(eqx.Module):
                 `(..., n, lmax + 1, 2 lmax + 1)`, with a_ℓm at `[ℓ, lmax + m]`, as croissant takes.
         """
         checks.one_of(layout, "layout", ("healpy", "s2fft"))
-        alm = _rotate(self._patterns, self.lmax)
-        return alm if layout == "healpy" else _harmonics.in_s2fft_layout(alm, self.lmax)
+        alm, lmax = _rotate(self._patterns, self.lmax), self.lmax
+        if layout == "healpy":
+            return alm
+        ell, m = _harmonics.healpy_order(lmax)
+        square = jnp.zeros((*alm.shape[:-1], lmax + 1, 2 * lmax + 1), alm.dtype)
+        mirrored = (-1) ** m * alm.conj()  # a_ℓ,−m of a real sky
+        return square.at[..., ell, lmax - m].set(mirrored).at[..., ell, lmax + m].set(alm)
 
     def cl(self) -> Array:
         r"""$C_\ell = \sum_m |a_{\ell m}|^2/(2\ell + 1)$, `(..., n, lmax + 1)`, in `unit`²."""
@@ -162,7 +160,7 @@ class Sky(eqx.Module):
         return self * -1.0
 
     def __mul__(self, factor: Number) -> "Sky":
-        number = checks.scalar(factor, lambda _: True, "a sky's factor", "give a finite number")
+        number = checks.finite(factor, "a sky's factor")
         return transformed(self, lambda a: number * a)
 
     def __truediv__(self, divisor: Number) -> "Sky":
@@ -197,13 +195,21 @@ def require_same(ours: Array, theirs: Array, message: str) -> None:
 @standard_promotion()
 def _joined(one: Sky, other: Sky) -> Sky:
     """The sum of the signals. It holds the blackbody if just one of them does."""
-    _require_alike(one, other)
-    return dataclasses.replace(
-        one,
-        valid=one.valid & other.valid,
-        _patterns=one._patterns + other._patterns,
-        blackbody=one.blackbody != other.blackbody,
-    )
+    for name in ("quantity", "frame", "lmax"):
+        ours, theirs = getattr(one, name), getattr(other, name)
+        if ours != theirs:
+            raise JboostError(f"the skies differ in {name}, {ours} and {theirs}: give both one")
+    require_same(one.nu, other.nu, "the skies differ in frequencies: give both the same nu")
+    require_same(one.t0, other.t0, "the skies differ in t0: give both the same")
+    try:
+        valid = one.valid & other.valid
+    except (TypeError, ValueError):
+        raise JboostError(
+            f"the skies have batch shapes {one.valid.shape[:-1]} and {other.valid.shape[:-1]}: "
+            "give shapes that broadcast"
+        ) from None
+    patterns, blackbody = one._patterns + other._patterns, one.blackbody != other.blackbody
+    return dataclasses.replace(one, valid=valid, _patterns=patterns, blackbody=blackbody)
 
 
 def _is_zero(other: object) -> bool:
@@ -214,22 +220,6 @@ def _is_zero(other: object) -> bool:
             ".healpix or .alm"
         )
     return not isinstance(other, Sky)
-
-
-def _require_alike(one: Sky, other: Sky) -> None:
-    for name in ("quantity", "frame", "lmax"):
-        ours, theirs = getattr(one, name), getattr(other, name)
-        if ours != theirs:
-            raise JboostError(f"the skies differ in {name}, {ours} and {theirs}: give both one")
-    require_same(one.nu, other.nu, "the skies differ in frequencies: give both the same nu")
-    require_same(one.t0, other.t0, "the skies differ in t0: give both the same")
-    try:
-        np.broadcast_shapes(one.valid.shape, other.valid.shape)
-    except ValueError:
-        raise JboostError(
-            f"the skies have batch shapes {one.valid.shape[:-1]} and {other.valid.shape[:-1]}: "
-            "give shapes that broadcast"
-        ) from None
 
 
 @compiled
@@ -246,11 +236,8 @@ def _evaluate(
 @compiled
 def _rotate(patterns: tuple[Pattern, ...], lmax: int) -> Complex[Array, "... n lm"]:
     ell, _ = _harmonics.healpy_order(lmax)
-
-    def coefficients(pattern: Pattern) -> Array:
-        return pattern.a.mT[..., ell] * _harmonics.rotation(pattern.axis, lmax)[..., None, :]
-
-    return sum(map(coefficients, patterns), jnp.zeros(()))
+    terms = (p.a.mT[..., ell] * _harmonics.rotation(p.axis, lmax)[..., None, :] for p in patterns)
+    return sum(terms, jnp.zeros(()))
 
 
 @standard_promotion()
@@ -284,8 +271,8 @@ def observe(
     """
     if "beta" in options:
         raise JboostError("observe takes no beta: pass velocity=beta * sky.direction(lon, lat)")
-    velocity = checks.as_float64(over_c(velocity, frame), "velocity")
-    require_velocities(velocity)
+    velocity = checks.as_float64(_coordinates.over_c(velocity, frame), "velocity")
+    _coordinates.require_velocities(velocity)
     velocity = velocity + jnp.all(abs(velocity) < 1e-100, axis=-1, keepdims=True) * jnp.array(CREEP)
 
     def seen_at(vector: Array) -> Sky:
@@ -295,10 +282,9 @@ def observe(
     sky = seen_at(velocity) if velocity.ndim == 1 else _at_each(seen_at, velocity)
     if "lmax" not in options:
         warn_if_truncated(sky._patterns[0].a, sky.valid)
-    if velocity.ndim > 1 and validation.may_be_starlight(
-        options.get("quantity", DEFAULT_QUANTITY), sky.nu
-    ):
-        validation.warn_of_starlight(sky.nu, sky._patterns[0].a)
+    if velocity.ndim > 1:
+        quantity = options.get("quantity", DEFAULT_QUANTITY)
+        validation.warn_of_starlight(quantity, sky.nu, sky._patterns[0].a)
     return sky
 
 
@@ -363,6 +349,6 @@ def orient(
         t0=result.t0,
         _patterns=(Pattern(a, axis.reshape(*batch, *(1,) * (a.ndim - 2), 3)),),
         quantity=result.quantity,
-        frame=frame_name(frame),
+        frame=_coordinates.frame_name(frame),
         blackbody=bool(blackbody),
     )

@@ -44,7 +44,7 @@ class Spectrum(eqx.Module):
 
     def __call__(self, nu: Numbers) -> Array:
         """Antenna temperature above the CMB in K, at frequencies in Hz of any shape."""
-        hertz = checks.as_float64(checks.in_unit(nu, "Hz", "nu"), "nu")
+        hertz = checks.as_float64(nu, "nu", "Hz")
         checks.require_all(hertz, lambda v: v > 0, "nu", "give positive frequencies, in Hz")
         if _is_built_in(self):
             checks.warn_if_not_hertz(nu)
@@ -68,7 +68,7 @@ class Spectrum(eqx.Module):
         return self * -1.0
 
     def __mul__(self, factor: Number) -> "Spectrum":
-        return Scaled(finite(factor, "a spectrum's factor"), self)
+        return Scaled(checks.finite(factor, "a spectrum's factor"), self)
 
     def __rmul__(self, factor: Number) -> "Spectrum":
         return self * factor
@@ -122,21 +122,9 @@ def _terms(spectrum: object) -> tuple[UserFunction, ...]:
     return (jax.tree_util.Partial(spectrum) if is_leaf else spectrum,)
 
 
-def finite(value: Number, name: str, unit: str = "") -> Array:
-    """One finite number, in `unit` if it comes as an astropy Quantity."""
-    plain = checks.in_unit(value, unit, name)
-    return checks.scalar(plain, lambda _: True, name, "give a finite number")
-
-
-def positive(value: Number, name: str, unit: str = "") -> Array:
-    """One positive number, in `unit` if it comes as an astropy Quantity."""
-    rule = f"give a positive number{unit and f', in {unit}'}"
-    return checks.scalar(checks.in_unit(value, unit, name), lambda v: v > 0, name, rule)
-
-
 def frequency(value: Number, name: str) -> Array:
     """One frequency in Hz. A pivot of 1 is no slip: it makes a formula in ν/Hz."""
-    hertz = positive(value, name, "Hz")
+    hertz = checks.positive(value, name, "Hz")
     if name != "pivot" or concrete(hertz) != 1:
         checks.warn_if_not_hertz(value, name)
     return hertz
@@ -167,7 +155,7 @@ def add_noise(key: Array, t_ant: Numbers, *, r_err: Number = 0.0, a_err: Number 
     """
     if isinstance(t_ant, Table):
         raise JboostError("add_noise takes an array, not a Table: pass table.t_ant")
-    values = checks.as_float64(checks.in_unit(t_ant, "K", "t_ant"), "t_ant")
+    values = checks.as_float64(t_ant, "t_ant", "K")
     checks.require_finite(values, "t_ant")
     relative, absolute = noise_levels(r_err, a_err)
     try:
@@ -179,7 +167,5 @@ def add_noise(key: Array, t_ant: Numbers, *, r_err: Number = 0.0, a_err: Number 
 
 def noise_levels(r_err: Number, a_err: Number) -> tuple[Array, Array]:
     rule = "give a finite error that is not negative"
-    return (
-        checks.scalar(r_err, lambda v: v >= 0, "r_err", rule),
-        checks.scalar(checks.in_unit(a_err, "K", "a_err"), lambda v: v >= 0, "a_err", rule),
-    )
+    relative = checks.scalar(r_err, lambda v: v >= 0, "r_err", rule)
+    return relative, checks.scalar(a_err, lambda v: v >= 0, "a_err", rule, unit="K")

@@ -50,8 +50,15 @@ def from_counts(
         32.5
     """
     nu = checks.grid(nu)
-    flux = _flux_axis(flux)
-    counts = checks.as_float64(checks.in_unit(counts, "1/(Jy sr)", "counts"), "counts")
+    flux = checks.as_float64(flux, "flux", "Jy")
+    if flux.ndim != 1 or flux.size < 2:
+        raise JboostError(
+            Argument("flux"), f" has shape {flux.shape}: give a flat list of two or more, in Jy"
+        )
+    checks.require_all(flux, lambda v: v > 0, "flux", "give positive flux densities, in Jy")
+    rule = "flux must ascend, so sort the rows and merge repeats"
+    checks.require_all(flux, lambda v: np.diff(v, prepend=0) > 0, "flux", rule)
+    counts = checks.as_float64(counts, "counts", "1/(Jy sr)")
     checks.require_all(counts, lambda v: v >= 0, "counts", "give finite dN/dS, not negative")
     counts = jnp.atleast_2d(counts)
     if counts.shape[-2:] != (nu.size, flux.size):
@@ -76,20 +83,8 @@ def _antenna(
     return intensity / per_antenna("intensity", nu, T0)
 
 
-def _flux_axis(flux: Numbers) -> Array:
-    flux = checks.as_float64(checks.in_unit(flux, "Jy", "flux"), "flux")
-    if flux.ndim != 1 or flux.size < 2:
-        raise JboostError(
-            Argument("flux"), f" has shape {flux.shape}: give a flat list of two or more, in Jy"
-        )
-    checks.require_all(flux, lambda v: v > 0, "flux", "give positive flux densities, in Jy")
-    rule = "flux must ascend, so sort the rows and merge repeats"
-    checks.require_all(flux, lambda v: np.diff(v, prepend=0) > 0, "flux", rule)
-    return flux
-
-
 def _limit(value: Numbers, name: str, flux: Array, nu: Array) -> Array:
-    limit = checks.as_float64(checks.in_unit(value, "Jy", name), name)
+    limit = checks.as_float64(value, name, "Jy")
     if limit.shape not in ((), nu.shape):
         raise JboostError(
             Argument(name), f" has shape {limit.shape}: give one value, or one a frequency"

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 
 from jboost._inputs import checks
-from jboost._inputs.checks import Number, Numbers
+from jboost._inputs.checks import Number, Numbers, finite, positive
 from jboost._physics.constants import KELVIN_PER_HZ, T0, C
 from jboost._physics.quantities import blackbody_antenna, per_antenna, planck_occupation
 from jboost._support.compiling import concrete
 from jboost._support.errors import Argument, JboostError
-from jboost.spectra._base import Spectrum, bandwidth, finite, frequency, positive
+from jboost.spectra._base import Spectrum, bandwidth, frequency
 
 ZETA_3 = 1.2020569031595942
 # 1/2.19: the temperature shift for each unit of μ that keeps the number of photons.
@@ -156,7 +156,7 @@ class LogPolynomial(Spectrum):
                 Argument("coefficients"),
                 f" has shape {self.coefficients.shape}: give a flat list, lowest order first",
             )
-        checks.require_all(self.coefficients, lambda _: True, "coefficients", "make it finite")
+        checks.require_finite(self.coefficients, "coefficients", "make it finite")
         self.pivot = frequency(pivot, "pivot")
 
     def t_ant(self, nu: Array) -> Array:

@@ -128,7 +128,7 @@ def test_a_corner_is_reported_and_still_counted():
     np.testing.assert_allclose(out.delta_a[:, 0], expected[:, 0], rtol=0.02)
 
 
-def test_a_narrow_line_is_reported_and_refining_cures_it():
+def test_a_narrow_line_is_reported_and_refining_fixes_it():
     def line(lib):
         return lambda nu: lib.exp(-(((nu - 80e6) / 1e4) ** 2))
 

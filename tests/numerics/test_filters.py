@@ -4,7 +4,11 @@ import jax
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from jboost._numerics import filters, stencils
+from jboost._numerics import stencils
+
+
+def fourier(values, f):
+    return stencils.FourierFilter(f).apply(values)
 
 
 def test_fornberg_gives_the_textbook_weights():
@@ -27,16 +31,16 @@ def test_fornberg_is_exact_for_polynomials_on_a_ragged_grid():
 
 def test_fourier_filter_is_a_gaussian_convolution_inside_and_keeps_a_line():
     noise, line = np.random.default_rng(1).normal(size=200), np.linspace(3, -7, 200)
-    smooth = jax.jit(filters.fourier)
-    expected = gaussian_filter1d(noise, filters.fourier_width(0.1), truncate=9)
+    smooth = jax.jit(fourier)
+    expected = gaussian_filter1d(noise, stencils.FourierFilter(0.1).variance() ** 0.5, truncate=9)
     np.testing.assert_allclose(smooth(noise, 0.1)[25:-25], expected[25:-25], atol=1e-13)
     np.testing.assert_allclose(smooth(line, 0.1), line, atol=1e-13)
 
 
-def test_a_wide_fourier_filter_has_both_halves_of_the_papers_gain():
+def test_a_wide_fourier_filter_has_both_halves_of_the_papers_response():
     """The second half, which mirrors the first about the last mode, shows only above f = 0.2."""
     rows, half_waves, f = 200, 150, 0.6
     wave, mode = np.sin(np.linspace(0, half_waves * np.pi, rows)), half_waves / (2 * rows - 2)
-    gain, at_zero = (np.exp(-((k / f) ** 2)) + np.exp(-(((k - 1) / f) ** 2)) for k in (mode, 0))
-    found = jax.jit(filters.fourier)(wave, f)
-    np.testing.assert_allclose(found, wave * gain / at_zero, atol=1e-12)
+    response, at_zero = (np.exp(-((k / f) ** 2)) + np.exp(-(((k - 1) / f) ** 2)) for k in (mode, 0))
+    found = jax.jit(fourier)(wave, f)
+    np.testing.assert_allclose(found, wave * response / at_zero, atol=1e-12)

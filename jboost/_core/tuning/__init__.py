@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Unpack
 
 import equinox as eqx
@@ -11,16 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from numpy.typing import NDArray
 from tqdm import tqdm
 
 from jboost._core import validation
 from jboost._core.boost import TuneOptions
-from jboost._core.tuning.loss import TEST_BATCHES, Bench, Loss, Score, Space, is_width
+from jboost._core.tuning.loss import TEST_BATCHES, Bench, Loss, Score, Space, is_width, noisy_tables
 from jboost._inputs import checks
 from jboost._inputs.checks import Number, Numbers
 from jboost._inputs.table import Table
-from jboost._support.arrays import Floats
+from jboost._support.arrays import Flags, Floats
 from jboost._support.compiling import compiled
 from jboost._support.errors import Argument, JboostError, warn
 from jboost._support.limits import MAX_LMAX
@@ -33,7 +32,7 @@ DEFAULT_ELLS = (1, 2, 3, 4)
 SCAN_SIDE = {1: 16, 2: 8}
 # A descent is at rest when so many steps have not lowered the loss by this share.
 PATIENCE, TOLERANCE = 15, 1e-4
-# A gain of less than this share is no reason to move a value: other multipoles may pay for it.
+# An improvement of less than this share moves no value: other multipoles may pay for it.
 NEGLIGIBLE = 5e-3
 # Steps in the logarithms by which a descent that has come to rest is tested.
 PROBES = (0.02, 0.1, 0.5)
@@ -58,7 +57,7 @@ class Tuned:
             loss is the geometric mean of the errors at `ells`, on the training noise.
         path: the free parameters at each of those steps, by name.
         bounds: the range that each was kept in, by name.
-        converged: false if the descent ran out of steps, or rested where a step still gains.
+        converged: false if the descent ran out of steps, or rested where a step still improves.
     """
 
     method: Method
@@ -115,8 +114,8 @@ def tune(
     Args:
         method: where to start. Its `sigma_g`, `f` and `prefilter` are tuned, in the shapes given,
             so six values tune each derivative order apart. `prefilter=None` stays off.
-        reference_spectrum: a JAX function that resembles the real table, or a list of them.
-        grid: the real table's frequencies in Hz.
+        reference_spectrum: a JAX function that resembles the actual table, or a list of them.
+        grid: the actual table's frequencies in Hz.
         r_err: the table's relative error.
         a_err: its absolute error in K.
         ells: the multipoles to tune for. The default is 1 to 4, or to `lmax` if that is lower.
@@ -126,8 +125,8 @@ def tune(
             to 4, and σ_G from a quarter of a row to twice the window.
         optimiser: an optax optimiser, which acts on the parameters' logarithms. Default: Adam.
         starts: how many descents: from the given values, then from the best of a coarse scan.
-        steps: the most steps that a descent may take. It stops sooner once 15 steps have gained
-            less than 0.01%, and no trial step downhill gains 0.5%.
+        steps: the most steps that a descent may take. It stops sooner once 15 steps have cut
+            the loss by less than 0.01%, and no trial step downhill cuts it by 0.5%.
         draws: noisy tables to train on for each reference. The test uses four times as many.
         seed: of the noise. The same seed gives the same result.
         progress: show a progress bar on standard error.
@@ -157,19 +156,20 @@ def tune(
     draws = checks.whole_number(draws, "draws", 1, MOST_DRAWS)
     seed = checks.whole_number(seed, "seed", 0, LARGEST_SEED)
     optimiser = _checked_optimiser(optimiser, space)
-    spectra, nu = (
-        _references(reference_spectrum),
-        _rows_in(band, np.asarray(grid)),
-    )
+    spectra, nu = _references(reference_spectrum), _rows_in(band, np.asarray(grid))
     validation.require_room(len(spectra) * draws * TEST_BATCHES, lmax, len(grid))
 
     with tqdm(total=starts, desc="tuning", unit="start", leave=False, disable=not progress) as bar:
         bench = Bench(spectra, grid, jax.device_put(nu), lmax, options)
-        training, *tests = bench.tables(seed, draws, relative, absolute)
+        training, *tests = noisy_tables(np.int64(seed), bench.clean, draws, relative, absolute)
         first = Loss.of(space, bench.mocks(training, nu > 0), ells).score(space.given)
         if not np.isfinite(first.log_loss):
-            bench.refuse(training, method)
-        _require_valid_rows(first.valid, method)
+            bench.boost(Table(grid, training), method=method)  # which says why
+        if not first.valid.any():
+            raise JboostError(
+                f"the whole band is too near an end or a gap of the grid for this "
+                f"{type(method).__name__}: start from less smoothing, or move the band"
+            )
         loss = Loss.of(space, bench.mocks(training, first.valid, float(absolute)), ells)
         descents = []
         for start in starting_points(loss, space, starts):
@@ -181,7 +181,7 @@ def tune(
     point = descent.points[-1]
     _warn_of_trouble(space, descent, loss.score(point).valid[first.valid])
     return Tuned(
-        method=space.method_at(point),
+        method=replace(method, **space.values(point)),
         error_before=_fresh_errors(loss, space.given, tests),
         error_after=_fresh_errors(loss, point, tests),
         ells=ells,
@@ -207,16 +207,16 @@ def _warn_of_trouble(space: Space, descent: "Descent", still_valid: np.ndarray) 
         cause = f"tuning has not converged in {len(descent.points) - 2} steps: allow more "
         warn(cause, Argument("steps"), ", or give an optimiser that takes longer ones")
     point, owners = descent.points[-1], space.spread(np.array(space.names))
-    for side, (word, edge) in enumerate((("lower", space.lower), ("upper", space.upper))):
+    for side, (which, edge) in enumerate((("lower", space.lower), ("upper", space.upper))):
         for name in dict.fromkeys(owners[point == edge].tolist()):
-            if is_width(space.method, name) != (word == "upper"):
+            if is_width(space.method, name) != (which == "upper"):
                 remedy = "the table wants less smoothing, so drop this filter or move the bound"
             elif is_width(space.method, name):
                 remedy = "the table wants more smoothing, so widen the window or move the bound"
             else:
                 remedy = "the table wants more smoothing, so check its noise or move the bound"
             bound = space.bounds[name][side]
-            warn(Argument(name), f" ended at its {word} bound, {bound:.3g}: {remedy}")
+            warn(Argument(name), f" ended at its {which} bound, {bound:.3g}: {remedy}")
     if still_valid.mean() < 0.5:
         warn(
             "the tuned filter reaches the table's ends from most of the band, so most rows will "
@@ -241,8 +241,10 @@ def _checked_optimiser(
         return DEFAULT_OPTIMISER
     if not (hasattr(given, "init") and hasattr(given, "update")):
         raise JboostError(f"optimiser is {given!r}: give one from optax, such as optax.adam(0.1)")
-    try:
-        rehearse(given, space)
+    point, bounds = space.given, (space.lower, space.upper)
+    try:  # to trace one step on a simple loss
+        score, state = Score(np.float64(0), point, point, point > 0), given.init(jnp.asarray(point))
+        eqx.filter_eval_shape(_step, given, state, point, score, lambda x: (x @ x, None), *bounds)
     except Exception as error:  # an optimiser is the user's code, and may raise anything
         cause = str(error).strip().partition("\n")[0][:100]
         raise JboostError(
@@ -268,7 +270,7 @@ def _rows_in(band: Numbers | None, grid: Floats) -> Floats:
     """The grid's frequencies inside the band."""
     if band is None:
         return grid
-    edges = np.asarray(checks.as_float64(checks.in_unit(band, "Hz", "band"), "band"))
+    edges = np.asarray(checks.as_float64(band, "band", "Hz"))
     if edges.shape != (2,):
         raise JboostError(Argument("band"), f" has shape {edges.shape}: give its two ends, in Hz")
     inside = grid[(grid >= edges.min()) & (grid <= edges.max())]
@@ -280,22 +282,10 @@ def _rows_in(band: Numbers | None, grid: Floats) -> Floats:
     return inside
 
 
-def _require_valid_rows(valid: NDArray[np.bool_], method: Method) -> None:
-    if not valid.any():
-        raise JboostError(
-            f"the whole band is too near an end or a gap of the grid for this "
-            f"{type(method).__name__}: start from less smoothing, or move the band"
-        )
-
-
 class Descent(NamedTuple):
     points: Floats  # (steps, size)
     log_losses: Floats
     converged: bool
-
-    @property
-    def best(self) -> int:
-        return int(self.log_losses.argmin())
 
 
 def starting_points(loss: Loss, space: Space, count: int) -> list[Floats]:
@@ -331,7 +321,7 @@ def descend(
 
 
 def _is_least(loss: Loss, space: Space, point: Floats) -> bool:
-    """Whether no step downhill gains much. An optimiser may also rest because it is slow."""
+    """Whether no step downhill helps much. An optimiser may also rest because it is slow."""
     score = loss.score(point)
     gradient = np.where(_held(point, score.gradient, space.lower, space.upper), 0, score.gradient)
     downhill = -gradient / (np.linalg.norm(gradient) or 1)
@@ -339,7 +329,7 @@ def _is_least(loss: Loss, space: Space, point: Floats) -> bool:
     return all(loss.score(trial).log_loss > score.log_loss - NEGLIGIBLE for trial in trials)
 
 
-def _held(point: Floats, gradient: Floats, lower: Floats, upper: Floats) -> NDArray[np.bool_]:
+def _held(point: Floats, gradient: Floats, lower: Floats, upper: Floats) -> Flags:
     """The values that press on their bounds, and would mislead a line"""
     return ((point <= lower) & (gradient > 0)) | ((point >= upper) & (gradient < 0))
 
@@ -348,10 +338,10 @@ def tidy(loss: Loss, space: Space, descent: Descent) -> Descent:
     """End on the best point, with no value left at an arbitrary place on a plateau.
 
     A value that makes next to no difference goes back to the one given. Failing that, one that
-    still gains from a bound goes there.
+    is better still at a bound goes there.
     """
     points, log_losses = list(descent.points), list(descent.log_losses)
-    point, least = points[descent.best], log_losses[descent.best]
+    point, least = points[np.argmin(log_losses)], min(log_losses)
     given = np.clip(space.given, space.lower, space.upper)
     as_good = least + NEGLIGIBLE
     for index in reversed(range(len(point))):
@@ -389,11 +379,3 @@ def _step(
     if jnp.shape(update) != point.shape:
         raise ValueError(f"its step has shape {jnp.shape(update)}")
     return inside(point + update), state
-
-
-def rehearse(optimiser: optax.GradientTransformation, space: Space) -> None:
-    """Trace one step on a simple loss, to raise at once whatever the optimiser would raise."""
-    point = space.given
-    score, state = Score(np.float64(0), point, point, point > 0), optimiser.init(jnp.asarray(point))
-    bounds = space.lower, space.upper
-    eqx.filter_eval_shape(_step, optimiser, state, point, score, lambda x: (x @ x, None), *bounds)

@@ -1,6 +1,5 @@
 """The loss: a method's error on noisy mock tables, as a function of its free parameters."""
 
-import dataclasses
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple, cast
@@ -11,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from jboost._core import validation
 from jboost._core.boost import TuneOptions, boost
@@ -19,15 +18,14 @@ from jboost._core.operator import plain_form
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
 from jboost._inputs.function import pointwise
-from jboost._inputs.table import Table
 from jboost._numerics.jaxprs import Elementwise
 from jboost._physics.observer import Observer
-from jboost._support.arrays import Floats
+from jboost._support.arrays import Flags, Floats
 from jboost._support.compiling import compiled, concrete
-from jboost._support.errors import Argument, JboostError, MethodName, Option, Part
+from jboost._support.errors import Argument, JboostError, MethodName, Option
 from jboost.methods._base import Method
 from jboost.methods._grid import smoothing_axis
-from jboost.methods._linear import LinearMethod
+from jboost.methods._linear import LinearMethod, LinearPlan
 from jboost.spectra import add_noise
 
 SMOOTHING = ("sigma_g", "f", "prefilter")
@@ -86,26 +84,17 @@ class Space:
             for given in [getattr(self.method, name)]
         }
 
-    def method_at(self, point: Floats) -> Method:
-        method: Method = dataclasses.replace(self.method, **self.values(point))
-        return method
-
 
 def _free_names(method: Method, fixed: Collection[str], bounds: Collection[str]) -> tuple[str, ...]:
     kind = type(method).__name__
     present = [name for name in SMOOTHING if getattr(method, name, None) is not None]
     if not present:
-        remedy: tuple[Part, ...] = (
-            ("give it a pre-filter to start from, as in ", Option("prefilter", 0.1))
-            if hasattr(method, "prefilter")
-            else (
-                "use it as it is, or tune ",
-                MethodName("RealSpace"),
-                " or ",
-                MethodName("Fourier"),
-            )
-        )
-        raise JboostError(f"{kind} has no smoothing parameter to tune: ", *remedy)
+        cause = f"{kind} has no smoothing parameter to tune: "
+        if hasattr(method, "prefilter"):
+            example = Option("prefilter", 0.1)
+            raise JboostError(cause, "give it a pre-filter to start from, as in ", example)
+        others = MethodName("RealSpace"), " or ", MethodName("Fourier")
+        raise JboostError(cause, "use it as it is, or tune ", *others)
     for name in (*fixed, *bounds):
         checks.one_of(name, f"parameter of this {kind}", present)
     for name in present:
@@ -149,12 +138,6 @@ class Mocks(NamedTuple):
     scales: Float[Array, "references ells n"]  # zero on rows that do not count
     observer: Observer
 
-    def log_errors(self, method: Method) -> tuple[Array, Array]:
-        """ln of the rms relative error `(references, lmax + 1)`, and the rows clear of ends."""
-        form, _ = plain_form(method, self.grid, self.nu, self.observer, small=True)
-        misfit = (form(self.tables) - self.truth[:, None]) * self.scales[:, None]
-        return jnp.log((misfit**2).sum(-1).mean(1) + np.finfo(float).tiny) / 2, form.plan.clear
-
 
 class Bench:
     """The references on a grid: tables to train on, and others to test on."""
@@ -168,23 +151,19 @@ class Bench:
         options: TuneOptions,
     ) -> None:
         self._grid, self._nu = grid, nu
-        self._boost = partial(boost, nu=nu, lmax=lmax, **options)
-        self._truth = np.stack([self._boost(each).delta_a for each in spectra])
+        self.boost = partial(boost, nu=nu, lmax=lmax, **options)
+        self._truth = np.stack([self.boost(each).delta_a for each in spectra])
         # Checked once, since a compiled loss would drop a unit and keep a reference's old state.
         self._observer = validation.checked_observer(nu, lmax=lmax, grid=grid, **options)
-        self._clean = np.stack([_tabulate(pointwise(each, "spectrum"), grid) for each in spectra])
+        self.clean = np.stack([_tabulate(pointwise(each, "spectrum"), grid) for each in spectra])
         rule = "give a reference spectrum that is finite on the whole grid"
-        for t_ant in self._clean:
-            checks.require_all(t_ant, lambda _: True, "spectrum(grid)", rule)
+        for t_ant in self.clean:
+            checks.require_finite(t_ant, "spectrum(grid)", rule)
 
-    def tables(self, seed: int, draws: int, r_err: Array, a_err: Array) -> Array:
-        """One batch to train on, then `TEST_BATCHES` more."""
-        return _draw(np.int64(seed), self._clean, draws, r_err, a_err)
-
-    def mocks(self, tables: Array, counted: NDArray[np.bool_], a_err: float = 0.0) -> Mocks:
+    def mocks(self, tables: Array, counted: Flags, a_err: float = 0.0) -> Mocks:
         """With only the `counted` rows of the band in the error."""
         nu, scales = np.asarray(self._nu), np.zeros_like(self._truth)
-        in_band = self._clean[:, np.isin(self._grid, nu)]
+        in_band = self.clean[:, np.isin(self._grid, nu)]
         for scale, truth, t_ant in zip(scales, self._truth, in_band, strict=True):
             scale[:, counted] = row_scales(nu[counted], truth[:, counted], t_ant[counted], a_err)
         if not np.isfinite(scales).all():
@@ -199,10 +178,6 @@ class Bench:
         truth = jax.device_put(self._truth)
         return Mocks(self._grid, self._nu, tables, truth, jax.device_put(scales), self._observer)
 
-    def refuse(self, tables: Array, method: Method) -> None:
-        """Let `boost` say why the method gives no finite result on these tables."""
-        self._boost(Table(self._grid, tables), method=method)
-
 
 @compiled
 def _tabulate(spectrum: Callable[[Array], Array], grid: Array) -> Array:
@@ -210,7 +185,8 @@ def _tabulate(spectrum: Callable[[Array], Array], grid: Array) -> Array:
 
 
 @compiled
-def _draw(seed: np.int64, clean: Floats, draws: int, r_err: Array, a_err: Array) -> Array:
+def noisy_tables(seed: np.int64, clean: Floats, draws: int, r_err: Array, a_err: Array) -> Array:
+    """One batch to train on, then `TEST_BATCHES` more."""
     shape = (1 + TEST_BATCHES, len(clean), draws, clean.shape[-1])
     copies = jnp.broadcast_to(clean[:, None], shape)
     return add_noise(jax.random.key(seed), copies, r_err=r_err, a_err=a_err)
@@ -221,8 +197,8 @@ class Score(NamedTuple):
 
     log_loss: float
     gradient: Floats
-    log_errors: Floats  # (references, lmax + 1)
-    valid: NDArray[np.bool_]
+    log_errors: Floats  # ln of the rms relative errors, (references, lmax + 1)
+    valid: Flags  # the rows that are clear of the ends
 
 
 class Loss(eqx.Module):
@@ -245,8 +221,14 @@ class Loss(eqx.Module):
             leaves.append(jnp.exp(point[start : start + given.size]).reshape(given.shape))
             start += given.size
         method = eqx.tree_at(lambda m: [getattr(m, n) for n in self.names], self.method, leaves)
-        log_errors, valid = self.mocks.log_errors(method)
-        return log_errors.mean(0) @ self.ell_weights, (log_errors, valid)
+        grid, nu, tables, truth, scales, observer = self.mocks
+        form, _ = plain_form(method, grid, nu, observer, small=True)
+        misfit = (form(tables) - truth[:, None]) * scales[:, None]
+        log_errors = jnp.log((misfit**2).sum(-1).mean(1) + np.finfo(float).tiny) / 2
+        return log_errors.mean(0) @ self.ell_weights, (
+            log_errors,
+            cast(LinearPlan, form.plan).clear,
+        )
 
     def score(self, point: Floats) -> Score:
         """On the host. A point where the method breaks down is infinitely bad."""

@@ -10,15 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from numpy.typing import NDArray
 
-from jboost._core.result import Result
+from jboost._core.result import Result, own_fits
 from jboost._inputs import checks
 from jboost._io.files import FilePath
 from jboost._io.plots import style
 from jboost._io.plots.style import COLOURS, GREY, plain
 from jboost._physics.harmonics import norms
-from jboost._support.arrays import Floats
+from jboost._support.arrays import Flags, Floats
 from jboost._support.errors import JboostError
 from jboost.methods import Auto
 
@@ -91,7 +90,7 @@ class _Curve(NamedTuple):
     label: str
     nu: Floats
     values: Floats  # each Δa_ℓ0, then ΔR
-    valid: NDArray[np.bool_]
+    valid: Flags
     sigma: Floats | None = None
     fit: Auto | None = None  # if it was applied to this table alone
     percentiles: Sequence[Floats] = ()  # the lower and upper edge of each band
@@ -131,7 +130,11 @@ class Sample:
                 curve = _Curve(label, nu, values, valid[at][rising])
                 if self._count <= _MOST_CURVES and result.sigma is not None:
                     sigma = factor * np.asarray(result.sigma)[at][:, rising]
-                    curve = curve._replace(sigma=sigma, fit=_own_fit(result, at))
+                    fit = result[at].method if at else result.method
+                    is_own = not at or own_fits(result.method)
+                    curve = curve._replace(sigma=sigma)
+                    if is_own and isinstance(fit, Auto) and fit.residual is not None:
+                        curve = curve._replace(fit=fit)
                 self.kept[place : place + 1] = [curve]
 
     def curves(self, log: bool) -> list[_Curve]:
@@ -151,13 +154,7 @@ class Sample:
         return [curve._replace(percentiles=np.split(levels[1:], 2))]
 
 
-def _own_fit(result: Result, at: tuple[int, ...]) -> Auto | None:
-    fit = result[at].method if at else result.method
-    is_shared = bool(at) and fit is result.method
-    return fit if isinstance(fit, Auto) and fit.residual is not None and not is_shared else None
-
-
-def _on_grid(nu: Floats, curve: _Curve) -> tuple[Floats, NDArray[np.bool_]]:
+def _on_grid(nu: Floats, curve: _Curve) -> tuple[Floats, Flags]:
     if np.array_equal(nu, curve.nu):
         return curve.values, curve.valid
     values = np.array([np.interp(nu, curve.nu, row) for row in curve.values])
@@ -206,9 +203,8 @@ def draw(samples: list[Sample], path: FilePath | None, title: str | None, scale:
         how = [quantity, rf"$\beta$ = {float(result.beta):.6g}"] + [method] * (not others)
         figure.suptitle((f"{plain(title)}\n" if title else "") + ",  ".join(how), size="medium")
         figure.align_ylabels()
-        _add_legend(
-            figure, curves, log and any((c.values[:count, c.valid] < 0).any() for c in curves)
-        )
+        has_negative = any((curve.values[:count, curve.valid] < 0).any() for curve in curves)
+        _add_legend(figure, curves, log and has_negative)
     return figure
 
 
@@ -259,14 +255,11 @@ def _draw_panel(
 
     def clipped(values: Floats) -> Floats:
         """So that a zero or a huge value runs off the panel instead of breaking the line."""
-        reach = (
-            (low / 100, high * 100)
-            if log
-            else (low - 100 * (high - low), high + 100 * (high - low))
-        )
+        margin = 100 * (high - low)
+        reach = (low / 100, high * 100) if log else (low - margin, high + margin)
         return np.clip(values, *reach) / per
 
-    def trace(curve: _Curve, rows: NDArray[np.bool_], **look: Any) -> None:
+    def trace(curve: _Curve, rows: Flags, **look: Any) -> None:
         values, marker = curve.values[at], "." if len(curve.nu) < 30 else ""
         signs = {"-": values >= 0, ":": _widened(values < 0)} if log else {"-": rows}
         for dashes, sign in signs.items():
@@ -286,7 +279,7 @@ def _draw_panel(
             trace(member, member.valid, zorder=1.8, **_MEMBER)
 
 
-def _widened(rows: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def _widened(rows: Flags) -> Flags:
     """The rows and their neighbours, so that one stretch of a line meets the next."""
     padded = np.pad(rows, 1)
     return rows | padded[2:] | padded[:-2]

@@ -15,17 +15,15 @@ import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
-from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.lib import format as npy
-from numpy.typing import NDArray
 
 from jboost._io.files import damaged, decoded, require_size
 from jboost._io.reading.layout import Stored, columns_of
 from jboost._io.reading.options import Options
-from jboost._support.errors import JboostError
+from jboost._support.errors import JboostError, require_extra
 
 _HEADER = 128
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 12: "i8", 13: "u8"}
@@ -42,6 +40,8 @@ _PANDAS_BLOCK = re.compile(r"block\d+_values|values_block_\d+")
 _DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": 1 - 2**31, "u4": 2**32 - 1, "i8": 2 - 2**63}
 _DEFAULT_FILLS |= {"u8": 2**64 - 2, "f4": 15 << 119, "f8": 15 << 119}
 
+require_h5py = partial(require_extra, "h5py", "HDF5 and MATLAB 7.3 files")
+
 
 def read_numpy(content: bytes, kind: str) -> list[Stored]:
     arrays = []
@@ -51,7 +51,7 @@ def read_numpy(content: bytes, kind: str) -> list[Stored]:
     return arrays
 
 
-def load_npy(content: bytes) -> NDArray[Any]:
+def load_npy(content: bytes) -> np.ndarray:
     """Unlike `np.load`, this never allocates the size that a header merely claims."""
     with damaged(".npy file"), warnings.catch_warnings(action="ignore"):  # of Python 2's headers
         stream = io.BytesIO(content)
@@ -67,7 +67,7 @@ def load_npy(content: bytes) -> NDArray[Any]:
         return flat.reshape(shape, order="F" if fortran else "C")
 
 
-def load_npz(content: bytes) -> dict[str, NDArray[Any]]:
+def load_npz(content: bytes) -> dict[str, np.ndarray]:
     with damaged(".npz file"), zipfile.ZipFile(io.BytesIO(content)) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         if not members:
@@ -156,15 +156,6 @@ def _name(data: memoryview) -> str:
     return decoded(bytes(data).partition(b"\0")[0])
 
 
-def require_h5py() -> ModuleType:
-    try:
-        import h5py
-    except ImportError:
-        raise JboostError("HDF5 and MATLAB 7.3 files need h5py: run `pip install h5py`") from None
-    module: ModuleType = h5py
-    return module
-
-
 def own_datasets(file: "h5py.File") -> "dict[str, h5py.Dataset]":
     """The datasets whose values are in this file. The walk takes no soft or external link."""
     items: dict[str, Any] = {}
@@ -234,24 +225,24 @@ class _Arrays:
                     read = partial(self._column, dataset, field)
                     yield Stored(field, blank, str(units.get(field) or ""), path, True, read)
 
-    def _column(self, table: "h5py.Dataset", field: str) -> NDArray[Any]:
+    def _column(self, table: "h5py.Dataset", field: str) -> np.ndarray:
         mask = f"{field}.mask" in table.dtype.names and self._read(table, f"{field}.mask")
         return np.ma.array(self._read(table, field), mask=mask)
 
-    def _plain(self, dataset: "h5py.Dataset") -> NDArray[Any]:
+    def _plain(self, dataset: "h5py.Dataset") -> np.ndarray:
         with damaged(f"description of {dataset.name!r}"), np.errstate(all="ignore"):
             is_netcdf = "_NCProperties" in dataset.file.attrs or "DIMENSION_LIST" in dataset.attrs
             fill = _DEFAULT_FILLS.get(dataset.dtype.str[1:], np.nan) if is_netcdf else np.nan
             values = _unpacked(self._read(dataset), dataset.attrs, fill)
             return values.T if "MATLAB_class" in dataset.attrs else values
 
-    def _read(self, dataset: "h5py.Dataset", field: str | None = None) -> NDArray[Any]:
+    def _read(self, dataset: "h5py.Dataset", field: str | None = None) -> np.ndarray:
         with damaged("HDF5 file"):
             kind = dataset.dtype[field] if field else dataset.dtype
             size = unpacked_size(dataset, max(kind.itemsize, 8 * math.prod(kind.shape)))
             require_size(self._size + size)
             try:
-                values: NDArray[Any] = (dataset.fields(field) if field else dataset)[()]
+                values: np.ndarray = (dataset.fields(field) if field else dataset)[()]
             except OSError:
                 _require_filters(dataset)
                 raise
@@ -267,10 +258,10 @@ def _require_filters(dataset: "h5py.Dataset") -> None:
             raise JboostError(f"{cause}: run `pip install hdf5plugin`, or save the array with gzip")
 
 
-def _unpacked(stored: NDArray[Any], attributes: Mapping[str, Any], fill: float) -> NDArray[Any]:
+def _unpacked(stored: np.ndarray, attributes: Mapping[str, Any], fill: float) -> np.ndarray:
     """As the CF conventions have it: what is missing is told from the numbers as stored."""
 
-    def numbers(key: str, *default: float) -> NDArray[Any]:
+    def numbers(key: str, *default: float) -> np.ndarray:
         given = np.ravel(attributes.get(key, default))
         return given if given.dtype.kind in "fiu" else np.array([float(_text(n)) for n in given])
 

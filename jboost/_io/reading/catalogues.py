@@ -57,7 +57,7 @@ def read_votable(content: bytes, hdu: object) -> list[Stored]:
 
     with damaged("VOTable"), warnings.catch_warnings():
         warnings.simplefilter("ignore", AstropyWarning)  # about slips, which astropy passes over
-        _Survey().check(content)
+        _Survey(content)
         tables = list(votable.parse(io.BytesIO(content), verify="ignore").iter_tables())
         number = pick({n: t.name or "" for n, t in enumerate(tables, 1)}, hdu, len(tables) - 1)
         return _contents(tables[number - 1].to_table(use_names_over_ids=True))
@@ -96,10 +96,8 @@ def _require_aligned(lines: list[str]) -> None:
 class _Survey:
     """A first pass over a VOTable, since astropy follows links and allocates what is claimed."""
 
-    def __init__(self) -> None:
+    def __init__(self, content: bytes) -> None:
         self._rows = self._claimed = self._cells = self._earlier = 0
-
-    def check(self, content: bytes) -> None:
         parser = expat.ParserCreate()
         parser.StartElementHandler = self._element
         parser.EntityDeclHandler = self._entity

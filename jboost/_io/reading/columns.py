@@ -58,7 +58,7 @@ class Columns:
 
     def default_axis(self, unit: Unit | None) -> int:
         labels, vectors = self._labels, [n for n in self._free if len(self._raw.array_of(n)) == 1]
-        axes = self._with_role("axis") + [n for n in vectors if self.roles[n] == "axis?"]
+        axes = self.with_role("axis") + [n for n in vectors if self.roles[n] == "axis?"]
         if unit:
             axes = _narrowed(axes, lambda n: labels[n].is_redshift == unit.is_redshift)
             axes = _narrowed(axes, lambda n: getattr(labels[n].unit, "kind", "") == unit.kind)
@@ -70,7 +70,7 @@ class Columns:
         axes = axes or [n for n in vectors if self.roles[n] == "x"]
         axes = self._with_first(axes) if self._free else []
         if not axes:
-            cause = f"no column is named as an axis, among {self._listing()}"
+            cause = f"no column is named as an axis, among {self.listing()}"
             raise JboostError(f"{cause}: choose with ", Option("x_column"), ", or ", *NO_AXIS)
         return self._taken(self._one_of(axes, "axis", "x_column", self._free[0]))[0]
 
@@ -79,25 +79,22 @@ class Columns:
         others = ("axis", "error", "weight") if self._raw.values.shape[1] > 2 else ()
         columns = [n for n in self._free if self.roles[n] not in others]
         if not (possible := [n for n in columns if self.roles[n] != "other"]):
-            cause = f"no column of numbers is named as a spectrum, among {self._listing()}: "
+            cause = f"no column of numbers is named as a spectrum, among {self.listing()}: "
             remedy = () if self._raw.axis_apart else (", or ", *NO_AXIS)
             raise JboostError(cause, "check the separators, name one with ", _Y_COLUMN, *remedy)
         values = (self._spectra if every else self._spectrum)(possible, columns, unit)
         if not asked and 1 < (count := len(set(map(self._raw.array_of, values)))) < len(values):
-            cause = f"{count} arrays could hold the spectra ({self._listing(values)})"
+            cause = f"{count} arrays could hold the spectra ({self.listing(values)})"
             raise JboostError(f"{cause}: choose with ", _Y_COLUMN)
         return self._taken(values)
-
-    def default_weights(self) -> list[int]:
-        return self._with_role("weight")[:1]
 
     def default_errors(self, values: list[int]) -> list[int]:
         """Errors that name `values`, or that name nothing and can belong to no other column."""
         errors, paths = defaultdict(list), self._raw.paths or [""] * self._width
         group = paths[values[0]].rpartition("/")[0]
         # Another group's errors belong to the spectrum there, if it has one.
-        elsewhere = {paths[n].rpartition("/")[0] for n in self._with_role("value")} - {group}
-        for n in self._with_role("error"):
+        elsewhere = {paths[n].rpartition("/")[0] for n in self.with_role("value")} - {group}
+        for n in self.with_role("error"):
             label = self._labels[n]
             is_of_values = not label.unit.is_axis if label.unit else label.written in ("", "dex")
             if is_of_values and paths[n].rpartition("/")[0] not in elsewhere:
@@ -108,7 +105,7 @@ class Columns:
         if None not in named:
             return [n for n in named if n is not None]
         spectra = {n for n, role in enumerate(self.roles) if role == "value"} | set(values)
-        spectra |= {n for n in self._with_role("other") if self._labels[n].unit}
+        spectra |= {n for n in self.with_role("other") if self._labels[n].unit}
         if len(spectra) > 1:
             return [n + 1 for n in values] if {n + 1 for n in spectra} <= set(errors[""]) else []
         # T_err is the error of dTb, unless some other column is called T.
@@ -116,11 +113,6 @@ class Columns:
         subjects = [s for s in errors.keys() - taken if not s or Label(s.upper()).role == "value"]
         loose = [n for subject in subjects for n in errors[subject]]
         return loose if len(loose) == 1 else []
-
-    def unused_errors(self, used: Sequence[int]) -> list[str]:
-        """A note on the columns that read like errors, where none was taken."""
-        errors = [] if used else self._with_role("error")
-        return [f"no errors are read from column {self._listing(errors)}"] if errors else []
 
     def with_unit(self, index: int, given: Unit | None, keyword: str) -> Column:
         key = self._labels[index], keyword
@@ -144,7 +136,7 @@ class Columns:
         self._free = sorted(set(self._free) - set(columns))
         return columns
 
-    def _with_role(self, role: str) -> list[int]:
+    def with_role(self, role: str) -> list[int]:
         return [n for n in self._free if self.roles[n] == role]
 
     def _is_in(self, index: int, unit: Unit | None) -> bool:
@@ -182,14 +174,14 @@ class Columns:
 
     def _spectra(self, possible: list[int], columns: list[int], unit: Unit | None) -> list[int]:
         """Those headed as spectra and their namesakes, as T_b and T_2, or all if none is."""
-        labels, named = self._labels, set(self._with_role("value"))
+        labels, named = self._labels, set(self.with_role("value"))
         stems = {labels[n].stem for n in named}
         named |= {n for n in possible if labels[n].stem in stems and not labels[n].written}
         chosen = _narrowed(possible, named.__contains__)
         if any(self._is_in(n, unit) for n in chosen):
             chosen = [n for n in chosen if self._is_in(n, unit) or not labels[n].unit]
         if left_out := sorted(set(columns) - set(chosen)):
-            cause = f"left out {self._listing(left_out)}, for want of a spectrum's name or unit"
+            cause = f"left out {self.listing(left_out)}, for want of a spectrum's name or unit"
             warn(f"{cause}: to read those too, list the columns with ", _Y_COLUMN)
         return chosen
 
@@ -199,9 +191,9 @@ class Columns:
         if self._raw.ordered and roles <= {"blank", "unknown" if self._may_be_title else "blank"}:
             return [second]
         is_usual = second in possible and (second == 1 or "axis" not in self.roles)
-        named = self._with_role("value")
+        named = self.with_role("value")
         named = _narrowed(named, lambda n: not SECONDARY.match(self._labels[n].name))
-        hinted = self._with_role("value?")
+        hinted = self.with_role("value?")
         if named and not any(SIGNAL.search(self._labels[n].name) for n in named):
             named += [n for n in hinted if SIGNAL.search(self._labels[n].name)]
         likely = _narrowed(named or hinted or possible, lambda n: self._is_in(n, unit))
@@ -214,7 +206,7 @@ class Columns:
     def _one_of(self, likely: list[int], part: str, keyword: str, usual: int | None) -> list[int]:
         """Among several, the `usual` column of a table is taken with a warning. Or else we ask."""
         if len(likely := sorted(set(likely))) > 1:
-            cause = f"{len(likely)} columns could hold the {part} ({self._listing(likely)})"
+            cause = f"{len(likely)} columns could hold the {part} ({self.listing(likely)})"
             remedy: tuple[Part, ...] = "choose with ", Option(keyword)
             remedy += (", or take them all with ", Option(keyword, "all")) * (part == "spectrum")
             arrays = {self._raw.array_of(n) for n in likely if self.roles[n] != "other"}
@@ -247,9 +239,9 @@ class Columns:
         if key and tails.count(_loosely(key)) == 1:
             return [tails.index(_loosely(key))]
         cause = f"there is no column {key!r}"
-        raise JboostError(f"{cause}: choose ", Option(keyword), f" among {self._listing()}")
+        raise JboostError(f"{cause}: choose ", Option(keyword), f" among {self.listing()}")
 
-    def _listing(self, indices: Sequence[int] = ()) -> str:
+    def listing(self, indices: Sequence[int] = ()) -> str:
         """Columns by number and heading, with each matrix as one."""
         raw = self._raw
         if not any(raw.labels[: self._width]):

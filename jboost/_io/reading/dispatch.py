@@ -105,9 +105,9 @@ def _outside_axis(options: Options, found: _Found) -> Stored:
         return Stored("", steps)
     if isinstance(given, str) and given != "-" and not os.path.exists(given):
         names = found.labels if isinstance(found, RawTable) else [a.path for a in found]
-        known = listing([repr(name) for name in names if name])
+        listed = listing([repr(name) for name in names if name])
         cause = f" is {given!r}, which is no file and names no one array"
-        remedy = "give a file, START:STOP:STEP as 5:50:0.1" + f", or one of {known}" * bool(known)
+        remedy = "give a file, START:STOP:STEP as 5:50:0.1" + f", or one of {listed}" * bool(listed)
         raise JboostError(Argument("axis"), f"{cause}: {remedy}")
     if isinstance(given, str | os.PathLike):
         try:

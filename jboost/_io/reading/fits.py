@@ -31,9 +31,7 @@ Cards = Mapping[str, Any]
 @contextmanager
 def open_fits(content: bytes) -> Iterator[fits.HDUList]:
     with damaged("FITS file"), warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter(
-            "ignore", AstropyWarning
-        )  # about slips in headers, which astropy fixes
+        warnings.simplefilter("ignore", AstropyWarning)  # about slips in headers, which it fixes
         with fits.open(
             io.BytesIO(content), disable_image_compression=True, do_not_scale_image_data=True
         ) as hdus:
@@ -151,10 +149,8 @@ def _axis(hdus: fits.HDUList, header: Cards, side: int, options: Options) -> Sto
         _refuse(f"is {cards['CTYPE1']}, which wcslib cannot evaluate from this header")
     values /= 1.0 if translate else scale
     if not translate and unit and x and x.agrees_with(Unit(unit.kind)):  # x names the SI unit
-        values, translate = (
-            to_hertz(values, unit.logarithmic(10 * is_log), options.rest_hertz),
-            True,
-        )
+        values = to_hertz(values, unit.logarithmic(10 * is_log), options.rest_hertz)
+        translate = True
     if translate:
         options.axis_unit = None  # it described the header, and no longer the numbers
         return Stored(kind, values, "Hz")

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from jboost._io.files import require_rows
 from jboost._io.reading.labels import parse_label, with_unit
-from jboost._support.arrays import Floats
+from jboost._support.arrays import Floats, Integers
 from jboost._support.errors import JboostError, Option, Part, parts_of, warn
 
 HEADER_AXIS = "(header)"  # the group of an axis that a header states, along the last side
@@ -30,7 +30,7 @@ class RawTable:
 
     values: Floats  # (rows, columns), NaN where a cell is empty or holds no number
     labels: list[str] = field(default_factory=list)  # one for each column, as "T [mK]", or none
-    lines: NDArray[np.int64] | None = None  # each row's line in a text file
+    lines: Integers | None = None  # each row's line in a text file
     text_cells: dict[tuple[int, int], str] = field(default_factory=dict)  # by row and column
     notes: list[str] = field(default_factory=list)  # what was done to read it, for the user
     paths: list[str] = field(default_factory=list)  # the named array that each column comes from
@@ -40,7 +40,7 @@ class RawTable:
     # Why some paths could not be read. Each stands as one column of zeros.
     unread: dict[str, tuple[Part, ...]] = field(default_factory=dict)
 
-    def place(self, row: int | NDArray[np.intp]) -> str:
+    def place(self, row: int | Integers) -> str:
         return f"row {spans(row + 1)}" if self.lines is None else f"line {spans(self.lines[row])}"
 
     def title(self, column: int) -> str:
@@ -84,11 +84,11 @@ class Stored:
     """
 
     name: str
-    values: NDArray[Any]
+    values: np.ndarray
     unit: str = ""
     group: str = ""
     is_column: bool = False
-    read: Callable[[], NDArray[Any]] | None = None
+    read: Callable[[], np.ndarray] | None = None
 
     @property
     def label(self) -> str:

@@ -87,15 +87,14 @@ def _kelvin(value: checks.Number, name: str) -> float:
     rule = "give the blackbody's temperature in K, as in ", Option(name, T0)
     if isinstance(value, bool):
         raise JboostError(Argument(name), f" is {value}: ", *rule)
-    number = checks.in_unit(value, "K", name)
-    return float(np.asarray(checks.scalar(number, lambda v: v > 0, name, *rule)))
+    return float(np.asarray(checks.scalar(value, lambda v: v > 0, name, *rule, unit="K")))
 
 
 def _hertz(value: checks.Number | str) -> float:
     """A frequency given as a number of Hz, a Quantity, or text such as "1420.4 MHz"."""
     plain: object = value
     if not isinstance(value, str):
-        plain = checks.real_numbers(checks.in_unit(value, "Hz", "rest_frequency"), "rest_frequency")
+        plain = checks.real_numbers(value, "rest_frequency", "Hz")
     try:
         number = float(np.asarray(plain))
     except (TypeError, ValueError):

@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from typing import Any, NoReturn, ParamSpec
 
 import numpy as np
-from numpy.typing import NDArray
 
 from jboost._inputs import checks
 from jboost._inputs.table import Table
@@ -20,10 +19,9 @@ from jboost._io.reading.labels import parse_label
 from jboost._io.reading.layout import NO_AXIS, RawTable, require_axis
 from jboost._io.reading.options import ColumnKey, Options
 from jboost._physics.constants import NU21
-from jboost._support.arrays import Floats
+from jboost._support.arrays import Flags, Floats, Integers
 from jboost._support.errors import JboostError, Option, Part, parts_of, warn
 
-Rows = NDArray[np.intp]
 _P = ParamSpec("_P")
 
 
@@ -91,7 +89,7 @@ class TableFile:
 
     def __init__(self, source: Source, **given: Any) -> None:
         self.options = options = Options(source, **given)
-        self._raw = raw = read_raw_table(options)
+        self.raw = raw = read_raw_table(options)
         x, unit, y_column = options.axis_unit, options.value_unit, options.y_column
         self.rows, columns = len(raw.values), Columns(raw)
         last = [raw.values.shape[1] - 1]
@@ -108,15 +106,16 @@ class TableFile:
             raise JboostError("a column is both the axis and the values: fix ", Option("y_column"))
         if not self._axis_is_named and (options.layout is None or raw.paths):
             require_axis(raw, at, values[0])
-        self._notes = raw.notes
+        self._notes = list(raw.notes)
         if errors is None:
             errors = columns.default_errors(values)
-            self._notes = raw.notes + columns.unused_errors(errors)
+            if not errors and (unused := columns.with_role("error")):
+                self._notes.append(f"no errors are read from column {columns.listing(unused)}")
         if len(errors) not in (0, 1, len(values)):
             cause = f"{len(errors)} columns of errors do not match {len(values)} of values"
             raise JboostError(f"{cause}: name one, or one for each, with ", Option("sigma_column"))
         kept = options.kept_models(len(values))
-        self._weight = next(iter(columns.default_weights() if weights is None else weights), None)
+        self._weight = next(iter(columns.with_role("weight") if weights is None else weights), None)
         self._axis = columns.with_unit(at, x, "x")
         self.spectra = [columns.with_unit(values[at], unit, "unit") for at in kept]
         self._errors = [
@@ -129,7 +128,7 @@ class TableFile:
         part = [which] if isinstance(which, int) else which
         spectra = [self.spectra[at] for at in part]
         errors = [self._errors[at] for at in part if self._errors]
-        raw, axis = self._raw, self._axis
+        raw, axis = self.raw, self._axis
         used = [column.at for column in (axis, *spectra, *errors)]
         rows = present_rows(raw, used, self._weight, self.options.missing)
         nu = units.to_hertz(raw.values[rows, axis.at], axis.unit, self.options.rest_hertz)
@@ -147,28 +146,21 @@ class TableFile:
 
     def alike(self) -> list[list[int]]:
         """`spectra` in groups that lack the same rows, and so can be batches, the largest first."""
-        values, groups = self._raw.values, defaultdict(list)
+        values, groups = self.raw.values, defaultdict(list)
         present = np.packbits(_is_present(values, self.options.missing), axis=0).T
         for at, spectrum in enumerate(self.spectra):
             error = self._errors[at] if self._errors else spectrum
             groups[(present[spectrum.at] & present[error.at]).tobytes()].append(at)
         return sorted(groups.values(), key=len, reverse=True)
 
-    def title(self, which: int) -> str:
-        return self._raw.title(self.spectra[which].at)
-
-    def number(self, which: int) -> int:
-        """The number in its title."""
-        return self._raw.number(self.spectra[which].at)
-
     def understood(self, which: int | None = None) -> str:
         """What the columns were taken for, in words: all that are used, or one spectrum's."""
         part = slice(None) if which is None else slice(which, which + 1)
-        title, axis = self._raw.title, self._axis
+        title, axis = self.raw.title, self._axis
         parts = [f"{title(axis.at)} is {axis.unit}"]
         if axis.unit.is_redshift:
             parts[0] += f" of {self.options.rest_hertz / 1e6:.13g} MHz"
-        many = "models" if self._raw.axis_apart else "columns"
+        many = "models" if self.raw.axis_apart else "columns"
         for columns, what in ((self.spectra[part], ""), (self._errors[part], "the error, as ")):
             indices = dict.fromkeys(column.at for column in columns)
             units = " or ".join(dict.fromkeys(str(column.unit) for column in columns))
@@ -182,16 +174,16 @@ class TableFile:
             parts.append(f"a blackbody at {self.options.cmb} K is taken off")
         return "; ".join(parts + self._notes)
 
-    def _antenna(self, spectrum: Column, rows: Rows, nu: Floats) -> Floats:
-        values = units.linear(self._raw.values[rows, spectrum.at], spectrum.unit)
+    def _antenna(self, spectrum: Column, rows: Integers, nu: Floats) -> Floats:
+        values = units.linear(self.raw.values[rows, spectrum.at], spectrum.unit)
         t0, cmb = self.options.t0_kelvin, self.options.cmb
         t_ant = units.above_the_cmb(values, spectrum.unit.kind, nu, t0, cmb)
         rule = f"as {spectrum.unit} that gives no finite antenna temperature, so check "
-        require(self._raw, rows, spectrum.at, np.isfinite(t_ant), rule, Option("unit"))
+        require(self.raw, rows, spectrum.at, np.isfinite(t_ant), rule, Option("unit"))
         return t_ant
 
-    def _sigma(self, error: Column, spectrum: Column, rows: Rows, nu: Floats) -> Floats:
-        values = units.linear(self._raw.values[rows, spectrum.at], spectrum.unit)
+    def _sigma(self, error: Column, spectrum: Column, rows: Integers, nu: Floats) -> Floats:
+        values = units.linear(self.raw.values[rows, spectrum.at], spectrum.unit)
         t0, cmb, kind = self.options.t0_kelvin, self.options.cmb, error.unit.kind
         if kind == spectrum.unit.kind:
             slope = units.antenna_slope(values, kind, nu, t0, cmb)
@@ -199,10 +191,10 @@ class TableFile:
             slope = units.antenna_slope(np.zeros_like(nu), kind, nu, cmb or t0, None)
         with np.errstate(all="ignore"):
             per_number = math.log(error.unit.base) * values if error.unit.base else error.unit.scale
-            sigma = self._raw.values[rows, error.at] * per_number * slope
+            sigma = self.raw.values[rows, error.at] * per_number * slope
         rule = "errors must be finite and not negative, so fix it or give "
         good = np.isfinite(sigma) & (sigma >= 0)
-        require(self._raw, rows, error.at, good, rule, Option("sigma_column", "none"))
+        require(self.raw, rows, error.at, good, rule, Option("sigma_column", "none"))
         return sigma
 
 
@@ -212,8 +204,7 @@ def _stated(nu: Floats) -> checks.Numbers:
         return nu
     from astropy.units import Hz
 
-    quantity: Floats = nu * Hz
-    return quantity
+    return nu * Hz
 
 
 def read_transmission(
@@ -256,7 +247,7 @@ def _remedied(*remedy: Part) -> Iterator[None]:
         raise JboostError(str(error).rpartition(": ")[0], ": ", *remedy) from None
 
 
-def require(raw: RawTable, rows: Rows, column: int, good: NDArray[np.bool_], *rule: Part) -> None:
+def require(raw: RawTable, rows: Integers, column: int, good: Flags, *rule: Part) -> None:
     if not good.all():
         _refuse(raw, rows[np.argmin(good)], column, *rule)
 
@@ -271,7 +262,7 @@ def _refuse(raw: RawTable, row: int, column: int, *rule: Part) -> NoReturn:
 
 def present_rows(
     raw: RawTable, columns: list[int], weight: int | None, missing: float | None
-) -> Rows:
+) -> Integers:
     """The rows with a number in each of `columns` and a weight other than 0."""
     used = columns if weight is None else [*columns, weight]
     for path in (raw.paths[column] for column in used if raw.unread):
@@ -297,12 +288,12 @@ def present_rows(
     return rows
 
 
-def _is_present(cells: Floats, missing: float | None) -> NDArray[np.bool_]:
+def _is_present(cells: Floats, missing: float | None) -> Flags:
     return np.isfinite(cells) & (cells != (np.nan if missing is None else missing))
 
 
 def in_order(
-    raw: RawTable, rows: Rows, axis: int, nu: Floats, t_ant: Floats, sigma: Floats | None
+    raw: RawTable, rows: Integers, axis: int, nu: Floats, t_ant: Floats, sigma: Floats | None
 ) -> tuple[Floats, Floats, Floats | None, list[str]]:
     """One row for each frequency, in the file's order if it has one and else by rising axis."""
     x = raw.values[rows, axis]

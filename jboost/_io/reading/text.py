@@ -7,7 +7,6 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
 from jboost._io.reading.cells import Dialect, detect_dialect
 from jboost._io.reading.labels import parse_label, with_unit, without_footnotes
@@ -111,7 +110,7 @@ def _scan(lines: list[str], dialect: Dialect) -> _Scan:
     return scan
 
 
-def _rectangle(scan: _Scan, width: int, pad: bool) -> tuple[Floats, NDArray]:
+def _rectangle(scan: _Scan, width: int, pad: bool) -> tuple[Floats, np.ndarray]:
     """The rows cut or filled to `width`, and which of them that would misrepresent."""
     flat, widths = np.frombuffer(scan.values), np.array(scan.widths)
     if (widths == width).all():
@@ -129,7 +128,7 @@ def _rectangle(scan: _Scan, width: int, pad: bool) -> tuple[Floats, NDArray]:
     return values, ragged | ((widths < width) & (not pad and width > 2))
 
 
-def _body(values: Floats, ragged: NDArray, scan: _Scan, has_axis: bool) -> tuple[int, int]:
+def _body(values: Floats, ragged: np.ndarray, scan: _Scan, has_axis: bool) -> tuple[int, int]:
     """The first and last rows that look like the rest."""
     numeric = np.isfinite(values).mean(axis=0) >= 0.5
     fewest = 2 if has_axis or numeric.sum() > 1 else 1
@@ -170,7 +169,9 @@ def _is_heading(values: Floats, cells: list[str], has_axis: bool) -> bool:
         return len(whole) < width or not 0.5 <= step / next_step <= 2
 
 
-def _refuse_intruders(lines: list[str], body: NDArray, ragged: NDArray, prose: list[int]) -> None:
+def _refuse_intruders(
+    lines: list[str], body: np.ndarray, ragged: np.ndarray, prose: list[int]
+) -> None:
     headings = {lines[n - 1].strip() for n in prose if n < body[0]}  # repeated on each page
     amid = [n for n in prose if body[0] < n < body[-1] and lines[n - 1].strip() not in headings]
     if wrong := [*amid[:1], *body[ragged][:1]]:
@@ -223,7 +224,7 @@ def _whole_numbers(cells: list[str]) -> list[float]:
     return list(map(float, written)) if all(c.isascii() and c.isdigit() for c in written) else []
 
 
-def _refuse_split_decimals(values: Floats, lines: list[str], body: NDArray, fewest: int) -> None:
+def _refuse_split_decimals(values: Floats, lines: list[str], body: np.ndarray, fewest: int) -> None:
     """With no header to count them, 5,1,-0,25 may be four numbers, or two with decimal commas."""
     if values.shape[1] < fewest or (values[:, -1] < 0).any():
         return

@@ -290,5 +290,4 @@ def _convert(values: Array, nu: Array, t: Array, kind: str, total: bool) -> tupl
 
 @compiled
 def _slope(values: Array, nu: Array, t: Array, kind: str, total: bool) -> Array:
-    slope: Array = jax.grad(lambda v: _convert(v, nu, t, kind, total)[0].sum())(values)
-    return slope
+    return jax.grad(lambda v: _convert(v, nu, t, kind, total)[0].sum())(values)

@@ -11,7 +11,6 @@ from contextlib import contextmanager, suppress
 from typing import IO, TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from jboost._io.files import FilePath, atomic_path, require_size, text_lines
 from jboost._io.reading.array_files import load_npz, own_datasets, require_h5py, unpacked_size
@@ -34,22 +33,13 @@ _ROWS_AT_ONCE = 4096
 _ENTRY = re.compile(r"# (\w+): (.*)")
 _JSON_STRING = re.compile(r'"(?:[^"\\]|\\.)*"')
 _FORMULA = re.compile(r'(?<=[",; ])[-=+@]')
-# What FITS readers show at a glance. The JSON beside them is what loads back.
-_CARDS = {
-    "FORMAT": "format",
-    "FORMATV": "format_version",
-    "JBOOSTV": "jboost_version",
-    "QUANTITY": "quantity",
-    "BETA": "beta",
-    "T0": "t0",
-    "METHOD": "method",
-}
+# What FITS and HDF5 viewers show at a glance. The JSON beside them is what loads back.
+_SHOWN = ("format", "format_version", "jboost_version", "quantity", "beta", "t0", "method")
+_CARDS = ("FORMAT", "FORMATV", "JBOOSTV", "QUANTITY", "BETA", "T0", "METHOD")
 
 HDF5_ENDINGS = (".h5", ".hdf5")
 
 _FITTED_GROUP = "fitted/"
-# What HDF5 viewers show at a glance. The JSON beside them is what loads back.
-_SHOWN = ("format", "format_version", "jboost_version", "quantity", "beta", "t0", "method")
 _VALUES_IN_A_CHUNK = 2**15
 
 
@@ -97,10 +87,9 @@ def from_columns(about: dict[str, Any], columns: Mapping[str, Any], arrays: Arra
     else:
         order = np.arange(n)[:: -1 if about["original_order"] == "descending" else 1]
 
-    def restored(name: str) -> NDArray[Any]:
-        return np.ma.filled(columns[name], np.nan if name != "valid" else 0).reshape(*batch, n)[
-            ..., order
-        ]
+    def restored(name: str) -> np.ndarray:
+        column = np.ma.filled(columns[name], np.nan if name != "valid" else 0)
+        return column.reshape(*batch, n)[..., order]
 
     fields = {"nu": nu[order], "delta_r": restored("delta_r"), "valid": restored("valid")}
     for name in _FOR_EACH_ELL:
@@ -109,20 +98,19 @@ def from_columns(about: dict[str, Any], columns: Mapping[str, Any], arrays: Arra
     return Record(about, fields, arrays)
 
 
-def csv_text(record: Record) -> Iterator[str]:
-    about, columns = to_columns(record)
+def csv_table(about: Mapping[str, Any], columns: Arrays) -> Iterator[str]:
     yield from (f"# {key}: {_inert_json(value)}\n" for key, value in about.items())
     yield ",".join(columns) + "\n"
-    for start in range(0, len(columns["nu_Hz"]), _ROWS_AT_ONCE):
+    for start in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):
         cells = (map(repr, c[start : start + _ROWS_AT_ONCE].tolist()) for c in columns.values())
         yield "".join(",".join(row) + "\n" for row in zip(*cells, strict=True))
+
+
+def csv_text(record: Record) -> Iterator[str]:
+    yield from csv_table(*to_columns(record))
     # Below the rows, where they do not bury the header.
     for name, array in record.arrays.items():
         yield f"# {_FITTED}{name}: {json.dumps(array.tolist())}\n"
-
-
-def write_csv(record: Record, stream: BinaryIO) -> None:
-    stream.writelines(text.encode() for text in csv_text(record))
 
 
 def read_csv(content: bytes) -> Record:
@@ -174,7 +162,7 @@ def write_fits(record: Record, stream: BinaryIO) -> None:
     for column, unit in zip(result.columns, units, strict=True):
         if unit:  # a TUNIT with no value is not valid FITS
             column.unit = unit
-    result.header.update({card: about[key] for card, key in _CARDS.items()})
+    result.header.update({card: about[key] for card, key in zip(_CARDS, _SHOWN, strict=True)})
     result.header["LONGSTRN"] = "OGIP 1.0", "PARAMS may run on in CONTINUE cards"
     result.header["PARAMS"] = json.dumps(about["parameters"])
     hdus = [fits.PrimaryHDU(), result]
@@ -247,29 +235,27 @@ class Growing:
 
     def __init__(self, file: "h5py.File") -> None:
         self._file = file
-        self._about: dict[str, Any] = {}
-        self.count = 0
+        self.about: dict[str, Any] = {}
+        self._count = 0
 
-    def add(self, record: Record, each: Mapping[str, NDArray[Any]], **origin: NDArray[Any]) -> None:
+    def add(self, record: Record, each: Mapping[str, np.ndarray], **origin: np.ndarray) -> None:
         """`each` holds the method's values that were fitted to each table."""
         growing = {name: array for name, array in record.fields.items() if name != "nu"}
         growing |= {_FITTED_GROUP + name: array for name, array in each.items()} | origin
-        if not self._about:
+        if not self.about:
             shared = {name: array for name, array in record.arrays.items() if name not in each}
             parameters = {k: v for k, v in record.about["parameters"].items() if k not in each}
-            self._about = record.about | {"parameters": parameters, "fitted": [*shared, *each]}
+            self.about = record.about | {"parameters": parameters, "fitted": [*shared, *each]}
             _store(self._file, Record({}, {"nu": record.fields["nu"]}, shared))
             for name, array in growing.items():
                 self._start(name, array)
-        start, self.count = self.count, self.count + record.about["shape"][0]
+        start, self._count = self._count, self._count + record.about["shape"][0]
+        self.about["shape"] = [self._count, *record.about["shape"][1:]]
         for name, array in growing.items():
-            self._file[name].resize(self.count, axis=0)
+            self._file[name].resize(self._count, axis=0)
             self._file[name][start:] = array
 
-    def describe(self) -> None:
-        _describe(self._file, self._about | {"shape": [self.count, *self._about["shape"][1:]]})
-
-    def _start(self, name: str, array: NDArray[Any]) -> None:
+    def _start(self, name: str, array: np.ndarray) -> None:
         one, is_text = array.shape[1:], array.dtype.kind == "O"
         self._file.create_dataset(
             name,
@@ -286,7 +272,7 @@ def growing(path: FilePath) -> Iterator[Growing]:
     """The file takes the place of `path` only if the block ends without error."""
     with _created(path) as file:
         yield (tables := Growing(file))
-        tables.describe()
+        _describe(file, tables.about)
 
 
 def write_hdf5(record: Record, path: FilePath) -> None:
@@ -298,10 +284,9 @@ def write_hdf5(record: Record, path: FilePath) -> None:
 def read_hdf5(source: str | IO[bytes], size: int) -> Record:
     """`size` is the file's. What it holds uncompressed may pass the limit on other files."""
     with require_h5py().File(source, "r") as file:
-        datasets = own_datasets(file)
         datasets = {
             path: each
-            for path, each in datasets.items()
+            for path, each in own_datasets(file).items()
             if path in ("about", *FIELDS) or path.startswith(_FITTED_GROUP)
         }
         unpacked = sum(unpacked_size(each, each.dtype.itemsize) for each in datasets.values())

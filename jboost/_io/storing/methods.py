@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
 
 from jboost import methods
 from jboost._io.files import FilePath, Source, atomic_write, damaged, read_bytes, text_lines
@@ -18,7 +17,7 @@ from jboost.methods._base import Method
 
 _LONGEST_PARAMETER = 8
 
-Arrays = dict[str, NDArray[Any]]
+Arrays = dict[str, np.ndarray]
 
 
 def save_method(method: Method, path: FilePath) -> None:
@@ -63,20 +62,19 @@ def describe(method: Method) -> tuple[dict[str, Any], Arrays]:
 def rebuild(description: Mapping[str, Any], arrays: Mapping[str, Any]) -> Method:
     name = description["method"]
     if name not in methods.__all__:
-        raise JboostError(f"unknown method {name!r} in the file: mend it, or upgrade jboost")
+        raise JboostError(f"unknown method {name!r} in the file: fix it, or upgrade jboost")
     kind = getattr(methods, name)
     fields = {field.name: field for field in dataclasses.fields(kind)}
     values = {**description["parameters"], **arrays}
     for key, value in values.items():
         if key not in fields:
-            raise JboostError(f"{name} has no parameter {key!r}: mend the file, or upgrade jboost")
+            raise JboostError(f"{name} has no parameter {key!r}: fix the file, or upgrade jboost")
         if isinstance(value, list):
             values[key] = tuple(value) if fields[key].metadata.get("static") else np.array(value)
-    method: Method = kind(**values)
-    return method
+    return kind(**values)
 
 
-def on_host(value: Any) -> NDArray[Any]:
+def on_host(value: Any) -> np.ndarray:
     host = concrete(value)
     if host is None:
         raise JboostError("cannot save a value that JAX is tracing: save outside jit and grad")

@@ -3,7 +3,7 @@
 import io
 import json
 import os
-from collections.abc import Iterator
+import sys
 from typing import Any
 
 import jax
@@ -12,16 +12,8 @@ import numpy as np
 from jboost._core.inverse import Monopole
 from jboost._core.result import Result
 from jboost._inputs import checks
-from jboost._io.files import (
-    FilePath,
-    Source,
-    atomic_write,
-    damaged,
-    ending,
-    format_of,
-    is_hdf5_file,
-    read_bytes,
-)
+from jboost._io import files
+from jboost._io.files import FilePath, Source, atomic_write, ending
 from jboost._io.storing import formats
 from jboost._io.storing.formats import FIELDS, Record
 from jboost._io.storing.methods import describe, on_host, rebuild
@@ -30,7 +22,7 @@ from jboost._physics.constants import QUANTITY_UNITS
 from jboost._support.errors import JboostError
 
 _WRITERS = {
-    ".csv": formats.write_csv,
+    ".csv": lambda record, stream: stream.writelines(map(str.encode, formats.csv_text(record))),
     ".ecsv": formats.write_ecsv,
     ".fits": formats.write_fits,
     ".fit": formats.write_fits,
@@ -77,18 +69,9 @@ def load_result(path: Source) -> Result:
 
     Args:
         path: a path, an open file, or "-" for standard input.
-
-    Examples:
-        >>> import tempfile
-        >>> import jboost
-        >>> out = jboost.boost(lambda nu: 1e9 / nu, [1e9], quantity="antenna", lmax=1)
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     save_result(out, f"{folder}/out.npz")
-        ...     load_result(f"{folder}/out.npz").unit
-        'K'
     """
     checks.require_float64()
-    with damaged("result"):
+    with files.damaged("result"):
         about, fields, arrays = _record_in(path)
         *batch, _, n = shape = tuple(about["shape"])
         shapes = {"nu": (n,), "delta_r": (*batch, n), "valid": (*batch, n)}
@@ -106,10 +89,10 @@ def load_result(path: Source) -> Result:
 
 
 def _record_in(source: Source) -> Record:
-    if isinstance(source, str | os.PathLike) and is_hdf5_file(source):
+    if isinstance(source, str | os.PathLike) and files.is_hdf5_file(source):
         return formats.read_hdf5(os.fspath(source), os.path.getsize(source))
-    content = read_bytes(source)
-    read = _READERS.get(format_of(content))
+    content = files.read_bytes(source)
+    read = _READERS.get(files.format_of(content))
     if read is None:
         raise JboostError("the file is no jboost result: for a spectrum, use read_table")
     return read(content)
@@ -154,31 +137,19 @@ def save_record(record: Record, path: FilePath) -> None:
         _WRITERS[kind](record, stream)
 
 
-def monopole_text(found: Monopole, about: dict[str, object]) -> Iterator[str]:
-    yield from (f"# {key}: {json.dumps(value)}\n" for key, value in _about(found, about).items())
-    columns = _columns(found)
-    yield ",".join(_HEADINGS[name] for name in columns) + "\n"
-    for row in zip(*(column.tolist() for column in columns.values()), strict=True):
-        yield ",".join(map(repr, row)) + "\n"
-
-
-def save_monopole(found: Monopole, about: dict[str, object], path: FilePath) -> None:
-    """`about` says how it was made, in JSON's types."""
-    is_text = ending(path, MONOPOLE_ENDINGS) == ".csv"
-    with atomic_write(path) as stream:
-        if is_text:
-            stream.writelines(line.encode() for line in monopole_text(found, about))
-            return
-        arrays = _columns(found) | {"about": np.array(json.dumps(_about(found, about)))}
-        if found.covariance is not None:
-            arrays["covariance"] = np.asarray(found.covariance)
-        np.savez(stream, **arrays)  # type: ignore[arg-type]
-
-
-def _about(found: Monopole, about: dict[str, object]) -> dict[str, object]:
-    return stamp("monopole") | {"anchored": found.anchored} | about
-
-
-def _columns(found: Monopole) -> dict[str, np.ndarray]:
+def save_monopole(found: Monopole, settings: dict[str, object], path: str) -> None:
+    """As CSV that `read_table` reads, also to "-", standard output; or as .npz with covariance."""
+    about = stamp("monopole") | {"anchored": found.anchored} | settings
     values = {name: getattr(found, name) for name in _HEADINGS}
-    return {name: np.asarray(value) for name, value in values.items() if value is not None}
+    columns = {name: np.asarray(value) for name, value in values.items() if value is not None}
+    text = formats.csv_table(about, {_HEADINGS[name]: column for name, column in columns.items()})
+    if path == "-":
+        sys.stdout.writelines(text)
+        sys.stdout.flush()
+        return
+    with atomic_write(path) as stream:
+        if ending(path, MONOPOLE_ENDINGS) == ".csv":
+            stream.writelines(map(str.encode, text))
+        else:
+            more: Any = {} if found.covariance is None else {"covariance": found.covariance}
+            np.savez(stream, **columns | {"about": np.array(json.dumps(about))} | more)
