@@ -52,7 +52,7 @@ class Antiderivative(NamedTuple):
         return jnp.pad(up, ((1, 0), (0, 0))) - jnp.pad(down, ((0, 1), (0, 0))) - parts[-1:]
 
 
-def _stencils(x: Array, interval: Array, check: bool) -> tuple[Array, Array]:
+def _stencils(x: Float[Array, "n"], interval: Int[Array, "n"], check: bool) -> tuple[Array, Array]:
     """The rows around each interval, and which of them to use."""
     left, steps, count = interval[:, None], jnp.diff(x), min(_STENCIL, len(x))
     rows = jnp.clip(left + 1 - count // 2, 0, len(x) - count) + jnp.arange(count)[None]

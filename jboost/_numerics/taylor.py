@@ -324,14 +324,12 @@ def _custom_jvp(equation: JaxprEqn, inputs: list[Any], terms: int) -> list[Any]:
     def rule(packed: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
         moved = {i: _series_of(t) for i, t in enumerate(tangents) if not _is_zero(t)}
         outputs, found = forward(*packed), _jvp(equation, _unpacked(packed), moved, terms)
-        return outputs, [
-            _filled(t, terms)
-            if isinstance(y, list)
-            else np.zeros(y.shape, jax.float0)
-            if t is None
-            else _value(t)
-            for y, t in zip(outputs, found, strict=True)
-        ]
+        return outputs, list(map(packed_like, outputs, found))
+
+    def packed_like(output: Any, tangent: Any) -> Any:
+        if isinstance(output, list):
+            return _filled(tangent, terms)
+        return np.zeros(output.shape, jax.float0) if tangent is None else _value(tangent)
 
     forward.defjvp(rule, symbolic_zeros=True)
     return _unpacked(forward(*(x.terms if isinstance(x, _Varying) else x for x in inputs)))

@@ -77,18 +77,18 @@ class Observer(eqx.Module):
 class Excess(NamedTuple):
     """`Observer.excess` with the base worked out. With no `base` it changes nothing."""
 
-    base: Array | None
+    base: Float[Array, "terms rows"] | None
 
     @staticmethod
     def of(nu: ArrayLike, observer: Observer) -> "Excess":
         return Excess(_base(nu, observer) if observer.thermodynamic else None)
 
     def __call__(self, t_ant: Array) -> Array:
-        return t_ant if self.base is None else quantities.excess_over(t_ant, *self.base)
+        return t_ant if self.base is None else quantities.excess_over(t_ant, self.base)
 
 
 @compiled
-def _base(nu: Array, observer: Observer) -> Array:
+def _base(nu: Float[Array, "rows"], observer: Observer) -> Float[Array, "terms rows"]:
     terms = quantities.blackbody_terms(nu, observer.base_temperature(nu))
     return jnp.stack(jnp.broadcast_arrays(*terms))
 

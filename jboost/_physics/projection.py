@@ -115,7 +115,7 @@ def zeros_like(function: Callable[..., Sums], argument: object) -> Sums:
     return jax.tree.map(jnp.zeros_like, function(argument))
 
 
-def _cut(edges: Array, beta: Array, share: Array) -> Array:
+def _cut(edges: Float[Array, "cuts+1"], beta: Array, share: Array) -> Float[Array, "cuts"]:
     """The w that lies `share` of the way along each interval, evenly in ln ν′."""
     span = jnp.diff(jnp.log1p(-lax.stop_gradient(beta * edges)))
     span = jnp.where(abs(span) < 1e-9, 1e-9, span)
@@ -278,11 +278,11 @@ def _tolerance(
 
 def _integrate(
     function: Elementwise,
-    nu: Array,
-    beta: Array,
+    nu: Float[Array, "n"],
+    beta: Float[Array, ""],
     lmax: int,
-    kernel: Callable[[Array], Array],
-    edges: Array,
+    kernel: Callable[[Float[Array, "nodes"]], Float[Array, "ells nodes"]],
+    edges: Float[Array, "edges"],
     nodes: int,
     panels: Panels,
 ) -> _Integrals:

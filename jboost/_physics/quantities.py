@@ -4,6 +4,8 @@ Each `where` guards its unused branch's input too, or that branch's NaN would re
 """
 
 import math
+from collections.abc import Iterable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -54,12 +56,10 @@ def thermodynamic_excess(t_ant: Array, nu: Array, temperature: ArrayLike) -> Arr
 
     NaN where the total occupation number is not positive.
     """
-    return excess_over(t_ant, *blackbody_terms(nu, temperature))
+    return excess_over(t_ant, blackbody_terms(nu, temperature))
 
 
-def blackbody_terms(
-    nu: Array, temperature: ArrayLike
-) -> tuple[ArrayLike, Array, Array, Array, Array]:
+def blackbody_terms(nu: Array, temperature: ArrayLike) -> tuple[ArrayLike, ...]:
     """What `excess_over` needs of the blackbody, which a prepared operator works out once."""
     quantum = KELVIN_PER_HZ * nu
     x = quantum / temperature
@@ -67,14 +67,8 @@ def blackbody_terms(
     return temperature, 1 / quantum, x, planck_occupation(x), inverse_planck
 
 
-def excess_over(
-    t_ant: Array,
-    temperature: ArrayLike,
-    per_kelvin: Array,
-    x: Array,
-    planck: Array,
-    inverse_planck: Array,
-) -> Array:
+def excess_over(t_ant: Array, terms: Iterable[Any]) -> Array:
+    temperature, per_kelvin, x, planck, inverse_planck = terms
     extra = t_ant * per_kelvin
     total = planck + extra
 

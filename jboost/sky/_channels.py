@@ -116,7 +116,13 @@ class Channels(eqx.Module):
             return self._sum(intensity, self._weights)
 
         require_same(signal.nu, self.nu, "the signal is at other frequencies: use nu=channels.nu")
-        weights = self._weights_for(signal.quantity, signal.t0)
+        if signal.quantity == "thermodynamic":
+            cause = "thermodynamic temperature is not linear in intensity, so it has no channel "
+            remedy = Option("quantity", "intensity"), ", antenna or linearised"
+            raise JboostError(cause, "average: use ", *remedy)
+        nodes, quantity, t0 = self._nodes, signal.quantity, signal.t0
+        in_intensity = per_antenna("intensity", nodes, t0) / per_antenna(quantity, nodes, t0)
+        weights = _normalised(self._weights * in_intensity)
         invalid_share = self._share(~signal.valid)
         valid = invalid_share <= NEGLIGIBLE_SHARE
         share = concrete(jnp.where(valid, invalid_share, 0))
@@ -144,18 +150,6 @@ class Channels(eqx.Module):
             sigma=None if signal.sigma is None else mean(signal.sigma, abs(weights)),
             valid=valid,
         )
-
-    def _weights_for(self, quantity: str, t0: Array) -> Array:
-        if quantity == "thermodynamic":
-            raise JboostError(
-                "thermodynamic temperature is not linear in intensity, so it has no channel "
-                "average: use ",
-                Option("quantity", "intensity"),
-                ", antenna or linearised",
-            )
-        nodes = self._nodes
-        in_intensity = per_antenna("intensity", nodes, t0) / per_antenna(quantity, nodes, t0)
-        return _normalised(self._weights * in_intensity)
 
     def _sum(self, values: Array, weights: Array) -> Array:
         by_channel = values.reshape(*values.shape[:-1], *self._nodes.shape)

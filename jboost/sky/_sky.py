@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Unpack
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,6 +18,7 @@ from jboost._inputs import checks
 from jboost._inputs.checks import Number, Numbers
 from jboost._inputs.function import UserFunction
 from jboost._inputs.table import Table
+from jboost._numerics.batches import map_leading_axes
 from jboost._physics.constants import DEFAULT_QUANTITY, QUANTITY_UNITS
 from jboost._support.compiling import compiled, concrete, standard_promotion
 from jboost._support.errors import Argument, JboostError, MethodName, warn
@@ -289,10 +289,8 @@ def observe(
 
 
 def _at_each(seen_at: Callable[[Array], Sky], velocity: Float[Array, "... 3"]) -> Sky:
-    mapped = seen_at
-    for _ in velocity.shape[:-1]:
-        mapped = jax.vmap(mapped)
-    sky, first = mapped(velocity), (0,) * (velocity.ndim - 1)
+    axes = velocity.ndim - 1
+    sky, first = map_leading_axes(seen_at, velocity, axes, velocity.size), (0,) * axes
     finite = concrete(jnp.isfinite(sky._patterns[0].a).reshape(velocity.size // 3, -1).all(1))
     if finite is not None and not finite.all():
         # Under vmap `boost` cannot raise its error, so let it meet the culprit alone.
