@@ -1,5 +1,6 @@
 """The look of every figure, and how one is saved. The user's settings are left alone."""
 
+import functools
 import io
 import math
 import warnings
@@ -104,24 +105,26 @@ def frequency_axis(lowest_panels: Iterable[Axes], nu: Floats) -> float:
 
 def redshift_axis(axes: Axes, line: float) -> None:
     """Along the top, for a line whose rest frequency is in the unit of the frequency axis."""
-
-    def to_z(nu: Any) -> Any:
-        return line / np.maximum(nu, 1e-12 * line) - 1
-
-    def to_nu(z: Any) -> Any:
-        return line / np.maximum(1 + z, 1e-12)
-
-    top = axes.secondary_xaxis("top", functions=(to_z, to_nu))
+    to_z = functools.partial(_redshift, line)
+    top = axes.secondary_xaxis("top", functions=(to_z, functools.partial(_frequency, line)))
     ticks: dict[float, float] = {}  # each one's place, from 0 to 1
     low, high = to_z(np.array(axes.get_xlim()))[::-1]
     for z in [0, *_REDSHIFTS, *MaxNLocator(5).tick_values(low, high)]:
-        place = (axes.transScale + axes.transLimits).transform([to_nu(z), 1])[0]
+        place = (axes.transScale + axes.transLimits).transform([_frequency(line, z), 1])[0]
         if low <= z <= high and all(abs(place - other) > 0.075 for other in ticks.values()):
             ticks[z] = place
     top.set_xticks(sorted(ticks), [f"{z:g}" for z in sorted(ticks)])
     top.minorticks_off()
     top.set_xlabel("redshift $z$")
     axes.tick_params(which="both", top=False)
+
+
+def _redshift(line: float, nu: Any) -> Any:
+    return line / np.maximum(nu, 1e-12 * line) - 1
+
+
+def _frequency(line: float, z: Any) -> Any:
+    return line / np.maximum(1 + z, 1e-12)
 
 
 def short_unit(peak: float, unit: str) -> tuple[str, float]:
