@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jboost._core.result import Result
+from jboost._core.result import Result, own_fits
 from jboost._physics.quantities import frequency_unit
 from jboost._support.arrays import Flags, Floats, Integers
 from jboost._support.errors import warn
@@ -71,14 +71,9 @@ def _median_of_5(values: Floats) -> Floats:
     return np.clip(values, np.minimum(*inner), np.maximum(*inner))
 
 
-def _fit(result: Result) -> Auto | None:
-    fit = result.method
-    return fit if isinstance(fit, Auto) and fit.white is not None else None
-
-
 def describe(result: Result, notes: list[str]) -> list[str]:
     """What a run says of one table. It warns if the strongest signal is not valid."""
-    table, fit = _Tables.of(result), _fit(result)
+    table, fit = _Tables.of(result), result.method
     if table.lose_their_peak():
         peak = " ".join(_with_unit(table.nu[np.argmax(table.strength)]))
         warn(
@@ -89,7 +84,7 @@ def describe(result: Result, notes: list[str]) -> list[str]:
     how = f"{type(result.method).__name__}; {result.quantity} [{result.unit}]"
     lines = [f"{', '.join(rows)}, {table.valid.sum()} valid; {how}"]
     lines += [] if table.valid.all() else [f"not valid: {_ranges(table.nu, ~table.valid)}"]
-    lines += [] if fit is None else _findings(fit)
+    lines += _findings(fit) if isinstance(fit, Auto) and fit.white is not None else []
     return lines + ([] if table.ratios is None else _trust(table, table.ratios))
 
 
@@ -159,14 +154,14 @@ class Summary:
 
     def add(self, result: Result) -> None:
         """Count a result on the host: one table's, or a batch's."""
-        tables, fit = _Tables.of(result), _fit(result)
+        tables, fit = _Tables.of(result), own_fits(result.method)
         lost = tables.lose_their_peak()
         self._counts.update(rows=tables.valid.size, valid=tables.valid.sum(), lost=lost.sum())
-        if isinstance(result.method, Auto) and not result.method._batch_shape():
+        if isinstance(result.method, Auto) and fit is None:
             self._counts.update(frozen=lost.size)
         if tables.ratios is not None:
             self._supported.update(tables.supported().ravel().tolist())
-        if fit is not None and fit._batch_shape():
+        if fit is not None and fit.white is not None:
             found, unsure = fit.artefacts.any(-1), fit.doubt.any(-1)
             self._counts.update(fits=lost.size, artefacts=found.sum(), unsure=unsure.sum())
 

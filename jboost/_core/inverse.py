@@ -21,8 +21,8 @@ from jboost._core.convert import convert, in_quantity
 from jboost._core.validation import require_inside
 from jboost._inputs import checks
 from jboost._inputs.checks import Number, Numbers
-from jboost._numerics.antiderivative import Antiderivative
 from jboost._numerics.batches import map_leading_axes
+from jboost._numerics.stencils import Antiderivative
 from jboost._physics.constants import BETA, QUANTITY_UNITS, T0
 from jboost._physics.harmonics import norms
 from jboost._physics.quantities import antenna_excess, per_antenna, thermodynamic_excess
@@ -48,11 +48,6 @@ class Monopole(eqx.Module):
             except that a thermodynamic dipole is blind to a thermodynamic temperature ∝ ν.
         anchored: whether an anchor fixed the null mode. If not, the true spectrum is `t_ant` plus
             an unknown multiple of `null_mode`, which is projected out of `t_ant` and `covariance`.
-
-    Examples:
-        >>> found = invert([60e6, 80e6], [0.0, 0.0], quantity="antenna")
-        >>> print(found.anchored, found.null_mode.round(3))
-        False [0.6 0.8]
     """
 
     nu: Array

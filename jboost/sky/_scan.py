@@ -215,7 +215,11 @@ def _along_pointings(
     def of_function(function: SpectralFunction) -> Array:
         signal = _pencil(function, nu, samples, observer, *how, small=False)
         if not tracing(signal) and not np.isfinite(signal).all():
-            _refuse(function, nu, samples.shifts(), signal, observer)
+            first = np.argmin(np.isfinite(signal).all(axis=0))
+            seen = jnp.concatenate([nu * samples.shifts()[first], nu])
+            t_ant = Elementwise(function)(seen)
+            checks.require_finite_spectrum(t_ant, seen)
+            validation.refuse_not_finite(t_ant, seen, observer)
         return signal
 
     if spectrum is jnp.zeros_like:  # the CMB alone has no state, and tracing is a third of its cost
@@ -235,16 +239,6 @@ def _along_pointings(
 
     rows, shared = (spectrum.t_ant, spectrum.sigma), (spectrum.nu, nu, samples, observer)
     return each_table(of_table, rows, shared, spectrum.t_ant.ndim - 1)
-
-
-def _refuse(
-    function: SpectralFunction, nu: Array, shifts: Array, signal: Array, observer: Observer
-) -> None:
-    sample = np.argmin(np.isfinite(signal).all(axis=0))
-    seen = jnp.concatenate([nu * shifts[sample], nu])
-    t_ant = Elementwise(function)(seen)
-    checks.require_finite_spectrum(t_ant, seen)
-    validation.refuse_not_finite(t_ant, seen, observer)
 
 
 def _samples_of(pointings: Vectors, velocity: Vectors) -> Samples:

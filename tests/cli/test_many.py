@@ -80,7 +80,7 @@ SET = "run set.npy --axis signal.txt --x z --unit mK --method real-space"
 
 @pytest.fixture
 def training_set(folder, monkeypatch):
-    """Forty models, which go sixteen at a time."""
+    """Forty models, which go ten at a time, the equal chunks nearest to sixteen."""
     monkeypatch.setattr(run, "_VALUES_IN_A_CHUNK", 16 * 7 * 451)
     signals = np.linspace(0.5, 1, 40)[:, None] * np.loadtxt("signal.txt")[:, 1]
     np.save("set.npy", signals)
@@ -124,7 +124,7 @@ def test_a_growing_file_keeps_no_result_in_memory(command, training_set, monkeyp
 
     monkeypatch.setattr(run.Batch, "_write", watched)
     assert command(f"{SET} -o all.h5").status == 0
-    assert alive == [0, 0, 0]
+    assert alive == [0, 0, 0, 0]
 
 
 def test_an_interrupted_batch_leaves_the_old_file(command, training_set, folder, monkeypatch):

@@ -18,6 +18,7 @@ from jboost._core.boost import TuneOptions
 from jboost._core.tuning.loss import TEST_BATCHES, Bench, Loss, Score, Space, is_width, noisy_tables
 from jboost._inputs import checks
 from jboost._inputs.checks import Number, Numbers
+from jboost._inputs.function import UserFunction
 from jboost._inputs.table import Table
 from jboost._support.arrays import Flags, Floats
 from jboost._support.compiling import compiled
@@ -40,6 +41,12 @@ PROBES = (0.02, 0.1, 0.5)
 # Adam's steps do not shrink with the gradient, so it crosses plateaus. Short memories and a falling
 # rate suit a loss that has no sampling noise.
 DEFAULT_OPTIMISER = optax.adam(optax.exponential_decay(0.15, 60, 0.3), b1=0.6, b2=0.9, eps=1e-12)
+
+
+class Descent(NamedTuple):
+    points: Floats  # (steps, size)
+    log_losses: Floats
+    converged: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +93,7 @@ class Tuned:
 
 def tune(
     method: Method,
-    reference_spectrum: Callable[[Array], Numbers] | Sequence[Callable[[Array], Numbers]],
+    reference_spectrum: UserFunction | Sequence[UserFunction],
     grid: Numbers,
     *,
     r_err: Number = 0.0,
@@ -202,7 +209,7 @@ def _fresh_errors(loss: Loss, point: Floats, tests: list[Array]) -> Floats:
     return np.exp(np.log(variance).mean(0) / 2)
 
 
-def _warn_of_trouble(space: Space, descent: "Descent", still_valid: np.ndarray) -> None:
+def _warn_of_trouble(space: Space, descent: Descent, still_valid: np.ndarray) -> None:
     if not descent.converged:
         cause = f"tuning has not converged in {len(descent.points) - 2} steps: allow more "
         warn(cause, Argument("steps"), ", or give an optimiser that takes longer ones")
@@ -254,7 +261,7 @@ def _checked_optimiser(
     return given
 
 
-def _references(given: object) -> list[Callable[..., Numbers]]:
+def _references(given: object) -> list[UserFunction]:
     spectra: list = list(given) if isinstance(given, list | tuple) else [given]
     if any(isinstance(each, Table) for each in spectra):
         raise JboostError(
@@ -280,12 +287,6 @@ def _rows_in(band: Numbers | None, grid: Floats) -> Floats:
             f"choose one between {grid.min():.6g} and {grid.max():.6g} Hz"
         )
     return inside
-
-
-class Descent(NamedTuple):
-    points: Floats  # (steps, size)
-    log_losses: Floats
-    converged: bool
 
 
 def starting_points(loss: Loss, space: Space, count: int) -> list[Floats]:

@@ -1,6 +1,6 @@
 """The loss: a method's error on noisy mock tables, as a function of its free parameters."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -16,8 +16,7 @@ from jboost._core import validation
 from jboost._core.boost import TuneOptions, boost
 from jboost._core.operator import plain_form
 from jboost._inputs import checks
-from jboost._inputs.checks import Numbers
-from jboost._inputs.function import pointwise
+from jboost._inputs.function import UserFunction, pointwise
 from jboost._numerics.jaxprs import Elementwise
 from jboost._physics.observer import Observer
 from jboost._support.arrays import Flags, Floats
@@ -143,12 +142,7 @@ class Bench:
     """The references on a grid: tables to train on, and others to test on."""
 
     def __init__(
-        self,
-        spectra: Sequence[Callable[..., Numbers]],
-        grid: Array,
-        nu: Array,
-        lmax: int,
-        options: TuneOptions,
+        self, spectra: list[UserFunction], grid: Array, nu: Array, lmax: int, options: TuneOptions
     ) -> None:
         self._grid, self._nu = grid, nu
         self.boost = partial(boost, nu=nu, lmax=lmax, **options)

@@ -98,9 +98,8 @@ class Label:
 
     @property
     def is_redshift(self) -> bool:
-        return (
-            self.unit.is_redshift if self.unit else bool(re.search("(?i)^z|red_?shift", self.name))
-        )
+        is_named = bool(re.search("(?i)^z|red_?shift", self.name))
+        return self.unit.is_redshift if self.unit else is_named
 
     @property
     def names_an_axis(self) -> bool:

@@ -21,7 +21,6 @@ from jboost._support.limits import MAX_OUTPUT_VALUES, require_within
 
 if TYPE_CHECKING:
     import h5py
-    from astropy.table import Table
 
 # In the order of their columns.
 FIELDS = ("nu", "delta_a", "delta_r", "valid", "sigma", "a")
@@ -117,20 +116,21 @@ def read_csv(content: bytes) -> Record:
     lines = text_lines(content)
     entries = (_ENTRY.fullmatch(line) for line in lines if line.startswith("#"))
     texts = {entry[1]: entry[2] for entry in entries if entry}
-    about = (
-        {key: json.loads(text) for key, text in texts.items()} if "format_version" in texts else {}
-    )
+    about = {key: json.loads(text) for key, text in texts.items() if "format_version" in texts}
     require_stamp(about, "result")
     _require_whole(content)
     header, *rows = (line for line in lines if line and not line.startswith("#"))
-    values = (
-        np.loadtxt(rows, delimiter=",", ndmin=2) if rows else np.empty((0, header.count(",") + 1))
-    )
-    return from_columns(about, dict(zip(header.split(","), values.T, strict=True)), _fitted(about))
+    names = header.split(",")
+    values = np.loadtxt(rows, delimiter=",", ndmin=2) if rows else np.empty((0, len(names)))
+    return from_columns(about, dict(zip(names, values.T, strict=True)), _fitted(about))
 
 
 def write_ecsv(record: Record, stream: BinaryIO) -> None:
-    about, table = _astropy_table(record)
+    from astropy.table import Table
+
+    about, columns = to_columns(record)
+    with warnings.catch_warnings(action="ignore"):  # astropy lacks K_CMB, but keeps its name
+        table = Table(columns, units={name: unit_of(name, about) for name in columns})
     # As JSON text, since YAML would read tags in it and give each number a line.
     fitted = {_FITTED + name: json.dumps(array.tolist()) for name, array in record.arrays.items()}
     table.meta.update({key: _ascii(value) for key, value in about.items()} | fitted)
@@ -152,15 +152,13 @@ def read_ecsv(content: bytes) -> Record:
 
 def write_fits(record: Record, stream: BinaryIO) -> None:
     from astropy.io import fits
+    from astropy.table import Table
 
-    about, table = _astropy_table(record)
-    units = [unit_of(name, about) for name in table.colnames]
-    for column in table.itercols():
-        column.unit = None  # astropy would drop K_CMB, which FITS does not list
-    result = fits.table_to_hdu(table)
+    about, columns = to_columns(record)
+    result = fits.table_to_hdu(Table(columns))  # without units, or astropy would drop K_CMB
     result.name = "MULTIPOLES"
-    for column, unit in zip(result.columns, units, strict=True):
-        if unit:  # a TUNIT with no value is not valid FITS
+    for column in result.columns:
+        if unit := unit_of(column.name, about):  # a TUNIT with no value is not valid FITS
             column.unit = unit
     result.header.update({card: about[key] for card, key in zip(_CARDS, _SHOWN, strict=True)})
     result.header["LONGSTRN"] = "OGIP 1.0", "PARAMS may run on in CONTINUE cards"
@@ -220,14 +218,6 @@ def _ascii(value: Any) -> Any:
     if isinstance(value, list):
         return [_ascii(item) for item in value]
     return _inert_json(value)[1:-1] if isinstance(value, str) else value
-
-
-def _astropy_table(record: Record) -> "tuple[dict[str, Any], Table]":
-    from astropy.table import Table
-
-    about, columns = to_columns(record)
-    with warnings.catch_warnings(action="ignore"):  # astropy lacks K_CMB, but keeps its name
-        return about, Table(columns, units={name: unit_of(name, about) for name in columns})
 
 
 class Growing:
