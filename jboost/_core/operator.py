@@ -11,7 +11,7 @@ from jax import Array
 from jax.core import Tracer
 
 from jboost import methods
-from jboost._core import arguments, review
+from jboost._core import validation
 from jboost._core.tables import as_compiled, boost_table
 from jboost._inputs import checks
 from jboost._inputs.checks import Number, Numbers
@@ -84,13 +84,13 @@ class Operator(eqx.Module):
         bare = type(t_ant) is np.ndarray or isinstance(t_ant, Array)
         if not (bare and values.dtype == np.float64 and values.shape == grid.shape):
             values = table_values(t_ant, grid)
-            arguments.require_room(math.prod(values.shape[:-1]), self._observer.lmax, len(self.nu))
+            validation.require_room(math.prod(values.shape[:-1]), self._observer.lmax, len(self.nu))
         delta_a = _run(form, values, small=None if values.size <= VALUES_AT_ONCE else False)
         # After the call, so that the check runs while the result is being computed.
         if not isinstance(delta_a, Tracer) and _on_host(values):
             host = np.asarray(values)
             if not ((host > self._lowest) & (host < np.inf)).all():
-                review.refuse_not_finite(host, grid, self._observer)
+                validation.refuse_not_finite(host, grid, self._observer)
             type(method)._check_values(method, host)
         return delta_a
 
@@ -137,15 +137,15 @@ def prepare(
         (5, 3, 1)
     """
     grid = checks.grid(grid, "grid")
-    nu = arguments.observed_frequencies(grid, nu)
-    observer = arguments.checked_observer(nu, beta, lmax, quantity, t0, reference, grid)
-    chosen = arguments.checked_method(
+    nu = validation.observed_frequencies(grid, nu)
+    observer = validation.checked_observer(nu, beta, lmax, quantity, t0, reference, grid)
+    chosen = validation.checked_method(
         methods.Auto() if method is None else method, TableMethod, lmax
     )
-    arguments.require_rows(grid, chosen)
-    arguments.require_room(1, lmax, len(nu))
+    validation.require_rows(grid, chosen)
+    validation.require_room(1, lmax, len(nu))
     if isinstance(chosen, methods.Auto):
-        arguments.require_batch(chosen, ())
+        validation.require_batch(chosen, ())
         if chosen._needs_table():
             return Operator(nu, None, chosen, grid, observer, None, grid)
         chosen._require_grid(grid)
@@ -159,8 +159,8 @@ def prepare(
         plain, lowest = plain_form(specific, grid, nu, observer, small=small)
         lowest = np.asarray(lowest)
         if np.isnan(lowest).any():
-            review.refuse_not_finite(np.zeros(len(grid)), grid, observer)
-        review.review_validity(plain.plan.valid, grid, chosen)
+            validation.refuse_not_finite(np.zeros(len(grid)), grid, observer)
+        validation.require_valid_rows(plain.plan.valid, grid, chosen)
         form = plain.plan.fast_form(np.asarray(grid), np.asarray(nu)) or plain
     return Operator(nu, plain.plan.valid, chosen, grid, observer, form, lowest)
 

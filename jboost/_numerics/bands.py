@@ -24,8 +24,6 @@ from jaxtyping import Float
 
 from jboost._support.arrays import Floats
 
-Host = Floats  # the name that the linear methods import
-
 # The error that a cut may cause, relative to the output, when the input is noise.
 _TOLERANCE = 2e-7
 _LEAST_ROUNDING, _MOST_ROUNDING = 1e-13, 1e-10

@@ -10,7 +10,7 @@ from jax import Array
 from jboost._inputs import checks
 from jboost._numerics import stencils
 from jboost._physics import harmonics
-from jboost._physics.doppler import lorentz_factor
+from jboost._physics.harmonics import lorentz_factor
 from jboost._physics.observer import Observer
 from jboost.methods._base import PAPER_ORDER, Smoothing, leaf
 from jboost.methods._linear import (

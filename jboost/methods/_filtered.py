@@ -11,10 +11,9 @@ from jax import Array, lax
 
 from jboost._inputs import checks
 from jboost._numerics import stencils
-from jboost._numerics.filters import Filter, FourierFilter, RunningMean
-from jboost._numerics.stencils import Stencil
+from jboost._numerics.stencils import Filter, FourierFilter, RunningMean, Stencil
 from jboost._physics import harmonics
-from jboost._physics.doppler import lorentz_factor
+from jboost._physics.harmonics import lorentz_factor
 from jboost._physics.observer import Observer
 from jboost.methods._base import PAPER_ORDER, Smoothing, leaf, require_smoothing, require_switch
 from jboost.methods._grid import smoothing_axis

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jboost._numerics import padding, stencils
 from jboost._numerics.stencils import Stencil
 from jboost._physics.constants import NU21
-from jboost._physics.doppler import rest_frequency
+from jboost._physics.harmonics import rest_frequency
 
 # Interpolation that multiplies a table's errors by more than this has met a gap.
 _LARGEST_GAIN = 8.0

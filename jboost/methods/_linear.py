@@ -16,12 +16,11 @@ from jax import Array
 from jboost._inputs import checks
 from jboost._inputs.table import ascending
 from jboost._numerics import bands, padding, stencils
-from jboost._numerics.bands import Host
 from jboost._numerics.batches import map_leading_axes
-from jboost._numerics.filters import Filter, FourierFilter, RunningMean
-from jboost._numerics.stencils import Stencil
+from jboost._numerics.stencils import Filter, FourierFilter, RunningMean, Stencil
 from jboost._physics.harmonics import Multipoles
 from jboost._physics.observer import Excess, Observer
+from jboost._support.arrays import Floats
 from jboost._support.compiling import compiled
 from jboost._support.errors import Argument, JboostError
 from jboost.methods import _grid
@@ -227,7 +226,7 @@ def _responses(
     return jax.vmap(of_one)(combs)
 
 
-def _fast_form(plan: LinearPlan, grid: Host, nu: Host) -> Banded | Windowed | None:
+def _fast_form(plan: LinearPlan, grid: Floats, nu: Floats) -> Banded | Windowed | None:
     observer = plan.observer
     # A power of two, so that other smoothing parameters seldom need another compilation.
     reach = 2 ** int(np.ceil(np.log2(2.5 * float(plan.reach) + 4)))
@@ -255,7 +254,7 @@ def _fast_form(plan: LinearPlan, grid: Host, nu: Host) -> Banded | Windowed | No
     return Windowed(jax.device_put(rows), Excess.of(grid[rows], observer), windows, weights)
 
 
-def _banded(smoothed: Host, formula: Host, grid: Host, observer: Observer) -> Banded | None:
+def _banded(smoothed: Floats, formula: Floats, grid: Floats, observer: Observer) -> Banded | None:
     first, second = (
         bands.weights_of(x, len(grid), np.arange(len(grid))) for x in (smoothed, formula)
     )

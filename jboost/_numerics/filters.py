@@ -1,1 +1,0 @@
-from jboost._numerics.stencils import *  # noqa: F403
