@@ -80,7 +80,8 @@ def describe(result: Result, notes: list[str]) -> list[str]:
             f"the strongest signal, around {peak}, is on rows that are not valid: "
             "give a table that is finer or wider there"
         )
-    rows = [f"{len(table.nu)} rows from {table.nu[0]:.4g} to {table.nu[-1]:.4g} Hz", *notes]
+    span = "1 row at" if len(table.nu) == 1 else f"{len(table.nu)} rows from {table.nu[0]:.4g} to"
+    rows = [f"{span} {table.nu[-1]:.4g} Hz", *notes]
     how = f"{type(result.method).__name__}; {result.quantity} [{result.unit}]"
     lines = [f"{', '.join(rows)}, {table.valid.sum()} valid; {how}"]
     lines += [] if table.valid.all() else [f"not valid: {_ranges(table.nu, ~table.valid)}"]
@@ -116,6 +117,7 @@ def _trust(table: _Tables, each_row: Floats) -> list[str]:
     ratios = np.quantile(each_row, 0.5, axis=1, weights=table.weights(), method="inverted_cdf")
     count = int(table.supported())
     rest = "all that were asked for" if count == len(ratios) else f"ℓ ≥ {count} is not known"
+    rest = rest if count else "even the monopole is within its errors"
     where = ", but not where its signal is strongest" * bool(count and table.lose_their_peak())
     return [
         "ℓ       " + "".join(f"{ell:>9}" for ell in range(len(ratios))),

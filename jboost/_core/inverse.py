@@ -38,14 +38,14 @@ _NOTABLE_ERROR = 3e-3  # of the peak
 
 
 class Monopole(eqx.Module):
-    """What `invert` returns: the background's own spectrum, as `boost` takes it.
+    r"""What `invert` returns: the background's own spectrum, as `boost` takes it.
 
     Attributes:
         nu: frequencies in Hz, `(n,)`, in the order given.
         t_ant: the antenna temperature that the background adds to the CMB, in K, `(n,)`.
         covariance: that of `t_ant` in K², `(n, n)`, or None if no error was given.
-        null_mode: the change of `t_ant` that has no dipole, as a unit vector, `(n,)`. It is ∝ ν,
-            except that a thermodynamic dipole is blind to a thermodynamic temperature ∝ ν.
+        null_mode: the change of `t_ant` that has no dipole, as a unit vector, `(n,)`. It is
+            $T \propto \nu$, in thermodynamic temperature if that is the dipole's quantity.
         anchored: whether an anchor fixed the null mode. If not, the true spectrum is `t_ant` plus
             an unknown multiple of `null_mode`, which is projected out of `t_ant` and `covariance`.
     """

@@ -1,7 +1,6 @@
 """A method's work on a grid, done once."""
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple, cast
 
 import equinox as eqx
@@ -15,6 +14,7 @@ from jboost._core import validation
 from jboost._core.tables import as_compiled, boost_table
 from jboost._inputs import checks
 from jboost._inputs.checks import Number, Numbers
+from jboost._inputs.function import UserFunction
 from jboost._inputs.table import Table, ascending, table_values
 from jboost._numerics.batches import map_leading_axes
 from jboost._physics.constants import BETA, T0
@@ -24,7 +24,7 @@ from jboost.methods._base import FastForm, Method, Plan, TableMethod
 
 
 class PlainForm(NamedTuple):
-    """A plan as `boost` runs it, with the interface of a fast form."""
+    """A plan as `boost` runs it, with the interface of a precomputed linear map."""
 
     plan: Plan
     grid: Array
@@ -44,9 +44,9 @@ def _run(form: FastForm, t_ant: Array) -> Array:
 
 
 class Operator(eqx.Module):
-    """What `prepare` returns: call it on antenna temperatures in K, `(..., rows)`.
+    r"""What `prepare` returns: call it on antenna temperatures in K, `(..., rows)`.
 
-    It gives the `delta_a` of `boost`: Δa_ℓ0, `(..., lmax + 1, n)`, in the unit of its `quantity`.
+    It gives `boost`'s $\Delta a_{\ell 0}$, `(..., lmax + 1, n)`, in the unit of its `quantity`.
     As a pytree it works under `jit`, `vmap` and `grad`.
 
     Attributes:
@@ -112,7 +112,7 @@ def prepare(
     lmax: int = 6,
     quantity: str = "thermodynamic",
     t0: Number = T0,
-    reference: Table | Callable[[Array], Numbers] | None = None,
+    reference: Table | UserFunction | None = None,
 ) -> Operator:
     """Do all the work that depends on a table's frequencies, for tables to come.
 
@@ -123,7 +123,7 @@ def prepare(
         grid: the tables' frequencies in Hz, ascending or descending.
         nu: the observed frequencies; by default the grid's.
         method: a method for tables. The default, `Auto()`, is fitted to every table anew, which is
-            slow: for speed give the `method` of an earlier result.
+            slow: for speed give an earlier result's `method`, or its `pooled()` for a batch.
         beta: the observer's speed over c; by default the Sun's.
         lmax: the highest multipole.
         quantity: "thermodynamic" (K), "antenna" (K), "linearised" (K_CMB) or "intensity" (Jy/sr).
@@ -139,9 +139,8 @@ def prepare(
     grid = checks.grid(grid, "grid")
     nu = validation.observed_frequencies(grid, nu)
     observer = validation.checked_observer(nu, beta, lmax, quantity, t0, reference, grid)
-    chosen = validation.checked_method(
-        methods.Auto() if method is None else method, TableMethod, lmax
-    )
+    given = methods.Auto() if method is None else method
+    chosen = validation.checked_method(given, TableMethod, lmax)
     validation.require_rows(grid, chosen)
     validation.require_room(1, lmax, len(nu))
     if isinstance(chosen, methods.Auto):
@@ -157,12 +156,11 @@ def prepare(
         return Operator(nu, plain.plan.valid, chosen, grid, observer, plain, lowest)
     with jax.core.eval_context():
         plain, lowest = plain_form(specific, grid, nu, observer, small=small)
-        lowest = np.asarray(lowest)
-        if np.isnan(lowest).any():
+        if np.isnan(bound := np.asarray(lowest)).any():
             validation.refuse_not_finite(np.zeros(len(grid)), grid, observer)
         validation.require_valid_rows(plain.plan.valid, grid, chosen)
         form = plain.plan.fast_form(np.asarray(grid), np.asarray(nu)) or plain
-    return Operator(nu, plain.plan.valid, chosen, grid, observer, form, lowest)
+    return Operator(nu, plain.plan.valid, chosen, grid, observer, form, bound)
 
 
 @compiled

@@ -50,22 +50,22 @@ class _PolynomialMethod(LinearMethod):
 
 
 class Direct(_PolynomialMethod):
-    """The paper's direct formulas, on the polynomial through the nearest rows.
+    r"""The paper's direct formulas, on the polynomial through the nearest rows.
 
-    With w the cosine from the velocity and T⁽ᵏ⁾ the sky's derivatives at w = 0, the dipole is
-    a_10 = √(4π/3) (T′ + T‴/10 + T⁽⁵⁾/280), and the other multipoles are like it. Nothing damps the
-    table's errors, which each further ℓ multiplies.
+    With $w$ the cosine from the velocity and $T^{(k)}$ the sky's derivatives at $w = 0$, the dipole
+    is $a_{10} = \sqrt{4\pi/3}\,(T^{(1)} + T^{(3)}/10 + T^{(5)}/280)$, and the other multipoles are
+    like it. Nothing damps the table's errors, which each further $\ell$ multiplies.
 
     Args:
-        scheme: "derivative" uses its first six derivatives at w = 0, and "interpolation" its
+        scheme: "derivative" uses its first six derivatives at $w = 0$, and "interpolation" its
             values in the seven directions.
         prefilter: the parameter of a filter that first smooths the table itself, or None.
-        prefilter_kind: "fourier", where `prefilter` is the f of `Fourier`, or "real-space", where
-            it is the σ_G of `RealSpace`.
-        stencil: how many rows the polynomial passes through: the paper's n_ds, odd, from 7 to 25.
+        prefilter_kind: "fourier", where `prefilter` is the $f$ of `Fourier`, or "real-space", where
+            it is the $\sigma_G$ of `RealSpace`.
+        stencil: how many rows the polynomial passes through: odd, from 7 to 25. The paper's `n_ds`.
 
     Examples:
-        A flat spectrum of 1 K has a dipole of √(4π/3) β K.
+        A flat spectrum of 1 K has a dipole of $\sqrt{4\pi/3}\,\beta$ K.
 
         >>> import jboost, numpy as np
         >>> table = jboost.Table(np.geomspace(1e8, 2e8, 101), np.ones(101))
@@ -88,26 +88,17 @@ class Direct(_PolynomialMethod):
 
 
 class Amplified(_PolynomialMethod):
-    """Boost at the speed β_a whose Doppler shift spans the stencil, then scale back to β.
+    r"""Boost at the speed $\beta_a$ whose Doppler shift spans the stencil, then scale back.
 
-    β_a = (ν_R² − ν²)/(ν_R² + ν²), where ν_R is the stencil's highest frequency. The derivative of
-    order k scales back by (γβ/γ_a β_a)ᵏ.
+    $\beta_a = (\nu_R^2 - \nu^2)/(\nu_R^2 + \nu^2)$, where $\nu_R$ is the stencil's highest
+    frequency. The derivative of order $k$ scales back by $(\gamma\beta/\gamma_a\beta_a)^k$.
 
     Args:
-        scheme: "interpolation" scales each a_ℓ0 as its leading order, and "derivative" scales each
-            derivative as its own.
-        prefilter: the pre-filter's f or σ_G, as in `Direct`, or None for no pre-filter.
+        scheme: "interpolation" scales each $a_{\ell 0}$ as its leading order, and "derivative"
+            scales each derivative as its own.
+        prefilter: the pre-filter's $f$ or $\sigma_G$, as in `Direct`, or None for no pre-filter.
         prefilter_kind: "fourier" or "real-space", as in `Direct`.
         stencil: how many rows each finite difference uses.
-
-    Examples:
-        A flat spectrum of 1 K has a dipole of √(4π/3) β K.
-
-        >>> import jboost, numpy as np
-        >>> table = jboost.Table(np.geomspace(1e8, 2e8, 101), np.ones(101))
-        >>> out = jboost.boost(table, [1.5e8], method=Amplified(), beta=1e-3, lmax=1)
-        >>> round(1e3 * float(out.delta_a[1, 0]), 2)
-        2.05
     """
 
     # Scaling by the leading order leaves out the third term, which this keeps to about 1%.

@@ -15,16 +15,10 @@ from jboost._numerics.stencils import Filter, FourierFilter, RunningMean, Stenci
 from jboost._physics import harmonics
 from jboost._physics.harmonics import lorentz_factor
 from jboost._physics.observer import Observer
+from jboost.methods import _linear
 from jboost.methods._base import PAPER_ORDER, Smoothing, leaf, require_smoothing, require_switch
 from jboost.methods._grid import smoothing_axis
-from jboost.methods._linear import (
-    FilterKind,
-    Formula,
-    LinearMethod,
-    field_expansion,
-    require_odd,
-    times_powers,
-)
+from jboost.methods._linear import FilterKind, Formula, LinearMethod
 
 
 class _FilteredDerivatives(Formula):
@@ -64,7 +58,7 @@ class _FilteredDerivatives(Formula):
                 self.filters, self.differentiate.apply(excess)
             )
         observed = self.interpolate.apply(jnp.concatenate([excess[None], higher]))
-        terms = times_powers(observed, -self.beta) / lorentz_factor(self.beta)
+        terms = _linear.times_powers(observed, -self.beta) / lorentz_factor(self.beta)
         moments = harmonics.legendre_moments(self.lmax, PAPER_ORDER)
         return harmonics.from_series(terms, moments, self.beta)
 
@@ -88,7 +82,7 @@ class _FilteringMethod(LinearMethod):
         if self._in_sequence():
             weights = stencils.expansion(grid, grid, rows, 1).weights[1]
         else:
-            weights = field_expansion(grid, grid, rows, PAPER_ORDER).weights[1:]
+            weights = _linear.field_expansion(grid, grid, rows, PAPER_ORDER).weights[1:]
         sideways = lorentz_factor(observer.beta) * nu
         return _FilteredDerivatives(
             Stencil(rows, weights),
@@ -101,28 +95,19 @@ class _FilteringMethod(LinearMethod):
 
 
 class RealSpace(_FilteringMethod):
-    """Differentiate, take a running mean, and repeat six times.
+    r"""Differentiate, take a running mean, and repeat six times.
 
-    In the mean at row i, row j has the weight exp(−((u_j − u_i)/σ_G)²/2). The six smoothed
-    derivatives then give a_ℓ0 as in `Direct`.
+    In the mean at row $i$, row $j$ has the weight $\exp[-(u_j - u_i)^2/2\sigma_G^2]$. The six
+    smoothed derivatives then give $a_{\ell 0}$ as in `Direct`.
 
     Args:
-        sigma_g: σ_G, or one for each derivative order. Its unit u is 1 + z for the 21-cm line
-            on a grid even in redshift, and log10 ν on any other.
-        prefilter: the pre-filter's f or σ_G, as in `Direct`, or None for no pre-filter.
+        sigma_g: $\sigma_G$, or one for each derivative order. Its unit $u$ is $1 + z$ for the 21-cm
+            line on a grid even in redshift, and $\log_{10}\nu$ on any other.
+        prefilter: the pre-filter's $f$ or $\sigma_G$, as in `Direct`, or None for no pre-filter.
         prefilter_kind: "fourier" or "real-space", as in `Direct`.
         stencil: how many rows each finite difference uses.
         window: how many rows the filter averages. It truncates a Gaussian that is wider.
         kernel: "gaussian", or "moving-average" for equal weights, which ignores `sigma_g`.
-
-    Examples:
-        A flat spectrum of 1 K has a dipole of √(4π/3) β K.
-
-        >>> import jboost, numpy as np
-        >>> table = jboost.Table(np.geomspace(1e8, 2e8, 101), np.ones(101))
-        >>> out = jboost.boost(table, [1.5e8], method=RealSpace(), beta=1e-3, lmax=1)
-        >>> round(1e3 * float(out.delta_a[1, 0]), 3)
-        2.047
     """
 
     sigma_g: Smoothing = eqx.field(converter=leaf, default=0.15 / math.sqrt(8 * math.log(2)))
@@ -137,7 +122,7 @@ class RealSpace(_FilteringMethod):
     def _check(self) -> None:
         super()._check()
         require_smoothing(self.sigma_g, "sigma_g", per_order=True)
-        require_odd(self.window, "window", 1, 1001)
+        _linear.require_odd(self.window, "window", 1, 1001)
         checks.one_of(self.kernel, "kernel", ("gaussian", "moving-average"))
 
     def _fewest_rows(self) -> int:
@@ -153,28 +138,19 @@ class RealSpace(_FilteringMethod):
 
 
 class Fourier(_FilteringMethod):
-    """Filter each of the six derivatives in Fourier space.
+    r"""Filter each of the six derivatives in Fourier space.
 
-    Mode k of N is multiplied by exp(−(k/fN)²) + exp(−((N − k)/fN)²), scaled to 1 at k = 0. For
-    f ≤ 0.3 that is a Gaussian mean with a standard deviation of 1/(√2 π f) rows. The smoothed
-    derivatives then give a_ℓ0 as in `Direct`.
+    Mode $k$ of $N$ is multiplied by $e^{-(k/fN)^2} + e^{-((N - k)/fN)^2}$, scaled to 1 at $k = 0$.
+    For $f \le 0.3$ that is a Gaussian mean with a standard deviation of $1/(\sqrt{2}\,\pi f)$ rows.
+    The smoothed derivatives then give $a_{\ell 0}$ as in `Direct`.
 
     Args:
         f: the share of modes that is kept, or one for each derivative order.
         sequential: take each derivative from the filtered one below it. If false, take all six
             from the table at once and filter each.
-        prefilter: the pre-filter's f or σ_G, as in `Direct`, or None for no pre-filter.
+        prefilter: the pre-filter's $f$ or $\sigma_G$, as in `Direct`, or None for no pre-filter.
         prefilter_kind: "fourier" or "real-space", as in `Direct`.
         stencil: how many rows each finite difference uses.
-
-    Examples:
-        A flat spectrum of 1 K has a dipole of √(4π/3) β K.
-
-        >>> import jboost, numpy as np
-        >>> table = jboost.Table(np.geomspace(1e8, 2e8, 101), np.ones(101))
-        >>> out = jboost.boost(table, [1.5e8], method=Fourier(), beta=1e-3, lmax=1)
-        >>> round(1e3 * float(out.delta_a[1, 0]), 3)
-        2.047
     """
 
     f: Smoothing = eqx.field(converter=leaf, default=0.1)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from jboost._numerics import padding, stencils
 from jboost._numerics.stencils import Stencil
@@ -11,14 +12,20 @@ from jboost._physics.constants import NU21
 from jboost._physics.harmonics import rest_frequency
 
 # Interpolation that multiplies a table's errors by more than this has met a gap.
-_LARGEST_GAIN = 8.0
+_LARGEST_AMPLIFICATION = 8.0
 _GAP_STEPS = 8
+
+# Rows on either side that six derivatives describe, if the table resolves its features.
+_ROWS_DESCRIBED = 4
+_FIRST_OF_TAIL = 5
+# What lies this far below the table's strongest signal may be rounding, and does no harm.
+_NEGLIGIBLE = 1e-6
 
 
 class EvenGrid(NamedTuple):
-    nu: Array
+    nu: Float[Array, "rows"]
     resample: Stencil
-    in_gap: Array
+    in_gap: Bool[Array, "rows"]
 
 
 def _axes(nu: Array) -> tuple[Array, Array]:
@@ -42,7 +49,7 @@ def even_grid(grid: Array, stencil: int) -> EvenGrid:
     # Rounding must not move the rows of a grid that is even already.
     nu = jnp.where(abs(nu / grid - 1) < 1e-13, grid, nu)
     resample = stencils.interpolation(grid, nu, stencil)
-    return EvenGrid(nu, resample, abs(resample.weights).sum(0) > _LARGEST_GAIN)
+    return EvenGrid(nu, resample, abs(resample.weights).sum(0) > _LARGEST_AMPLIFICATION)
 
 
 def beside_gaps(x: Array) -> Array:
@@ -77,3 +84,52 @@ def covered(grid: Array, nu: Array, beta: Array) -> Array:
     """Whether the table holds every rest frequency that is seen at `nu`."""
     lowest, highest = doppler_range(nu, beta)
     return (lowest >= grid[0]) & (highest <= grid[-1])
+
+
+class Shift(NamedTuple):
+    """The Doppler range of each observed frequency, as the rows `first` to `last` of `grid`.
+
+    Each method takes the sky from a Taylor series, which holds over the rows that it was found
+    from. It holds further only if the table is smooth there, as on a very fine grid.
+    """
+
+    grid: Float[Array, "rows"]
+    gaps: Bool[Array, "rows"]
+    beta: Float[Array, ""]
+    first: Int[Array, "n"]
+    last: Int[Array, "n"]
+    short: Bool[Array, "n"]  # whether the series reaches that far, whatever the table holds
+
+    @staticmethod
+    def of(
+        grid: Array, gaps: Array, seen: tuple[Array, Array], beta: Array, variance: Array
+    ) -> "Shift":
+        """`variance` is how far the filters spread each row, in rows²."""
+        places = jnp.minimum(jnp.arange(len(grid), dtype=float), padding.last_row(grid))
+        low, high = jnp.interp(jnp.stack(seen), grid, places)
+        first, last = jnp.floor(low).astype(int), jnp.ceil(high).astype(int)
+        spread = jnp.broadcast_to(variance, grid.shape)[(first + last) // 2]
+        short = (high - low) / 2 <= jnp.sqrt(_ROWS_DESCRIBED**2 + spread)
+        return Shift(grid, gaps, beta, first, last, short)
+
+    def followed(self, excess: Array, stencil: int, order: int, tolerance: float) -> Array:
+        """Whether the range is short, or else the series converges at every row within it.
+
+        Converging means that the terms from the fifth to `order` are under `tolerance` of the first
+        two. One row is not enough: beside a narrow line the series sees nothing of it.
+        """
+        excess, grid, beta = lax.stop_gradient((excess, self.grid, self.beta))
+        nowhere = jnp.zeros_like(excess, bool, shape=self.short.shape)
+
+        def converges() -> Array:
+            rows = stencils.rows_around(jnp.arange(len(grid)), stencil, grid)
+            terms = abs(stencils.expansion(grid, grid, rows, order).apply(excess / grid)) * grid
+            terms *= abs(beta) ** jnp.arange(order + 1)[:, None]
+            leading, tail = terms[1] + terms[2], terms[_FIRST_OF_TAIL:].sum(0)
+            floor = _NEGLIGIBLE * jnp.nanmax(leading)
+            failures = jnp.cumsum(
+                jnp.pad(self.gaps | ~(tail <= tolerance * (leading + floor)), (1, 0))
+            )
+            return failures[self.last + 1] == failures[self.first]
+
+        return self.short | lax.cond(self.short.all(), lambda: nowhere, converges)

@@ -1,7 +1,7 @@
 """What the paper's table methods share: each is a linear map of the excess, after a pre-filter.
 
-On a batch, the fast form `Banded` is three to four times as fast as the plan, and `Windowed` twenty
-times for five frequencies. `_numerics/bands.py` works through an example.
+On a batch, the precomputed map `Banded` is three to four times as fast as the plan, and `Windowed`
+twenty times for five frequencies. `_numerics/bands.py` works through an example.
 """
 
 import abc
@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from jboost._inputs import checks
 from jboost._inputs.table import ascending
@@ -24,15 +25,7 @@ from jboost._support.arrays import Floats
 from jboost._support.compiling import compiled
 from jboost._support.errors import Argument, JboostError
 from jboost.methods import _grid
-from jboost.methods._base import (
-    PAPER_ORDER,
-    FastForm,
-    Plan,
-    Smoothing,
-    TableMethod,
-    require_smoothing,
-)
-from jboost.methods._shift import Shift
+from jboost.methods._base import PAPER_ORDER, Plan, Smoothing, TableMethod, require_smoothing
 
 # A filter's reach in standard deviations: beyond it an end barely shows in the sixth derivative.
 _REACH = 5.0
@@ -74,14 +67,14 @@ class LinearPlan(Plan):
     """`clear` is false near the ends and gaps. `valid` is also false where the shift is long."""
 
     method: "LinearMethod"
-    grid: Array
+    grid: Float[Array, "rows"]
     observer: Observer
     resample: Stencil | None
     prefilter: Filter | None
     formula: Formula
-    reach: Array
-    shift: Shift
-    clear: Array
+    reach: Float[Array, ""]
+    shift: _grid.Shift
+    clear: Bool[Array, "n"]
 
     def __call__(self, t_ant: Array) -> Multipoles:
         smoothed, method = self.smoothed(self.observer.excess(t_ant, self.grid)), self.method
@@ -91,8 +84,8 @@ class LinearPlan(Plan):
     def total(self, t_ant: Array) -> Array:
         return self.of_smoothed(self.smoothed(self.observer.excess(t_ant, self.grid)))
 
-    def fast_form(self, grid: np.ndarray, nu: np.ndarray) -> FastForm | None:
-        return _fast_form(self, grid, nu)
+    def fast_form(self, grid: np.ndarray, nu: np.ndarray) -> "Banded | Windowed | None":
+        return _precomputed(self, grid, nu)
 
     def smoothed(self, excess: Array) -> Array:
         if self.resample is not None:
@@ -104,8 +97,8 @@ class LinearPlan(Plan):
 
 
 class LinearMethod(TableMethod):
-    """A subclass gives the three fields below and `_formula`. The pre-filter, `valid`, the fast
-    forms and `tune` then follow.
+    """A subclass gives the three fields below and `_formula`. The pre-filter, `valid`, the
+    precomputed maps and `tune` then follow.
     """
 
     _highest_ell: ClassVar[int] = PAPER_ORDER
@@ -159,7 +152,7 @@ class LinearMethod(TableMethod):
         variance = jnp.asarray(formula.variance() + (prefilter.variance() if prefilter else 0))
         reach = self.stencil // 2 + _REACH * jnp.sqrt(variance)
         clear = _grid.trusted(rows, damaged, reach, nu, beta)
-        shift = Shift.of(rows, damaged, _grid.doppler_range(nu, beta), beta, variance)
+        shift = _grid.Shift.of(rows, damaged, _grid.doppler_range(nu, beta), beta, variance)
         parts = (resample, prefilter, formula, jnp.median(reach), shift, clear)
         return LinearPlan(self, grid, observer, *parts, valid=clear & shift.short)
 
@@ -185,10 +178,10 @@ def require_odd(value: int, name: str, least: int, most: int) -> None:
 class Banded(NamedTuple):
     """One of the paper's linear methods at the table's own rows: the pre-filter, then the rest."""
 
-    rows: Array
+    rows: Int[Array, "padded"]
     excess: Excess
-    prefilter: Array
-    formula: Array
+    prefilter: Float[Array, "1 taps wrapped"]
+    formula: Float[Array, "ells width rows"]
 
     def __call__(self, t_ant: Array) -> Array:
         padded = self.excess(t_ant.at[..., self.rows].get(mode="promise_in_bounds"))
@@ -199,10 +192,10 @@ class Banded(NamedTuple):
 class Windowed(NamedTuple):
     """The same at a few frequencies. It reads only the `rows` that their windows hold."""
 
-    rows: Array
+    rows: Int[Array, "read"]
     excess: Excess
-    windows: Array
-    weights: Array
+    windows: Int[Array, "width n"]
+    weights: Float[Array, "ells width n"]
 
     def __call__(self, t_ant: Array) -> Array:
         def of_one(t_ant: Array) -> Array:
@@ -226,7 +219,7 @@ def _responses(
     return jax.vmap(of_one)(combs)
 
 
-def _fast_form(plan: LinearPlan, grid: Floats, nu: Floats) -> Banded | Windowed | None:
+def _precomputed(plan: LinearPlan, grid: Floats, nu: Floats) -> Banded | Windowed | None:
     observer = plan.observer
     # A power of two, so that other smoothing parameters seldom need another compilation.
     reach = 2 ** int(np.ceil(np.log2(2.5 * float(plan.reach) + 4)))

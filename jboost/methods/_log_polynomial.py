@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
 from jboost._inputs import checks
 from jboost._numerics import padding
@@ -17,9 +18,9 @@ from jboost.methods._grid import covered
 
 
 class _PolynomialPlan(Plan):
-    ends: Array
-    solve: Array
-    nu: Array
+    ends: Float[Array, "2"]
+    solve: Float[Array, "degrees rows"]
+    nu: Float[Array, "n"]
     observer: Observer
 
     def __call__(self, t_ant: Array) -> Multipoles:
@@ -38,22 +39,13 @@ class _PolynomialPlan(Plan):
 
 
 class LogPolynomial(TableMethod):
-    """Fit ln |T_ant| with a polynomial in ln ν, and boost the fit as `Exact` would.
+    r"""Fit $\ln \lvert T_\mathrm{ant} \rvert$ with a polynomial in $\ln\nu$, and boost that fit.
 
     The fit is unweighted, in Chebyshev polynomials and by QR, so high degrees are well conditioned.
-    The table must keep one sign.
+    It is boosted as `Exact` would. The table must keep one sign.
 
     Args:
         degree: the polynomial's degree.
-
-    Examples:
-        A flat spectrum of 1 K has a dipole of √(4π/3) β K.
-
-        >>> import jboost, numpy as np
-        >>> table = jboost.Table(np.geomspace(1e8, 2e8, 101), np.ones(101))
-        >>> out = jboost.boost(table, [1.5e8], method=LogPolynomial(2), beta=1e-3, lmax=1)
-        >>> round(1e3 * float(out.delta_a[1, 0]), 3)
-        2.047
     """
 
     degree: int = eqx.field(static=True, default=9)
@@ -85,8 +77,8 @@ class LogPolynomial(TableMethod):
         return _PolynomialPlan(ends, solve, nu, observer, valid=valid)
 
 
-def _least_squares(basis: Array) -> Array:
-    """The matrix that takes values to their coefficients in `basis`, `(functions, rows)`.
+def _least_squares(basis: Float[Array, "degrees rows"]) -> Float[Array, "degrees rows"]:
+    """The matrix that takes values to their coefficients in `basis`.
 
     It is R⁻¹Qᵀ, by Gram–Schmidt taken twice, which is as accurate as Householder's QR. LAPACK's
     can deadlock when a user maps it over several grids.

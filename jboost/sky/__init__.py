@@ -1,4 +1,4 @@
-"""From multipoles about the velocity to the sky: directions, a_ℓm, maps, channels and timelines."""
+"""From multipoles to the sky: directions, harmonics, maps, channels and timelines."""
 
 from jboost.sky._channels import Channels, bandpass, top_hat
 from jboost.sky._coordinates import change_frame, direction, earth_velocity, solar_velocity, zenith

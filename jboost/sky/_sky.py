@@ -95,7 +95,10 @@ class Sky(eqx.Module):
         return signal.reshape(*signal.shape[:-1], *towards.shape[:-1])
 
     def healpix(self, nside: int, *, nest: bool = False) -> Array:
-        """The signal at the centres of HEALPix pixels, `(..., n, 12 nside²)`. Needs healpy."""
+        """The signal at the centres of HEALPix pixels, `(..., n, 12 nside²)`. Needs healpy.
+
+        The pixels are in HEALPix's ring order or, with `nest`, in its nested order.
+        """
         pixels = _harmonics.pixel_count(nside, nest)
         self._require_room(pixels)
         return self.at(_harmonics.centres(nside, np.arange(pixels), nest))
@@ -108,7 +111,7 @@ class Sky(eqx.Module):
 
         Args:
             layout: "healpy" gives m ≥ 0 in healpy's order, `(..., n, coefficients)`. "s2fft" gives
-                `(..., n, lmax + 1, 2 lmax + 1)`, with a_ℓm at `[ℓ, lmax + m]`, as croissant takes.
+                `(..., n, lmax + 1, 2 lmax + 1)`, indexed by `[ℓ, lmax + m]`, as croissant takes.
         """
         checks.one_of(layout, "layout", ("healpy", "s2fft"))
         alm, lmax = _rotate(self._patterns, self.lmax), self.lmax

@@ -27,7 +27,10 @@ class Edges(Spectrum):
     r"""The flattened Gaussian of EDGES (Bowman et al. 2018).
 
     $T = -A\,(1 - e^{-\tau e^B})/(1 - e^{-\tau})$, with
-    $B = 4 (\nu - \nu_0)^2 w^{-2} \ln[-\tau^{-1} \ln((1 + e^{-\tau})/2)]$.
+
+    $$
+    B = \frac{4 (\nu - \nu_0)^2}{w^2} \ln\left[-\frac{1}{\tau} \ln\frac{1 + e^{-\tau}}{2}\right].
+    $$
 
     The defaults reproduce the statements of Trombetti et al. 2024, who give no parameters.
 

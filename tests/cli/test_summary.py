@@ -32,7 +32,7 @@ def test_the_typical_error_is_that_of_the_signal():
     [
         ([0.01, 0.4, 0.6, 0.3], "supports: 1 (ℓ ≥ 2 is not known)"),
         ([0.01, 0.4], "supports: 1 (all that were asked for)"),
-        ([0.7, 0.9], "supports: none"),
+        ([0.7, 0.9], "supports: none (even the monopole is within its errors)"),
     ],
 )
 def test_the_highest_supported_multipole_is_the_last_before_a_poor_one(ratios, said):

@@ -128,8 +128,8 @@ def tune(
         ells: the multipoles to tune for. The default is 1 to 4, or to `lmax` if that is lower.
         band: the lowest and highest frequency that matter, in Hz. The default is the whole grid.
         fixed: names of parameters to leave as they are.
-        bounds: ranges by name, such as `{"sigma_g": (0.05, 0.2)}`. By default f runs from 2/rows
-            to 4, and σ_G from a quarter of a row to twice the window.
+        bounds: ranges by name, such as `{"sigma_g": (0.05, 0.2)}`. By default $f$ runs from
+            2/rows to 4, and $\sigma_G$ from a quarter of a row to twice the window.
         optimiser: an optax optimiser, which acts on the parameters' logarithms. Default: Adam.
         starts: how many descents: from the given values, then from the best of a coarse scan.
         steps: the most steps that a descent may take. It stops sooner once 15 steps have cut
