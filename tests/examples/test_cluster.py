@@ -52,6 +52,7 @@ def two_tasks(tmp_path):
     return run
 
 
+@pytest.mark.filterwarnings("ignore:this frozen Auto misses")  # the later tables are noisier
 def test_the_example_gives_what_one_process_does(two_tasks, tmp_path):
     np.save(tmp_path / "nu.npy", NU)
     np.save(tmp_path / "t_ant.npy", TABLES)
