@@ -11,7 +11,7 @@ import jboost
 from jboost import spectra
 
 NU21 = 1420.405751768e6
-ROWS = 451
+BETA, ROWS = 1.2336e-3, 451
 
 
 def redshifts(rows=ROWS):
@@ -54,6 +54,16 @@ def switched(nu):
 
 def radio(nu):
     return 1.2 * (nu / 1e9) ** -2.6
+
+
+def by_quadrature(spectrum, nu, lmax):
+    """Δa_ℓ0 in antenna temperature, straight from its definition. Rounding swamps it past ℓ = 4."""
+    w, weights = np.polynomial.legendre.leggauss(12)
+    shift = (1 - BETA * w) / np.sqrt(1 - BETA**2)
+    harmonics = np.polynomial.legendre.legvander(w, lmax) * np.sqrt(
+        np.pi * (2 * np.arange(lmax + 1) + 1)
+    )
+    return (np.asarray(spectrum(nu[:, None] * shift)) / shift * weights @ harmonics).T
 
 
 def white(r_err=0.0, a_err=0.0):

@@ -16,8 +16,7 @@ from jax import Array
 
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
-from jboost._physics.doppler import SpectralFunction
-from jboost._physics.harmonics import Multipoles
+from jboost._physics.harmonics import Multipoles, SpectralFunction
 from jboost._physics.observer import Observer
 from jboost._support.compiling import concrete
 from jboost._support.errors import Argument, JboostError
@@ -70,9 +69,10 @@ class FunctionMethod(Method):
 
 
 class Misfit(NamedTuple):
-    """The table minus a plan's fit to it, and whether that is more than its noise."""
+    """A table minus a plan's fit, its σ over the fit's noise, and whether the fit misses it."""
 
     residual: Array
+    ratio: Array
     missed: Array
 
 
@@ -91,9 +91,9 @@ class Plan(eqx.Module):
     def total(self, t_ant: Array) -> Array:
         return self(t_ant).total()
 
-    def with_misfit(self) -> Callable[[Array], tuple[Multipoles, Misfit | None]]:
-        """The plan as a function that also says how well it fits a table, if it makes a fit."""
-        return lambda t_ant: (self(t_ant), None)
+    def with_misfit(self) -> Callable[[Array, Array | None], tuple[Multipoles, Misfit | None]]:
+        """A function of a table and its σ that also says how well any fit suits them."""
+        return lambda t_ant, sigma: (self(t_ant), None)
 
     def fast_form(self, grid: np.ndarray, nu: np.ndarray) -> FastForm | None:
         """A quicker way to Δa_ℓ0 that `prepare` builds on the host, if this plan has one."""

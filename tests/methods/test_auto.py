@@ -1,4 +1,3 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -63,7 +62,7 @@ def test_a_table_without_noise(expected):
         1e-3 * np.maximum(ROW - 300, 0),
         0.01 * (ROW > 300),
     ],
-    ids=["wild row", "two wild rows", "corner", "jump"],
+    ids=["outlier", "two wild rows", "corner", "jump"],
 )
 def test_damage_spoils_only_its_neighbourhood(damage, expected):
     out = jboost.boost(Table(NU, noisy() + damage))
@@ -104,7 +103,7 @@ def test_a_batch_is_fitted_table_by_table():
         alone = jboost.boost(Table(NU, t_ant))
         assert np.all(abs(batch.delta_a[index] - alone.delta_a) < 1e-2 * alone.sigma)
         np.testing.assert_allclose(batch.sigma[index], alone.sigma, rtol=1e-2)
-    picked = jax.tree.map(lambda leaf: leaf[0], batch.method)
+    picked = batch[0].method
     assert jboost.prepare(NU, method=picked).valid.shape == NU.shape
 
 

@@ -7,7 +7,7 @@ The table is refitted at level after level of the noise, and judged in bins of a
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,32 +20,57 @@ from jboost.methods._auto._likelihood import Fit
 from jboost.methods._auto._nodes import Nodes
 from jboost.methods._auto._noise import TINY
 
+# A bin has at least the rows that one kink disturbs. In a long table it has one part in this many
+# of the rows, or of the range of ln ν if that is less, so there are at most twice as many bins.
 _FEWEST_ROWS, _PARTS = 6, 64
-_RUN_REACH = 4
-_TALLEST_SHORT, _LONG_REACH = 1.0, 7
 _INDEX = np.arange(2 * _PARTS)
-_WATCHED = 6
-_LEVEL = math.log(10) / 2
-_MOST_LEVELS = 26
-_PATIENCE = 4
-_IMPROVEMENT = 1.2
-_PRICE = 0.5
-_PLAIN_DEGREES, _FEATURE_DEGREES, _WAIT = 6.0, 16.0, 2
-_LARGEST_ERROR = 0.03
-_SCATTER = 1.5
-_MARGIN = 1.2
-_LARGEST_ASSUMED = 0.02
-_MOST_LOWERED, _MOST_RAISED = 0.7, 1.0
+# Artefacts come in runs. A run has no gap of this many bins to each side of one, an eighth of a
+# long table in all, and is at least as long. What is shorter is a feature: a corner, or a line. A
+# strong line disturbs more bins, so a run that stands over a level above its surroundings must
+# reach further.
+_RUN_REACH, _LONG_REACH = 4, 7
+# Where the errors are known not to be white, even a shorter run may rise by this many levels.
 _SHORT_RUN = 1.5
+# ln of the ratio of one level's error to the last one's: half a decade. So many span float64.
+_LEVEL, _MOST_LEVELS = math.log(10) / 2, 26
+# Levels without improvement after which a bin stops. A cubic's harmonics are up to 2.4 levels
+# apart.
+_PATIENCE = 4
+# An improvement is a fall of the derivative's σ by at least this factor.
+_IMPROVEMENT = 1.2
+# Nothing improves by leaving the whole table fewer degrees of freedom than one feature has. Over
+# white noise, a run of artefacts frees the fit of as many for each level that it takes.
+_FEATURE_DEGREES = 6.0
+# No code is wrong by more than this share of its spectrum, unless the user says so.
+_LARGEST_ERROR = 0.03
+# The rms of a few rows may stand this far above the errors that they were drawn with.
+_SCATTER = 1.5
+# How far, in levels, the residuals may lower the best one: never as low as the level that failed.
+_MOST_LOWERED = 0.7
+# The error that is assumed, over the chosen level's. Too little costs far more than too much.
+# Unless the user says so, it stays under this share of the spectrum, past which it wipes that out.
+_MARGIN, _LARGEST_ASSUMED = 1.2, 0.02
+# Idle levels, from the first, after which wiggles stand clear of the noise like real ones: over
+# white noise, and over errors that are not white and so may be their own overtones.
 _CLEAR_OF_WHITE, _CLEAR_OF_OTHER = 1, 3
-_DEGREES_A_LEVEL = 6.0
+# A fit with more degrees of freedom a row than this only interpolates, which shows nothing.
 _INTERPOLATING = 0.45
+# White residuals correlate by no more than this many σ at any of these lags.
 _WHITE_LIMIT, _LAGS = 4.5, np.arange(1, 13)[:, None]
+# In σ. A larger residual counts as this one, so that no single row decides.
 _OUTLIER = 3.0
+# No fit can see the smooth part of a code's error. For linear interpolation it is √5 times the rms
+# of the rest, which stands for all codes here.
+_BIAS = math.sqrt(5)
+# A table of at most so many bins has no room for two runs. If it shows artefacts anywhere, it may
+# be wrong everywhere, by up to this share of its peak.
+_FEW_BINS, _HIDDEN = 20, 0.005
+
+Tree = TypeVar("Tree")
 
 
 class Bins(NamedTuple):
-    """`weights` average the rows of a bin, and at half weight its neighbours'. `place` is in bins."""
+    """`place` is each row's position in bins, and `used` says which bins have rows."""
 
     place: Float[Array, "rows"]
     mask: Bool[Array, "rows"]
@@ -76,9 +101,7 @@ class Bins(NamedTuple):
         margin = 2 * _LONG_REACH
         joined = _erode(_dilate(jnp.pad(heights * self.used, margin)))
         long, short = (_dilate(_erode(joined, reach), reach) for reach in (_LONG_REACH, _RUN_REACH))
-        # Closed again, so that a run which comes near an end goes on to it.
-        kept = jnp.minimum(short, long + _TALLEST_SHORT)[margin:-margin]
-        return jnp.where(1 > 0, self.closed(kept), kept)
+        return jnp.minimum(short, long + 1)[margin:-margin]
 
     def closed(self, values: Float[Array, "bins"]) -> Float[Array, "bins"]:
         """Without the dips that are shorter than a run."""
@@ -107,7 +130,7 @@ class Level(NamedTuple):
 
     Attributes:
         height: levels above the first fit.
-        log_sigma: ln σ of the watched derivative.
+        log_sigma: ln σ of the sixth derivative.
         price: what the levels so far add to that, when they are compared.
         leverage: degrees of freedom a row.
         detail: ln of the power over the noise's: 24 times ln of the cut-off in radians a row.
@@ -174,8 +197,7 @@ class Scales(NamedTuple):
     def of(first: Fit, bins: Bins, size: Array, stated: Array) -> "Scales":
         variance = first.noise.variance()
         # Relative noise vanishes where the spectrum changes sign, but artefacts do not.
-        share = bins.means(jnp.log(variance / size**2))[0] / 2
-        share = jnp.where(1 > 0, bins.closed(share), share)
+        share = bins.closed(bins.means(jnp.log(variance / size**2))[0]) / 2
         return Scales(size, size * jnp.exp(bins.at_rows(share)), variance, stated)
 
     def added_error(self, bins: Bins, heights: Float[Array, "bins"]) -> Float[Array, "rows"]:
@@ -184,15 +206,15 @@ class Scales(NamedTuple):
 
 
 def judged(sweep: Sweep, fit: Fit, nodes: Nodes, bins: Bins, scales: Scales) -> Sweep:
-    """Count the fit at the next heights as an improvement or as idle, and keep it where it is best."""
+    """Count the fit at the next heights as an improvement or as idle, and keep it where best."""
     variance, scaled = fit.noise.variance(), fit.residual / scales.unit
     per_row = (2 * spline.ORDER - 1) * jnp.log(nodes.step)
     detail = fit.log_power[nodes.rows] - jnp.log(variance) + per_row
-    wary = ~scales.stated & (bins.at_rows(sweep.idle) >= _WAIT) & (1 > 0)
-    fewest = jnp.where(wary, _FEATURE_DEGREES, _PLAIN_DEGREES) / nodes.mask.sum()
     largest = _SCATTER**2 * scales.variance + (~scales.stated * _LARGEST_ERROR * scales.size) ** 2
     watched, leverage, detail, power, steps, excess = bins.means(
-        _derivative_variance(variance / scales.size**2, detail, fewest),
+        _derivative_variance(
+            variance / scales.size**2, detail, _FEATURE_DEGREES / nodes.mask.sum()
+        ),
         fit.leverage,
         detail,
         scaled**2 + TINY,
@@ -201,8 +223,9 @@ def judged(sweep: Sweep, fit: Fit, nodes: Nodes, bins: Bins, scales: Scales) -> 
     )
     # White noise with the residuals' power at their own frequency, which their steps give.
     needed = jnp.log(power * jnp.pi * jnp.sqrt(power / steps)) / (2 * _LEVEL)
+    # A higher level is better only if that σ falls faster than the root of the error rises.
     smoothed = sweep.started() & (sweep.latest.leverage < _INTERPOLATING)
-    price = sweep.latest.price + _PRICE * _LEVEL * smoothed
+    price = sweep.latest.price + _LEVEL / 2 * smoothed
     level = Level(sweep.next_heights(), jnp.log(watched) / 2, price, leverage, detail, needed)
 
     idle = jnp.where(excess < 1, sweep.idle, _PATIENCE)
@@ -210,7 +233,7 @@ def judged(sweep: Sweep, fit: Fit, nodes: Nodes, bins: Bins, scales: Scales) -> 
     improved = active & (level.log_sigma < sweep.lowest - math.log(_IMPROVEMENT))
     better = improved & (level.log_sigma + level.price < best.log_sigma + best.price)
     # Between two kinks there is nothing to improve at first, so a bin waits for its neighbours.
-    nearby = jnp.where(1 > 0, _dilate(1.0 * (improved & bins.used)) > 0, improved)
+    nearby = _dilate(1.0 * (improved & bins.used)) > 0
     after = jnp.where(active & nearby, 0, idle + (leverage < _INTERPOLATING))
     moved = Sweep(
         sweep.bottom,
@@ -225,14 +248,13 @@ def judged(sweep: Sweep, fit: Fit, nodes: Nodes, bins: Bins, scales: Scales) -> 
 
 
 def _derivative_variance(variance: Array, detail: Array, least_cutoff: Array) -> Array:
-    """The posterior variance of the watched derivative, up to a factor that no fit changes.
+    """The posterior variance of the sixth derivative, up to a factor that no fit changes.
 
     It is the noise's variance times the cut-off frequency to the power 13. A cut-off past what the
     rows can hold means that the prior's own power is all that is left between them.
     """
     cutoff = jnp.maximum(jnp.exp(detail / (2 * spline.ORDER)) / jnp.pi, least_cutoff)
-    power = 2 * _WATCHED + 1
-    return variance * cutoff**power * jnp.maximum(cutoff, 1) ** (2 * spline.ORDER - power)
+    return variance * cutoff**13 * jnp.maximum(cutoff, 1) ** (2 * spline.ORDER - 13)
 
 
 def verdict(
@@ -241,14 +263,14 @@ def verdict(
     """The white error that stands for the artefacts, and `Auto.doubt`."""
     bottom, best, stated = sweep.bottom, sweep.best, scales.stated
     # The levels are coarse, so the best one's residuals say where between them to stand.
-    refined = jnp.clip(best.needed, best.height - _MOST_LOWERED, best.height + _MOST_RAISED)
+    refined = jnp.clip(best.needed, best.height - _MOST_LOWERED, best.height + 1)
     own = jnp.where(bins.used & (best.height > 0), refined, 0)
     short = ~white * (bottom.leverage < _INTERPOLATING) * jnp.minimum(own, _SHORT_RUN)
     heights = jnp.maximum(bins.runs(own), short)
 
     found = bins.used & (heights > 0) & (best.height > 0)
     shed = (bottom.leverage - best.leverage).sum(where=found) * bins.mask.sum() / bins.used.sum()
-    feature = white & ~stated & (shed * found.sum() < _DEGREES_A_LEVEL * best.height @ found)
+    feature = white & ~stated & (shed * found.sum() < _FEATURE_DEGREES * best.height @ found)
     clear = sweep.waited >= jnp.where(white, _CLEAR_OF_WHITE, _CLEAR_OF_OTHER)
     ambiguous = ~stated & ~feature & (2 * (found & clear).sum() > found.sum())
     # Over white noise such wiggles are more likely real, and over a code's errors they are not.
@@ -264,9 +286,9 @@ def hidden_error(sweep: Sweep, bins: Bins, scales: Scales) -> Float[Array, "rows
     """The smooth error of a code whose own grid is too coarse to leave a run of artefacts."""
     improved = bins.at_rows(1.0 * (sweep.best.height > 0)) > 0.5
     errors = improved * bins.mask * scales.unit * jnp.exp(_LEVEL * bins.at_rows(sweep.best.needed))
-    coarse = bins.used.sum() <= 20.0
+    coarse = bins.used.sum() <= _FEW_BINS
     return coarse * jnp.minimum(
-        math.sqrt(5) * errors.max(), jnp.minimum(0.005 * scales.size.max(), scales.size)
+        _BIAS * errors.max(), jnp.minimum(_HIDDEN * scales.size.max(), scales.size)
     )
 
 
@@ -282,16 +304,14 @@ def look_white(fit: Fit, mask: Bool[Array, "rows"]) -> Array:
 
 
 def smooth_error(fit: Fit, bins: Bins) -> Float[Array, "rows"]:
-    """The size of the error that no fit can see, beside residuals that are not white.
-
-    For linear interpolation it is √5 times the rms of the rest, which stands for all codes here.
-    """
+    """The size of the smooth error that goes with residuals which are not white."""
     variance = fit.noise.variance()
     share, typical = bins.means(
         jnp.minimum(fit.residual**2 / variance, _OUTLIER**2), jnp.log(variance)
     )
-    return jnp.sqrt(5 * bins.at_rows(_dilate(share, 1)) * jnp.exp(bins.at_rows(typical)))
+    return _BIAS * jnp.sqrt(bins.at_rows(_dilate(share, 1)) * jnp.exp(bins.at_rows(typical)))
 
 
-def either(first, one, other):
-    return jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)
+def either(first: Array, one: Tree, other: Tree) -> Tree:
+    chosen: Tree = jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)
+    return chosen

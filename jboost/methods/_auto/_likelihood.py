@@ -1,4 +1,4 @@
-"""Maximise the marginal likelihood over the spline's prior and the noise. docs/auto.md derives it."""
+"""Maximise the marginal likelihood over the prior and the noise. docs/auto.md derives it."""
 
 from typing import NamedTuple
 
@@ -27,7 +27,9 @@ _FASTEST_RISE = 0.3
 _START_DECAY = 0.35
 # The cut-off frequency is averaged over this many degrees of freedom to each side.
 _CUTOFF_REACH = 2.0
-_LEVEL_WEIGHT, _SETTLED, _LEAST_FREEDOM = 4.0, 0.02, 1e-3
+# The fit has settled when the mean square steps in ln(power) and in the noise's level add up to
+# less than this. A fit with under the second figure of freedom counts as still.
+_SETTLED, _LEAST_FREEDOM = 0.02, 1e-3
 # The objective is convex, and the whole update is repeated, so a few bounded steps do.
 _NEWTON_STEPS, _LONGEST_STEP = 4, 3.0
 # Counts get this much, so that rows which say nothing leave no zero to divide by.
@@ -40,6 +42,10 @@ class Noise(NamedTuple):
     shape: Float[Array, "rows"]
     level: Float[Array, "rows"]
     floor: Float[Array, "rows"]
+
+    @staticmethod
+    def fixed(variance: Float[Array, "rows"]) -> "Noise":
+        return Noise(jnp.zeros_like(variance), jnp.zeros_like(variance), variance)
 
     def variance(self) -> Float[Array, "rows"]:
         return self.shape * jnp.exp(self.level) + self.floor
@@ -113,7 +119,7 @@ def maximise(fit: Fit, nodes: Nodes, most_steps: Array) -> Fit:
             ),
         )
         motion = learned @ change**2 / (learned.sum() + _LEAST_FREEDOM)
-        motion += _LEVEL_WEIGHT * free @ rise**2 / nodes.mask.sum()
+        motion += free @ rise**2 / nodes.mask.sum()
         return moved, change, motion, steps + 1
 
     start = (fit, jnp.zeros_like(fit.cutoff), jnp.full((), np.inf, float), 0 * most_steps)

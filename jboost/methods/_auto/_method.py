@@ -1,6 +1,7 @@
 """`Auto` itself: what the user states, what a fit leaves, and how fits are pooled."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -22,9 +23,9 @@ from jboost.methods._base import TableMethod, leaf
 _LINEAR_SPACES = ("antenna", "thermodynamic")
 # Two grids are the same if they agree as well as a file of ten digits does.
 _SAME_GRID = 1e-9
-# A pooled fit resolves as much at each row as this share of its tables need. Too little smoothing
-# costs less than too much.
-_POOLED_QUANTILE = 0.7
+# At each row a pooled fit resolves what this share of its tables need, since too little smoothing
+# costs less than too much; and its noise and decay are enough for the second share of them.
+_POOLED_DETAIL, _POOLED_NOISE = 0.8, 0.9
 
 
 def _fitted(*axes: int | str, absent: float | None = None) -> Any:
@@ -47,37 +48,40 @@ def _accuracy_field(name: str, unit: str) -> Any:
 
 
 class Auto(TableMethod):
-    """A smoothing spline that finds a table's errors and its local smoothness by itself.
+    r"""Gaussian-process regression that finds a table's errors and local smoothness by itself.
 
     The table is taken to be a smooth curve, plus white noise, plus the artefacts of the code that
-    wrote it: interpolation, a solver's steps, kinks. `Table.sigma` is used as the noise, unless it
-    is plainly too small. The page on Auto derives the method.
+    wrote it: interpolation, a solver's steps, kinks. The hyperparameters maximise the marginal
+    likelihood. `Table.sigma` is used as the noise, unless it is plainly too small. A run of equal
+    values is a piece of its own. The page on Auto derives the method.
 
     The `method` of a result is the same class with the attributes below filled in. That one is
-    frozen: it smooths any table on the same grid in the same way. Pass it on, or save it, but do
-    not set them by hand. Errors are in K, or relative if `logarithmic`.
+    frozen: it smooths any table on the same grid in the same way, and warns where it misses one.
+    Pass it on, or save it, but do not set them by hand. Errors are in K, or relative if
+    `logarithmic`.
 
     Args:
         r_err: the table's relative accuracy, if you know it. Errors of any shape up to
-            `r_err` |T_ant| + `a_err` are not signal, and larger wiggles are. Zero keeps them all.
+            `r_err` $\lvert T_\mathrm{ant}\rvert$ + `a_err` are not signal, and larger wiggles
+            are. Zero keeps them all.
         a_err: its absolute accuracy, in K. If only one of the two is given, the other is zero.
 
     Attributes:
-        space: what is fitted unless `logarithmic`: "antenna" for T_ant, or "thermodynamic" for the
-            excess in T_th.
+        space: what is fitted unless `logarithmic`: the excess in "antenna" or in "thermodynamic"
+            temperature.
         nu: the table's frequencies in Hz, ascending. The other arrays of that length follow it.
-        logarithmic: 1 if ln T_ant is fitted, else 0.
+        logarithmic: 1 if $\ln T_\mathrm{ant}$ is fitted, else 0.
         noise: the 1σ error that each row is given.
         artefacts: the part of `noise`, in quadrature, that stands for artefacts.
         white: 1 if the table's errors look like white noise, else 0.
         bias: the smooth error, which no fit can see, that `sigma` allows for if they do not.
-        residual: the table less the fit.
-        rough: 1 for the rows at a corner or a wild value, else 0.
-        doubt: not zero where wiggles may be real or artefacts: negative if they were kept, and
+        residual: the table minus the fit.
+        rough: 1 for the rows at a corner or an outlier, else 0.
+        doubt: not zero where wiggles may be real or errors: negative if they were kept, and
             positive if they were smoothed away. `sigma` allows for the other reading.
         scale: the largest of the fitted values, which is the unit of the prior.
-        log_power: ln of the spline's roughness at each row.
-        decay: the prior's inverse correlation length, with the whole range of ln ν as 1.
+        log_power: ln of the spectral density of the process noise at each row.
+        decay: the prior's typical inverse correlation length, with the whole range of ln ν as 1.
         start: the prior of the spline's lower end.
         margin: the rise in `log_power` that `sigma` allows for.
 
@@ -120,10 +124,10 @@ class Auto(TableMethod):
     def pooled(self) -> "Auto":
         """One frozen `Auto` for all the tables of a batch, from the fit to each.
 
-        It takes each row's median noise, and resolves there what 70% of the tables need. If the
-        tables chose different transforms it keeps the commoner one, and pools only their fits; but
-        it never keeps the logarithm if a table is not positive. The fit to one table is returned as
-        it is.
+        At each row it resolves what 80% of the tables need, and allows for the noise of 90%. If
+        the tables chose different transforms it keeps the commoner one, and pools only their fits;
+        but it never keeps the logarithm if a table is not positive. The fit to one table is
+        returned as it is.
 
         Examples:
             >>> import jboost
@@ -142,7 +146,10 @@ class Auto(TableMethod):
         grids = concrete(self.nu)
         if grids is not None and not _same_grid(grids, grids.reshape(-1, grids.shape[-1])[0]):
             raise JboostError("these fits are on different grids: pool tables that share one")
-        return dataclasses.replace(self, **_pooled(self._filled(), small=True), residual=None)
+        return self._with(**_pooled(self._filled(), small=True), residual=None)
+
+    def _with(self, **fields: Any) -> "Auto":
+        return dataclasses.replace(self, **fields)
 
     def _check(self) -> None:
         values = {name: getattr(self, name) for name in _FITTED}
@@ -186,11 +193,11 @@ class Auto(TableMethod):
         logarithmic = None if self._needs_table() else concrete(self.logarithmic)
         if logarithmic is None or not logarithmic.any():
             return
-        values, grid, flat = map(concrete, (t_ant, self.nu, self._filled()["_flat"]))
+        values, flat = concrete(t_ant), concrete(self._filled()["_flat"])
         if values is None or flat is None:
             return
         # The table may run either way.
-        lacking = [((v <= 0) & (flat == 0)).any(-1) for v in (values, values[..., ::-1])]
+        lacking = [((v <= 0) & (flat <= 0)).any(-1) for v in (values, values[..., ::-1])]
         if (lacking[0] * lacking[1] * logarithmic).any():
             raise JboostError(
                 "this Auto was frozen on a table's logarithm, but this table is not positive: "
@@ -199,8 +206,9 @@ class Auto(TableMethod):
 
     def _require_grid(self, grid: Array) -> None:
         given, own, rows = concrete(grid), concrete(self.nu), np.shape(self.nu)[-1]
-        known = given is not None and own is not None
-        if rows != len(grid) or (known and not _same_grid(np.sort(np.asarray(given)), own)):
+        if rows != len(grid) or not (
+            given is None or own is None or _same_grid(np.sort(given), own)
+        ):
             raise JboostError(
                 f"this Auto was frozen on another grid, of {rows} rows: "
                 "fit a table on this grid with Auto()"
@@ -214,7 +222,7 @@ def _same_grid(one: Any, other: Any) -> bool:
     return np.allclose(one, other, _SAME_GRID, 0)
 
 
-def map_rows(function: Any, fields: dict[str, Any]) -> dict[str, Any]:
+def map_rows(function: Callable[[Any], Any], fields: dict[str, Any]) -> dict[str, Any]:
     """The fields, with `function` of those that run along the rows."""
     by_row = [name for name in fields if name in _FITTED and _FITTED[name]["axes"] == ("rows",)]
     return fields | {name: function(fields[name]) for name in by_row}
@@ -233,43 +241,40 @@ def padded_rows(rows: int) -> int:
 @compiled
 def _pooled(fields: dict[str, Array]) -> dict[str, Array]:
     axes = fields["scale"].ndim
-    fits = {name: x.reshape(-1, *x.shape[axes:]) for name, x in fields.items()}
-    chose = fits["logarithmic"] > 0
+    fits = {
+        name: x.reshape(-1, *x.shape[axes:]) for name, x in fields.items() if name != "residual"
+    }
+    chose, flat = fits["logarithmic"] > 0, fits["_flat"]
     logarithmic = (2 * chose.sum() > len(chose)) & (chose | (fits["_positive"] > 0)).all()
-    pooled, fitted = (chose == logarithmic), fits["_flat"] == 0
+    pooled = chose == logarithmic
     # A flat row says nothing of the noise, unless it is flat in every table.
-    counted = pooled[:, None] & (fitted | ~(pooled[:, None] & fitted).any(0))
+    fitted = pooled[:, None] & (flat <= 0)
+    counted = fitted | (pooled[:, None] & ~fitted.any(0))
 
     def quantile(values: Float[Array, "fits ..."], share: float = 0.5) -> Array:
-        where = (
-            counted
-            if values.shape == counted.shape
-            else pooled.reshape(-1, *[1] * (values.ndim - 1))
-        )
-        return jnp.nanquantile(jnp.where(where, values, jnp.nan), share, axis=0)
+        where = counted.T if values.shape == counted.shape else pooled
+        return jnp.nanquantile(jnp.where(where, values.T, jnp.nan), share, axis=-1)
 
-    scales, decays = fits["scale"][:, None], fits["decay"][:, None] * fits["_local_decay"]
-    typical = {name: quantile(x) for name, x in fits.items()}
-    # Each fit's cut-off frequency k is where the power over the noise's is (k² + λ²)ᵖ.
-    nyquist = jnp.pi / jnp.gradient(jnp.log(typical["nu"]) / jnp.ptp(jnp.log(typical["nu"])))
-    offset = jnp.log(nyquist / jnp.pi)
-    reach = jnp.exp(
-        (fits["log_power"] - 2 * jnp.log(fits["noise"] / scales) + offset) / spline.ORDER
+    typical = {name: quantile(values) for name, values in fits.items()}
+    noise, decays = (
+        quantile(fits["noise"], _POOLED_NOISE),
+        fits["decay"][:, None] * fits["_local_decay"],
     )
-    decay = quantile(decays)
-    reach = jnp.maximum(quantile(reach - decays**2, _POOLED_QUANTILE), 0) + decay**2
-    log_power = (
-        spline.ORDER * jnp.log(reach) - offset + 2 * jnp.log(typical["noise"] / typical["scale"])
-    )
-    del typical["residual"]
+    # A fit's cut-off frequency k is where its power over the noise's is (k² + λ²)ᵖ.
+    log_nu, decay = jnp.log(typical["nu"]), quantile(decays, _POOLED_NOISE)
+    step = jnp.asarray(jnp.gradient(log_nu)) / jnp.ptp(log_nu)
+    ratios = fits["log_power"] - jnp.log(step) - 2 * jnp.log(fits["noise"] / fits["scale"][:, None])
+    squares = quantile(jnp.exp(ratios / spline.ORDER) - decays**2, _POOLED_DETAIL)
+    ratio = spline.ORDER * jnp.log(jnp.maximum(squares, 0) + decay**2)
     return typical | {
-        "log_power": log_power,
-        "start": jnp.stack([quantile(fits["start"][:, 0], _POOLED_QUANTILE), typical["start"][1]]),
-        "_local_decay": decay / typical["decay"],
-        "_flat": fits["_flat"].min(0),
-        "_positive": fits["_positive"].min(),
+        "noise": noise,
+        "log_power": ratio + jnp.log(step) + 2 * jnp.log(noise / typical["scale"]),
+        "start": typical["start"].at[0].set(quantile(fits["start"][:, 0], _POOLED_NOISE)),
         "rough": jnp.floor(typical["rough"]),
         "white": jnp.floor(typical["white"]),
+        "_local_decay": decay / typical["decay"],
+        "_flat": jnp.copysign(abs(flat).min(0), flat.min(0)),
+        "_positive": fits["_positive"].min(),
     }
 
 

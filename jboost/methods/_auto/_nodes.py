@@ -6,7 +6,6 @@ spline is fitted to the other rows alone, since it would ring through the run.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
@@ -23,6 +22,11 @@ _MOST_DECAY_IN_A_BLOCK = 12.0
 # Beside a run that rounding made, the steps are at most this many units of the last digit. A table
 # with more runs than this, zeros apart, is a staircase.
 _FEW = 4
+# Rows curve into a run if the third step from it is this many times the second, as a parabola's
+# is. Then so many of its rows are fitted too, to hold the spline's end in place.
+_TANGENT, _ANCHORS = 1.5, 3
+# A flat piece has a spectral index under this.
+_FLAT_INDEX = 1e-3
 # Values that agree this well may be one number that went through float32.
 FLOAT32 = 1e-6
 
@@ -89,14 +93,14 @@ class Nodes(NamedTuple):
 
 
 def fitted_rows(flat: Float[Array, "rows"], mask: Bool[Array, "rows"]) -> Int[Array, "rows"]:
-    """The indices of the rows that are not flat, padded with the last of them."""
-    fitted = mask & (flat == 0)
+    """The indices of the rows that the spline is fitted to, padded with the last of them."""
+    fitted = mask & (flat <= 0)
     return lax.cummax(jnp.nonzero(fitted, size=len(flat))[0])
 
 
 def nearest_fitted(flat: Float[Array, "rows"]) -> Int[Array, "rows"]:
     """For each row, the place among `fitted_rows` of itself or of the one before it."""
-    return jnp.maximum(jnp.cumsum(flat == 0) - 1, 0)
+    return jnp.maximum(jnp.cumsum(flat <= 0) - 1, 0)
 
 
 def equal_runs(t_ant: Array, mask: Array) -> tuple[Int[Array, "rows"], Int[Array, "rows"]]:
@@ -122,24 +126,34 @@ def rounding_step(t_ant: Float[Array, "rows"]) -> Float[Array, "rows"]:
     return jnp.maximum(least.min(), relative)
 
 
-def flat_shares(t_ant: Array, mask: Array, allowed: Array) -> Float[Array, "rows"]:
-    """Zero where the spline is fitted. On a flat row, how much of the next step is flat too.
+def flat_shares(grid: Array, t_ant: Array, excess: Array) -> Float[Array, "rows"]:
+    """On a flat row, how much of the next step is flat too, and elsewhere zero.
 
-    Within a run that is 1. At its edge it ends where the rows beyond would meet its value.
+    Within a run that is 1. At its edge it ends where the rows beyond would meet its value. It is
+    negative on the flat rows that the spline is fitted to as well.
     """
+    mask = padding.mask(grid)
+    # A constant T_ant is flat only if the excess is constant too, as it is at radio frequencies.
+    drifts = abs(jnp.diff(excess)) > _FLAT_INDEX * abs(excess[1:] * jnp.diff(jnp.log(grid)))
+    allowed = (t_ant == 0) | ~(drifts & (jnp.diff(t_ant) == 0)).any()
     (first, last), row, end = equal_runs(t_ant, mask), jnp.arange(len(t_ant)), mask.sum() - 1
-    beyond = jnp.stack([first, last])[:, None] + jnp.array([[-1, -2], [1, 2]])[..., None]
-    near, far = (t_ant[jnp.clip(beyond, 0, end)] - t_ant).swapaxes(0, 1)
+    beyond = jnp.stack([first, last])[:, None] + jnp.array([[-1, -2, -3], [1, 2, 3]])[..., None]
+    beyond = jnp.clip(beyond, 0, end)
+    near, far, farther = (t_ant[beyond] - t_ant).swapaxes(0, 1)
+    first_step, second_step = jnp.diff(
+        grid[beyond[:, :2]], axis=1, prepend=grid[jnp.stack([first, last])[:, None]]
+    ).swapaxes(0, 1)
     # Two rows to each side of a symmetric peak are equal too.
     long = (last - first >= 2) | (last > first) & ((first == 0) | (last == end))
-    long |= (0.0 > 0) & (t_ant == 0) & ((first == 0) | (last == end))
-    # In a noisy table that is rounded, each further equal value has about the inverse of this chance.
+    # In a noisy table that is rounded, each further equal value has a chance of 1 in this.
     steepness = jnp.maximum(abs(near), abs(far) / 2).max(0) / (_FEW * rounding_step(t_ant))
-    flat = long & allowed & (jnp.maximum(last - first, 1) * jnp.log(steepness) > jnp.log(end))
+    flat = long & allowed & ((last - first) * jnp.log(steepness) > jnp.log(end))
     flat &= (t_ant == 0) | ((flat & (row == first) & (t_ant != 0)).sum() <= _FEW)
     flat &= (mask & ~flat).sum() >= 2
 
-    steps = near / (far - near)
+    steps = near / (far - near) * second_step / first_step
     shares = jnp.where((steps > 0) & (steps < 1), 1 - steps, FLOAT32)
     at_edge = jnp.stack([(row == first) & (row > 0), (row == last) & (row < end)])
-    return flat * jnp.where(at_edge, shares, 1).min(0)
+    tangent = ((farther - far) / (far - near) > _TANGENT) & (near != 0)
+    anchors = (tangent & (jnp.stack([row - first, last - row]) < _ANCHORS)).any(0)
+    return flat * jnp.where(at_edge, shares, 1).min(0) * jnp.where(anchors, -1, 1)

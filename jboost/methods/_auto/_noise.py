@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int
 
 from jboost._numerics import padding
 from jboost.methods._auto._likelihood import Noise, level_stiffness, log_variance_step
-from jboost.methods._auto._nodes import equal_runs
+from jboost.methods._auto._nodes import equal_runs, rounding_step
 
 ORDER = 8
 # Stands for zero where a logarithm or a ratio is taken. Its square is still far from underflow.
@@ -26,10 +26,10 @@ _PRECISION = 1e-13
 _TAIL_SHARE, _STEEPEST = 1e-3, 4.0
 # An outlier counts for at most this many times the median of the five rows around it.
 _SPIKE = 3.0
-_COARSEST_ROUNDING = 100.0
-_FEWEST_STEPS, _LARGEST_STEP = 9, 1 / 50
 # A radiometer's noise falls as ν^−2.5, and one that is even in intensity as ν^−2.
 _FALLING_INDEX = 2.25
+# The mixes of relative and absolute noise that are tried: how many, the widest range of
+# ln(absolute / relative variance), and how far past each end of it, so that either can win alone.
 _MIXES, _MIX_RANGE, _MIX_BELOW, _MIX_ABOVE = 24, 40.0, 2.0, 6.0
 # Student's t, so that the few large differences at a corner do not set the level.
 _STUDENT_DEGREES = 6
@@ -41,7 +41,9 @@ _SCALE_STEPS, _LEVEL_STEPS = 12, 6
 _STANDS_OUT = 6.0
 # An outlier stands twice as far out, and explains this share of the differences that hold it.
 _OUTLIER_SHARE = 0.9
+# An outlier's σ over its error, which leaves it almost no weight.
 _OUTLIER_DISCOUNT = 10.0
+# At a kink the eighth differences are 0.7 of the fourth, and for a Gaussian whose σ is a row 0.5.
 _CORNER_RATIO = 0.5
 
 
@@ -59,6 +61,7 @@ class Differences(NamedTuple):
 
     @staticmethod
     def on(x: Float[Array, "rows"], order: int = ORDER) -> "Differences":
+        """Fewer rows than a window needs give one difference of a lower order."""
         first, last_first = jnp.arange(len(x) - order), padding.last_row(x) - order
         rows = jnp.arange(order + 1)[:, None] + jnp.minimum(first, jnp.maximum(last_first, 0))
         scaled = (x[rows] - x[rows[0]]) / (x[rows[-1]] - x[rows[0]])
@@ -85,7 +88,7 @@ def despiked(sizes: Float[Array, "rows"], x: Array) -> Float[Array, "rows"]:
     last = padding.last_row(x)
     around = abs(jnp.minimum(jnp.arange(len(sizes)), last) + np.arange(-2, 3)[:, None])
     median = jnp.sort(sizes[last - abs(last - around)], axis=0)[2]
-    return jnp.where(1 > 0, jnp.minimum(sizes, _SPIKE * median), sizes)
+    return jnp.minimum(sizes, _SPIKE * median)
 
 
 def envelope(log_nu: Float[Array, "rows"], size: Float[Array, "rows"]) -> Float[Array, "rows"]:
@@ -132,12 +135,9 @@ def _rounding_variance(log_nu: Array, t_ant: Array) -> Array:
     first, last = equal_runs(t_ant, mask)
     steps = jnp.where(mask[1:], abs(jnp.diff(t_ant)), jnp.inf)
     before, after = jnp.append(jnp.inf, steps), jnp.append(steps, jnp.inf)
-    smallest = jnp.where(steps > 0, steps, jnp.inf).min()
-    coarsest = jnp.where(t_ant == 0, 1, _COARSEST_ROUNDING) * smallest
-    largest = jnp.minimum(coarsest, _LARGEST_STEP * jnp.ptp(t_ant))
-    largest = jnp.where(0.0 > 0, rounding_step(t_ant), largest)
-    quantum = jnp.minimum(jnp.minimum(before[first], after[last]), largest)
-    rounded = (mask[1:] & (steps > 0)).sum() >= _FEWEST_STEPS
+    quantum = jnp.minimum(jnp.minimum(before[first], after[last]), rounding_step(t_ant))
+    # Fewer steps than one difference spans are jumps in the signal.
+    rounded = (mask[1:] & (steps > 0)).sum() > ORDER
     return jnp.where(rounded, quantum**2 / 12 * (last - first), 0)
 
 
@@ -194,15 +194,15 @@ def outlier_errors(windows: Differences, y: Array, variance: Array) -> Float[Arr
 
 
 def corners(x: Array, high: Differences, y: Array, variance: Array) -> Bool[Array, "rows"]:
-    """Rows whose differences stand out, and do not shrink as their order rises."""
+    """The rows at the heart of differences that stand out, and do not shrink with their order."""
     low, sizes = Differences.on(x, ORDER // 2), abs(high.of(y))
     stands_out = high.mask & (sizes**2 > _STANDS_OUT**2 * high.variance(variance))
-    high_size, low_size = map(_largest_nearby, (high.at_rows(sizes), low.at_rows(abs(low.of(y)))))
-    return jnp.pad(stands_out, ORDER // 2) & (high_size > _CORNER_RATIO * low_size)
+    sizes = high.at_rows(sizes)
+    largest, of_low = map(_largest_nearby, (sizes, low.at_rows(abs(low.of(y)))))
+    return (
+        jnp.pad(stands_out, ORDER // 2) & (largest > _CORNER_RATIO * of_low) & (2 * sizes > largest)
+    )
 
 
 def _largest_nearby(values: Array) -> Array:
     return lax.reduce_window(values, -jnp.inf, lax.max, (ORDER + 1,), (1,), "SAME")
-
-
-from jboost.methods._auto._nodes import rounding_step

@@ -14,8 +14,7 @@ from jaxtyping import Bool, Float, Int
 from jboost._inputs.table import Table, ascending
 from jboost._numerics import blocks, loops, padding, series, spline, stencils, taylor
 from jboost._physics import harmonics
-from jboost._physics.doppler import lorentz_factor
-from jboost._physics.harmonics import Multipoles
+from jboost._physics.harmonics import Multipoles, lorentz_factor
 from jboost._physics.observer import Observer
 from jboost._support.compiling import VALUES_AT_ONCE, compiled, concrete
 from jboost.methods import _grid
@@ -32,8 +31,12 @@ _OWN_VARIANCE = 1.25
 _BIAS_FREQUENCY = 0.4
 # The terms that a series leaves out, over its last two times their ratio to the two before.
 _TAIL_SAFETY = 3.0
-# A fit misses a table where the residuals' rms over three blocks is this many times the noise.
-_MISSES = 2.0
+# Fewer rows than this cannot rule out a ripple of this share of the noise, at the highest
+# frequency that they hold. From half as many rows on, it fades.
+_ENOUGH_ROWS, _RIPPLE = 30, 0.2
+# A fit misses a table where the χ² of three blocks is this many σ too large. Residuals of
+# twice that size are not valid.
+_MISSES = 5.0
 # Rows beside an end or a gap that are not valid.
 _CLEAR_ROWS = 2
 # Nor is half the finest detail of the fit at an end, up to this share of the range of ln ν.
@@ -43,7 +46,7 @@ _SPARE_TERMS, _FEWEST_TERMS = 3, 9
 
 
 class Model(NamedTuple):
-    """A frozen fit on the rows that are not flat, which are `rows` of the table."""
+    """A frozen fit on the `rows` of the table that its spline is fitted to."""
 
     rows: Int[Array, "rows"]
     nodes: Nodes
@@ -88,10 +91,12 @@ class Factored(NamedTuple):
 
 
 class SplinePlan(Plan):
-    """Attributes:
-    splines: stacks the fit and a rougher one, or the table's other reading if it has one.
-    unseen: the series of an error that is too smooth to show in the residuals.
-    flat: the frequencies on a flat piece, which take the value of the row `nearest`.
+    """A frozen `Auto` on its grid.
+
+    Attributes:
+        splines: stacks the fit and a rougher one, or the table's other reading if it has one.
+        unseen: the series of errors that are too smooth or too faint to show in the residuals.
+        flat: the frequencies on a flat piece, which take the value of the row `nearest`.
     """
 
     grid: Float[Array, "rows"]
@@ -100,46 +105,47 @@ class SplinePlan(Plan):
     fields: dict[str, Array]
     model: Model
     splines: Factored
-    unseen: Float[Array, "orders n"]
+    unseen: Float[Array, "orders 2 n"]
     flat: Bool[Array, "n"]
     nearest: Int[Array, "n"]
     spaces: tuple[str, ...] = eqx.field(static=True)
 
     def __call__(self, t_ant: Array) -> Multipoles:
-        return self.with_misfit()(t_ant)[0]
+        return self.with_misfit()(t_ant, None)[0]
 
-    def with_misfit(self) -> Callable[[Array], tuple[Multipoles, Misfit]]:
+    def with_misfit(self) -> Callable[[Array, Array | None], tuple[Multipoles, Misfit]]:
         own, other = jax.vmap(Factored.spread)(self.splines)
-        errors = jnp.concatenate([math.sqrt(_OWN_VARIANCE) * own, other, self.unseen[:, None]], 1)
+        errors = jnp.concatenate([math.sqrt(_OWN_VARIANCE) * own, other, self.unseen], 1)
         moments = harmonics.legendre_moments(self.observer.lmax, len(own) - 1)
 
         def carried(response: Array) -> tuple[Float[Array, "ells orders n"], Array]:
-            """From an error in the spline's series to one in Δa_ℓ0, and the σ that `errors` give."""
+            """From an error in the spline's series to one in Δa_ℓ0, and the σ of `errors`."""
             orders = np.arange(len(response))
             shifted = np.pad(moments, ((0, 0), (0, len(orders))))[:, orders[:, None] + orders]
             matrix = jnp.einsum("lkj,jn->lkn", shifted, response)
             return matrix, _norm(jnp.einsum("lkn,kcn->lcn", matrix, errors))
 
         # A linear fit's are the same for every table of a batch.
-        shared = (
-            carried(self.sky(jnp.zeros_like(self.unseen).at[0].set(1))) if self.linear else None
-        )
+        shared = carried(self.sky(self.constant())) if self.linear else None
 
-        def of_one(t_ant: Array) -> tuple[Multipoles, Misfit]:
+        def of_one(t_ant: Array, sigma: Array | None) -> tuple[Multipoles, Misfit]:
             weighted = self._weighted(t_ant)
+            stated = (
+                0 * weighted if sigma is None else jax.jvp(self._weighted, (t_ant,), (sigma,))[1]
+            )
             solved = jax.vmap(spline.solve, (0, None))(self.splines.q, weighted)
             first, second = jax.vmap(Factored.mean)(self.splines, solved)
             sky, response = self._sky_and_response(first, abs(own[0]).max(0))
-            matrix, sigma = shared or carried(response)
-            misfit, valid, widening = self._misfit(t_ant, weighted, solved[0])
-            parts = [
-                widening * sigma,
+            matrix, spread = shared or carried(response)
+            misfit, valid, widening = self._misfit(t_ant, weighted, stated, solved[0])
+            parts: list[Array] = [
+                widening * spread,
                 (matrix * (second - first)).sum(1),
-                moments @ _truncation(sky),
+                jnp.dot(moments, _truncation(sky)),
             ]
             found = self.project(self._with_flats(sky, t_ant))
-            sigma = jnp.where(self.flat, 0, _norm(jnp.stack(parts, 1)))
-            return found._replace(valid=valid, sigma=sigma), misfit
+            total = jnp.where(self.flat, 0, _norm(jnp.stack(parts, 1)))
+            return found._replace(valid=valid, sigma=total), misfit
 
         return of_one
 
@@ -176,6 +182,10 @@ class SplinePlan(Plan):
         path = series.padded([sideways, -self.observer.beta * sideways], len(terms))
         return self.nu * jnp.stack(taylor.propagate(field, list(terms), path))
 
+    def constant(self) -> Float[Array, "orders n"]:
+        """The series of a spline that is 1."""
+        return jnp.zeros_like(self.unseen[:, 0]).at[0].set(1)
+
     def project(self, sky: Float[Array, "orders n"]) -> Multipoles:
         moments = harmonics.legendre_moments(self.observer.lmax, len(sky) - 1)
         return Multipoles(*harmonics.from_series(sky, moments, self.observer.beta), self.valid)
@@ -188,8 +198,7 @@ class SplinePlan(Plan):
 
     def _with_flats(self, sky: Array, t_ant: Array) -> Array:
         excess = self.observer.excess(t_ant[self.nearest], self.grid[self.nearest])
-        constant = self._of_excess(np.eye(len(sky))[:, :1]) * excess
-        return jnp.where(self.flat, constant, sky)
+        return jnp.where(self.flat, self._of_excess(self.constant()) * excess, sky)
 
     def _weighted(self, t_ant: Float[Array, "rows"]) -> Float[Array, "nodes"]:
         def into(space: str, chosen: Array | bool) -> Array:
@@ -198,30 +207,39 @@ class SplinePlan(Plan):
 
         return self.model.nodes.scatter(self._in_chosen_space(into) / self.model.fields["noise"])
 
-    def _misfit(self, t_ant: Array, weighted: Array, solved: Array) -> tuple[Misfit, Array, Array]:
+    def _misfit(
+        self, t_ant: Array, weighted: Array, stated: Array, solved: Array
+    ) -> tuple[Misfit, Array, Array]:
         """Hold the table against the fit. Gives `valid` too, and a factor on σ.
 
         For a table that the prior suits, the squares of all the whitened residuals, the impulses'
-        included, add up to 1 a row. Where they are far larger, so are the errors.
+        included, add up to 1 a row. Where they are far larger, so are the errors; and so they
+        are where the table's own σ over the noise, which is `stated`, is above 1.
         """
         nodes, fields = self.model.nodes, self.fields
         data, impulses, _ = spline.residuals(self.fit.q, solved, weighted)
         # A miss that rounding could explain matters to no one.
         matters = abs(data) > nodes.scatter(FLOAT32 * fields["scale"] / self.model.fields["noise"])
-        squares = jnp.stack([matters * data**2, data**2 + impulses**2, nodes.scatter(1.0)])
+        squares = jnp.stack(
+            [matters * data**2, data**2 + impulses**2, stated**2, nodes.scatter(nodes.mask)]
+        )
         sums = jnp.pad(
-            lax.stop_gradient(squares).reshape(3, -1, spline.BLOCK).sum(2), ((0, 0), (1, 1))
+            lax.stop_gradient(squares).reshape(4, -1, spline.BLOCK).sum(2), ((0, 0), (1, 1))
         )
         sums = sums[:, :-2] + sums[:, 1:-1] + sums[:, 2:]
-        missed, surprise = jnp.sqrt(sums[:2] / jnp.maximum(sums[2], 1))
+        missed, surprise, noisier = jnp.sqrt(sums[:3] / jnp.maximum(sums[3], 1))[:, self.fit.block]
+        noisier, rows = jnp.maximum(noisier, 1), jnp.maximum(sums[3], 1)[self.fit.block]
+        limit = noisier * jnp.sqrt(1 + _MISSES * jnp.sqrt(2 / rows))
 
-        flat = fields["_flat"]
+        flat = abs(fields["_flat"])
         within = (flat[1:] * flat[:-1] > 0) & (jnp.maximum(flat[1:], flat[:-1]) == 1)
         uneven = (within * abs(jnp.diff(t_ant))).max() > FLOAT32 * abs(t_ant).max()
-        residual = (flat == 0) * fields["noise"] * data[nodes.rows[_nodes.nearest_fitted(flat)]]
-        invalid = jnp.where(self.flat, uneven, missed[self.fit.block] > _MISSES)
-        widening = jnp.where(surprise > _MISSES, surprise, 1)[self.fit.block]
-        return Misfit(residual, invalid.any()), self.valid & ~invalid, widening
+        by_row = jnp.stack([data, stated])[:, nodes.rows[_nodes.nearest_fitted(fields["_flat"])]]
+        residual, ratio = jnp.where(flat == 0, by_row, np.array([[0], [1]]))
+        missed = jnp.where(self.flat, jnp.where(uneven, jnp.inf, 0), missed / limit)
+        widening = jnp.where(surprise > limit, surprise, noisier)
+        misfit = Misfit(fields["noise"] * residual, ratio, (missed > 1).any())
+        return misfit, self.valid & ~(missed > 2), widening
 
     def _sky_and_response(self, fit: Array, error: Array) -> tuple[Array, Array]:
         """The sky's series, and that of its derivative with respect to the spline's value."""
@@ -275,8 +293,9 @@ class FittedSpline(TableMethod):
         to_series = _to_series(observer.beta, nodes.span, terms)
         flat, nearest = _on_flats(fields["_flat"], grid, sideways)
         # Towards a corner the series is that of the last fitted row, since it swings beyond it.
+        ends = lorentz_factor(observer.beta) * grid[model.rows[np.array([0, -1])]]
         x = nodes.position(
-            jnp.clip(sideways, *lorentz_factor(observer.beta) * grid[model.rows[np.array([0, -1])]])
+            jnp.where(sideways < ends[0], ends[0], jnp.where(sideways > ends[1], ends[1], sideways))
         )
 
         def factored(rise: Array) -> Factored:
@@ -289,16 +308,20 @@ class FittedSpline(TableMethod):
 
         rise = own["margin"] + own["doubt"]
         splines = jax.vmap(factored)(jnp.stack([jnp.zeros_like(rise), rise]))
-        detail = model.finest_detail()
-        bias, length = jax.vmap(jnp.interp, (None, None, 0))(
-            x, nodes.x[nodes.rows], jnp.stack([own["bias"], detail])
+        by_row = jnp.stack([own["bias"], own["noise"], model.finest_detail(), nodes.step])
+        bias, noise, length, step = jax.vmap(jnp.interp, (None, None, 0))(
+            x, nodes.x[nodes.rows], by_row
         )
-        unseen = to_series @ (
-            bias * (_BIAS_FREQUENCY * jnp.pi / length) ** np.arange(spline.ORDER)[:, None]
+        ripple = noise * _RIPPLE * jnp.clip(2 * (1 - nodes.mask.sum() / _ENOUGH_ROWS), 0, 1)
+        frequencies = jnp.pi * jnp.stack([_BIAS_FREQUENCY / length, 1 / step])
+        derivatives = (
+            jnp.stack([bias, ripple]) * frequencies ** np.arange(spline.ORDER)[:, None, None]
         )
+        unseen = jnp.tensordot(to_series, derivatives, 1)
         # The Taylor series about w = 0 holds only while the Doppler shift stays within that detail.
         usable = abs(observer.beta) < length * nodes.span
-        usable &= jnp.minimum(x, 1 - x) >= jnp.minimum(length / 2, _WIDEST_END)
+        inside = jnp.minimum(jnp.log(nu / grid[0]), jnp.log(grid[-1] / nu)) / nodes.span
+        usable &= inside >= jnp.minimum(length / 2, _WIDEST_END)
         valid = (flat | usable) & _clear(fields, grid, nu, observer.beta)
         parts = (fields, model, splines, unseen, flat, nearest, self.spaces)
         return SplinePlan(grid, nu, observer, *parts, valid=valid)
@@ -308,15 +331,14 @@ def _on_flats(shares: Array, grid: Array, nu: Array) -> tuple[Bool[Array, "n"], 
     """Which frequencies are on a flat piece, and a row of that piece."""
     below = jnp.clip(jnp.searchsorted(grid, nu) - 1, 0, padding.last_row(grid) - 1)
     along = jnp.clip(jnp.log(nu / grid[below]) / jnp.log(grid[below + 1] / grid[below]), 0, 1)
-    from_below = shares[below] > along
-    return from_below | (shares[below + 1] > 1 - along), below + ~from_below
+    from_below = abs(shares[below]) > along
+    return from_below | (abs(shares[below + 1]) > 1 - along), below + ~from_below
 
 
 def _clear(fields: dict[str, Array], grid: Array, nu: Array, beta: Array) -> Bool[Array, "n"]:
     """Whether the Doppler shift stays clear of the ends, gaps, corners and outliers."""
-    past = jnp.maximum(jnp.arange(len(grid)) - padding.last_row(grid), 0)
-    gaps = _grid.beside_gaps(jnp.log(grid)) & (past == 0)
-    edges = jnp.diff(fields["_flat"] > 0)
+    gaps = _grid.beside_gaps(jnp.log(grid))
+    edges = jnp.diff(fields["_flat"] != 0)
     corners = (fields["rough"] > 0) | jnp.pad(edges, (0, 1)) | jnp.pad(edges, (1, 0))
     low, high = (stencils.nearest_row(grid, end) for end in _grid.doppler_range(nu, beta))
     passed = jnp.cumsum(corners)
@@ -358,8 +380,9 @@ def _folded(plan: SplinePlan) -> _fast.Folded:
     def total(sky: Array) -> Array:
         return plan.observer.scale(plan.nu) * plan.project(sky).total()
 
-    constant = jnp.zeros_like(plan.unseen).at[0].set(1)
-    terms = jnp.concatenate([plan.fit.terms * ~plan.flat, (constant * plan.flat)[:, None]], 1)
+    terms = jnp.concatenate(
+        [plan.fit.terms * ~plan.flat, (plan.constant() * plan.flat)[:, None]], 1
+    )
     weights = jax.vmap(total, 1)(plan.sky(terms))
     nodes, rows = plan.model.nodes, plan.model.rows
     by_node = nodes.scatter(rows), nodes.scatter(1 / plan.model.fields["noise"])
@@ -404,17 +427,3 @@ def _curve(fields: dict[str, Array], grid: Array, t_ant: Array) -> Curve:
     coefficients = fields["scale"] * jnp.einsum("nku,nu->nk", rows, solved) / spline.FACTORIALS
     table = jnp.stack([fields["nu"], t_ant])
     return Curve(about, coefficients, table, fields["_flat"], fields["logarithmic"])
-
-
-def sigma_over_noise(frozen: Auto, table: Table, observer: Observer) -> Float[Array, "... rows"]:
-    """A table's own σ over the noise that `Auto` was frozen with, by rising frequency."""
-
-    def linear(t_ant: Array) -> Array:
-        return _method.into(str(frozen.space), t_ant, table.nu, observer)
-
-    assert table.sigma is not None
-    error = jax.jvp(linear, (table.t_ant,), (table.sigma,))[1]
-    relative = ascending(table.sigma / table.t_ant, table.nu)
-    chosen = frozen.logarithmic[..., None] > 0
-    ratio = jnp.where(chosen, relative, ascending(error, table.nu)) / frozen.noise
-    return lax.stop_gradient(jnp.where(frozen._filled()["_flat"] > 0, 1, ratio))

@@ -1,1 +1,0 @@
-from jboost._core.validation import *  # noqa: F403

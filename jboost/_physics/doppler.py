@@ -1,1 +1,0 @@
-from jboost._physics.harmonics import *  # noqa: F403

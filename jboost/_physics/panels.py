@@ -1,1 +1,0 @@
-from jboost._physics.projection import Panels  # noqa: F401
