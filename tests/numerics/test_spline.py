@@ -10,16 +10,25 @@ def test_the_smoother_is_the_gaussian_process_that_it_claims_to_be():
     rng = np.random.default_rng(0)
     x = np.r_[0, np.sort(rng.uniform(size=22)), 1]
     y, noise, decay, p = np.sin(9 * x) + 0.01 * rng.normal(size=24), 0.01, 3.0, spline.ORDER
-    prior = spline.Prior(x, 58 + 3 * x, np.float64(decay), np.array([16.0, decay]))
+    prior = spline.Prior(x, 58 + 3 * x, np.full(24 // spline.BLOCK, decay), np.array([16.0, decay]))
 
     @jax.jit
     def posterior(prior):
         weights = np.full(24, 1 / noise)
         factors = spline.factor(prior, weights)
-        residual, variance = spline.residuals(factors.q, weights * y)
+        residual, variance, log_likelihood = spline.smooth(
+            prior, spline.design_of(prior), weights, y
+        )
+        log_determinant = -log_likelihood - (jax.numpy.concatenate(residual) ** 2).sum() / 2
         block, rows = spline.derivatives(prior, factors.r, jax.numpy.array([0.6]))
         slope = rows[0, 1] @ spline.solve(factors.q, weights * y)[block[0]]
-        return residual.data, variance.data, factors.log_determinant, slope, prior.impulses()
+        return (
+            residual.data,
+            variance.data,
+            log_determinant,
+            slope,
+            prior.scales()[:, : spline.BLOCK],
+        )
 
     residual, leverage, log_determinant, slope, impulses = posterior(prior)
 
@@ -39,11 +48,13 @@ def test_the_smoother_is_the_gaussian_process_that_it_claims_to_be():
 
     a = mp.matrix([design(mp.mpf(at)) for at in x]) / noise
     information = a.T * a + mp.eye(a.cols)
-    gain = information**-1 * a.T
-    unknowns = gain * mp.matrix(y.tolist()) / noise
+    estimator = information**-1 * a.T
+    unknowns = estimator * mp.matrix(y.tolist()) / noise
     fitted = np.array((a * unknowns).tolist(), float)[:, 0]
     np.testing.assert_allclose(residual, y / noise - fitted, atol=1e-6)
-    np.testing.assert_allclose(leverage, np.diag(np.array((a * gain).tolist(), float)), atol=1e-7)
+    np.testing.assert_allclose(
+        leverage, np.diag(np.array((a * estimator).tolist(), float)), atol=1e-7
+    )
     np.testing.assert_allclose(log_determinant, float(mp.log(mp.det(information)) / 2), atol=1e-6)
     expected = mp.diff(lambda at: mp.fdot(design(at), unknowns), 0.6)
     np.testing.assert_allclose(slope, float(expected), rtol=1e-7)
