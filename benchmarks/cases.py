@@ -96,7 +96,7 @@ def interpolated(rows):
     return errors
 
 
-def one_wild_row(t_ant, nu, rng):
+def one_outlier(t_ant, nu, rng):
     return white(1e-3)(t_ant, nu, rng) + 0.05 * (np.arange(len(nu)) == rng.integers(300, 350))
 
 
@@ -156,7 +156,7 @@ CASES = {
     "history, z, to 0.01 mK": Case(history, redshifts(), DAWN, decimals(5)),
     "history, z, four digits": Case(history, redshifts(), DAWN, four_digits),
     "history, even, radiometer": Case(history, even(4e7, 2e8), DAWN, radiometer),
-    "history, z, one wild row": Case(history, redshifts(), DAWN, one_wild_row),
+    "history, z, one outlier": Case(history, redshifts(), DAWN, one_outlier),
     "tanh model, z, r=1e-3": Case(switched, redshifts(), (5e7, 19e7), white(1e-3)),
     "tanh model, z, a=0.1 mK": Case(switched, redshifts(), (5e7, 19e7), white(0, 1e-4)),
     "tanh model, even, a=5 mK": Case(switched, even(4e7, 22e7), (5e7, 19e7), white(0, 5e-3)),

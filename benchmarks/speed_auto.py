@@ -21,11 +21,12 @@ def scipy_fit(t_ant):
 
 def compiling():
     """Needs a process in which nothing has been fitted."""
-    grids = [redshifts(rows) for rows in np.linspace(270, 480, 11).astype(int)]
-    others, one, batch = [fit(tables(1, nu)[0], nu) for nu in grids], tables(1)[0], tables(64)
-    first = seconds(fit(one))
+    others = [fit(tables(1, nu)[0], nu) for nu in map(redshifts, (25, 84, 200))]
+    one, batch = tables(1)[0], tables(64)
+    spline, first = min(seconds(scipy_fit(one)) for _ in range(5)), seconds(fit(one))
+    row("the first fit, against `make_smoothing_spline`", first, first / spline)
     rest = sum(map(seconds, others))
-    row("`Auto` on 11 more sizes, against the first fit", rest, rest / first)
+    row("tables of 25, 84 and 200 rows after it, against the first fit", rest, rest / first)
     extra = max(seconds(fit(batch)) - seconds(fit(batch)), 0)
     row("a first batch of 64 beyond a second, against the first fit", extra, extra / first)
 

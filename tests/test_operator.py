@@ -42,7 +42,7 @@ def test_bands_are_within_a_millionth_of_boost(method):
     assert sum(leaf.size for leaf in jax.tree.leaves(operator)) < 7 * len(NU) ** 2 / 4
 
 
-def test_a_frozen_auto_has_a_fast_form_within_a_millionth_of_boost():
+def test_a_frozen_auto_has_a_linear_map_within_a_millionth_of_boost():
     operator = jboost.prepare(NU, method=frozen())
     assert form_of(operator) != "PlainForm"
     assert peak_error(operator(TABLES), boosted(frozen())).max() < 1e-6
@@ -116,7 +116,7 @@ def test_every_method_lowers_for_cuda_without_callbacks(name):
 
 
 @pytest.mark.parametrize("nu", [None, NU[300:303]], ids=["banded", "windowed"])
-def test_a_fast_form_and_its_gradient_lower_for_cuda(nu):
+def test_a_linear_map_and_its_gradient_lower_for_cuda(nu):
     operator = jboost.prepare(NU, nu, method=methods.RealSpace(), lmax=2)
     both = jax.jit(jax.value_and_grad(lambda t_ant: (operator(t_ant) ** 2).sum()))
     assert "custom_call" not in export.export(both, platforms=["cuda"])(TABLES).mlir_module()

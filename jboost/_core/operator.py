@@ -20,7 +20,7 @@ from jboost._numerics.batches import map_leading_axes
 from jboost._physics.constants import BETA, T0
 from jboost._physics.observer import Observer
 from jboost._support.compiling import VALUES_AT_ONCE, compiled, tracing
-from jboost.methods._base import FastForm, Method, Plan, TableMethod
+from jboost.methods._base import LinearMap, Method, Plan, TableMethod
 
 
 class PlainForm(NamedTuple):
@@ -39,7 +39,7 @@ class PlainForm(NamedTuple):
 
 
 @compiled
-def _run(form: FastForm, t_ant: Array) -> Array:
+def _run(form: LinearMap, t_ant: Array) -> Array:
     return form(t_ant)
 
 
@@ -66,7 +66,7 @@ class Operator(eqx.Module):
     method: TableMethod
     _grid: Array
     _observer: Observer
-    _form: FastForm | None
+    _form: LinearMap | None
     _lowest: Array | np.ndarray
 
     @property
@@ -159,7 +159,7 @@ def prepare(
         if np.isnan(bound := np.asarray(lowest)).any():
             validation.refuse_not_finite(np.zeros(len(grid)), grid, observer)
         validation.require_valid_rows(plain.plan.valid, grid, chosen)
-        form = plain.plan.fast_form(np.asarray(grid), np.asarray(nu)) or plain
+        form = plain.plan.linear_map(np.asarray(grid), np.asarray(nu)) or plain
     return Operator(nu, plain.plan.valid, chosen, grid, observer, form, bound)
 
 

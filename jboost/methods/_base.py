@@ -2,7 +2,7 @@
 
 A *method* holds a user's choices. For tables it makes a *plan*: its work on one grid, ahead of any
 values. `boost` calls the plan on each table. `prepare` keeps it in an *operator*, or keeps the
-plan's *fast form* instead, if it offers one.
+plan's *linear map* instead, if it offers one.
 """
 
 import abc
@@ -28,7 +28,7 @@ PAPER_ORDER = 6
 Smoothing: TypeAlias = Array | np.ndarray | np.float64
 
 
-class FastForm(Protocol):
+class LinearMap(Protocol):
     """A pytree that takes tables `(..., rows)`, in the order of the user's grid, to Δa_ℓ0."""
 
     def __call__(self, t_ant: Array) -> Array: ...
@@ -95,7 +95,7 @@ class Plan(eqx.Module):
         """A function of a table and its σ that also says how well any fit suits them."""
         return lambda t_ant, sigma: (self(t_ant), None)
 
-    def fast_form(self, grid: np.ndarray, nu: np.ndarray) -> FastForm | None:
+    def linear_map(self, grid: np.ndarray, nu: np.ndarray) -> LinearMap | None:
         """A quicker way to Δa_ℓ0 that `prepare` builds on the host, if this plan has one."""
         return None
 

@@ -84,7 +84,7 @@ class LinearPlan(Plan):
     def total(self, t_ant: Array) -> Array:
         return self.of_smoothed(self.smoothed(self.observer.excess(t_ant, self.grid)))
 
-    def fast_form(self, grid: np.ndarray, nu: np.ndarray) -> "Banded | Windowed | None":
+    def linear_map(self, grid: np.ndarray, nu: np.ndarray) -> "Banded | Windowed | None":
         return _precomputed(self, grid, nu)
 
     def smoothed(self, excess: Array) -> Array:

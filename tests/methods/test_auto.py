@@ -62,9 +62,9 @@ def test_a_table_without_noise(expected):
         1e-3 * np.maximum(ROW - 300, 0),
         0.01 * (ROW > 300),
     ],
-    ids=["outlier", "two wild rows", "corner", "jump"],
+    ids=["outlier", "two outliers", "corner", "jump"],
 )
-def test_damage_spoils_only_its_neighbourhood(damage, expected):
+def test_damage_corrupts_only_its_neighbourhood(damage, expected):
     out = jboost.boost(Table(NU, noisy() + damage))
     assert not out.valid[300] and out.valid[30:280].all()
     far = slice(5, 55)

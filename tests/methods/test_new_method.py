@@ -50,7 +50,7 @@ class Slope(TableMethod):
 
 
 class LinearSlope(LinearMethod):
-    """The same as a linear method, which inherits a pre-filter, `valid`, fast forms and `tune`."""
+    """The same as a linear method, which inherits a pre-filter, `valid`, linear maps and `tune`."""
 
     _highest_ell = 1
     prefilter: Smoothing | None = eqx.field(converter=leaf, default=0.5)

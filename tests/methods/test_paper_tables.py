@@ -110,7 +110,7 @@ def test_valid_rows_do_not_feel_where_the_table_ends():
     assert errors[:4].max() < 1e-5 and errors.max() < 1e-2
 
 
-def test_a_gap_is_marked_and_spoils_nothing_else():
+def test_a_gap_is_marked_and_corrupts_nothing_else():
     nu = np.r_[np.linspace(30e6, 100e6, 226), np.linspace(110e6, 180e6, 225)]
     for method in (methods.Direct(), methods.RealSpace()):
         out = jboost.boost(tabulated(nu), method=method)

@@ -45,11 +45,10 @@ _FEATURE_DEGREES = 6.0
 _LARGEST_ERROR = 0.03
 # The rms of a few rows may stand this far above the errors that they were drawn with.
 _SCATTER = 1.5
-# How far, in levels, the residuals may lower the best one: never as low as the level that failed.
-_MOST_LOWERED = 0.7
+# How far, in levels, the residuals may move the best one: never as low as the level that failed.
+_MOST_MOVED = 0.7
 # The error that is assumed, over the chosen level's. Too little costs far more than too much.
-# Unless the user says so, it stays under this share of the spectrum, past which it wipes that out.
-_MARGIN, _LARGEST_ASSUMED = 1.2, 0.02
+_MARGIN = 1.2
 # Idle levels, from the first, after which wiggles stand clear of the noise like real ones: over
 # white noise, and over errors that are not white and so may be their own overtones.
 _CLEAR_OF_WHITE, _CLEAR_OF_OTHER = 1, 3
@@ -263,7 +262,7 @@ def verdict(
     """The white error that stands for the artefacts, and `Auto.doubt`."""
     bottom, best, stated = sweep.bottom, sweep.best, scales.stated
     # The levels are coarse, so the best one's residuals say where between them to stand.
-    refined = jnp.clip(best.needed, best.height - _MOST_LOWERED, best.height + 1)
+    refined = jnp.clip(best.needed, best.height - _MOST_MOVED, best.height + _MOST_MOVED)
     own = jnp.where(bins.used & (best.height > 0), refined, 0)
     short = ~white * (bottom.leverage < _INTERPOLATING) * jnp.minimum(own, _SHORT_RUN)
     heights = jnp.maximum(bins.runs(own), short)
@@ -276,7 +275,7 @@ def verdict(
     # Over white noise such wiggles are more likely real, and over a code's errors they are not.
     kept = feature | (ambiguous & white)
     error = _MARGIN * scales.added_error(bins, bins.sloped(heights))
-    error /= jnp.hypot(1, ~stated * error / (_LARGEST_ASSUMED * scales.size))
+    error /= jnp.hypot(1, ~stated * error / (_LARGEST_ERROR * scales.size))
     lost = found * jnp.maximum(bottom.detail - best.detail, 0)
     doubt = ambiguous * bins.at_rows(_dilate(lost, 1))
     return jnp.where(kept, 0, error), jnp.where(kept, -doubt, doubt)

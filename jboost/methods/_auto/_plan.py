@@ -18,11 +18,11 @@ from jboost._physics.harmonics import Multipoles, lorentz_factor
 from jboost._physics.observer import Observer
 from jboost._support.compiling import VALUES_AT_ONCE, compiled, concrete
 from jboost.methods import _grid
-from jboost.methods._auto import _fast, _method, _nodes
+from jboost.methods._auto import _linear_map, _method, _nodes
 from jboost.methods._auto._fit import fit
 from jboost.methods._auto._method import Auto
 from jboost.methods._auto._nodes import FLOAT32, Nodes
-from jboost.methods._base import FastForm, Misfit, Plan, TableMethod
+from jboost.methods._base import LinearMap, Misfit, Plan, TableMethod
 
 # With few degrees of freedom one unlucky draw moves a whole spectrum, so the fit's own variance
 # is counted again, this many times.
@@ -153,11 +153,11 @@ class SplinePlan(Plan):
         sky = self.sky(self.fit.mean(spline.solve(self.fit.q, self._weighted(t_ant))))
         return self.project(self._with_flats(sky, t_ant)).total()
 
-    def fast_form(self, grid: np.ndarray, nu: np.ndarray) -> FastForm | None:
+    def linear_map(self, grid: np.ndarray, nu: np.ndarray) -> LinearMap | None:
         if not self.linear:
             return None
         folded = _folded(self, small=len(nu) <= VALUES_AT_ONCE)
-        return _fast.build(jax.device_get(folded), grid, self.observer)
+        return _linear_map.build(jax.device_get(folded), grid, self.observer)
 
     @property
     def fit(self) -> Factored:
@@ -308,12 +308,11 @@ class FittedSpline(TableMethod):
 
         rise = own["margin"] + own["doubt"]
         splines = jax.vmap(factored)(jnp.stack([jnp.zeros_like(rise), rise]))
-        by_row = jnp.stack([own["bias"], own["noise"], model.finest_detail(), nodes.step])
-        bias, noise, length, step = jax.vmap(jnp.interp, (None, None, 0))(
-            x, nodes.x[nodes.rows], by_row
-        )
+        rows, by_row = nodes.x[nodes.rows], [own["bias"], own["noise"], model.finest_detail()]
+        bias, noise, length = jax.vmap(jnp.interp, (None, None, 0))(x, rows, jnp.stack(by_row))
+        step = jnp.nanmedian(jnp.where(nodes.mask[1:], jnp.diff(rows), jnp.nan)[:_ENOUGH_ROWS])
         ripple = noise * _RIPPLE * jnp.clip(2 * (1 - nodes.mask.sum() / _ENOUGH_ROWS), 0, 1)
-        frequencies = jnp.pi * jnp.stack([_BIAS_FREQUENCY / length, 1 / step])
+        frequencies = jnp.pi * jnp.stack([_BIAS_FREQUENCY / length, jnp.ones_like(x) / step])
         derivatives = (
             jnp.stack([bias, ripple]) * frequencies ** np.arange(spline.ORDER)[:, None, None]
         )
@@ -376,7 +375,7 @@ def _norm(columns: Float[Array, "ells parts n"]) -> Float[Array, "ells n"]:
 
 
 @compiled
-def _folded(plan: SplinePlan) -> _fast.Folded:
+def _folded(plan: SplinePlan) -> _linear_map.Folded:
     def total(sky: Array) -> Array:
         return plan.observer.scale(plan.nu) * plan.project(sky).total()
 
@@ -387,7 +386,9 @@ def _folded(plan: SplinePlan) -> _fast.Folded:
     nodes, rows = plan.model.nodes, plan.model.rows
     by_node = nodes.scatter(rows), nodes.scatter(1 / plan.model.fields["noise"])
     fit = plan.fit
-    return _fast.Folded(*by_node, plan.fields["noise"], fit.q, fit.block, weights, plan.nearest)
+    return _linear_map.Folded(
+        *by_node, plan.fields["noise"], fit.q, fit.block, weights, plan.nearest
+    )
 
 
 class Curve(eqx.Module):

@@ -1,4 +1,4 @@
-"""Fast forms of a frozen `Auto` that is linear in the excess."""
+"""A frozen `Auto` that is linear in the excess, as a precomputed linear map."""
 
 from typing import NamedTuple
 
