@@ -22,7 +22,7 @@ FIXTURES = ROOT / "tests" / "fixtures"
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("name", ["auto", "auto_2"], ids=["version 1", "version 2"])
+@pytest.mark.parametrize("name", ["auto", "auto_2", "auto_3"], ids=["version 1", "2", "3"])
 def test_a_stored_frozen_auto_still_gives_its_stored_result(name):
     stored = jboost.load_result(FIXTURES / f"{name}.npz")
     table = jboost.read_table(FIXTURES / f"{name}.txt")
