@@ -18,6 +18,8 @@ NOISE = np.random.default_rng(0).normal(size=len(NU))
 TABLES = np.stack(
     [history(NU), history(NU) * (1 + 1e-3 * NOISE), spectra.Edges()(NU), radio(NU), 1e-3 * NOISE]
 )
+# A linear map must hold for any table, so most of these are unlike the one that Auto is frozen on.
+pytestmark = pytest.mark.filterwarnings("ignore:this frozen Auto misses")
 
 
 def frozen():
