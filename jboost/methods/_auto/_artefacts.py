@@ -38,17 +38,19 @@ _LEVEL, _MOST_LEVELS = math.log(10) / 2, 26
 _PATIENCE = 4
 # An improvement is a fall of the derivative's σ by at least this factor.
 _IMPROVEMENT = 1.2
-# Nothing improves by leaving the whole table fewer degrees of freedom than one feature has. Over
-# white noise, a run of artefacts frees the fit of as many for each level that it takes.
-_FEATURE_DEGREES = 6.0
+# Nothing improves by leaving the whole table fewer degrees of freedom than a plain spectrum has.
+# Over white noise, a run of artefacts frees the fit of as many for each level that it takes. After
+# this many idle levels what goes next may be a real feature, so the second figure holds.
+_PLAIN_DEGREES, _FEATURE_DEGREES, _WAIT = 6.0, 16.0, 2
 # No code is wrong by more than this share of its spectrum, unless the user says so.
 _LARGEST_ERROR = 0.03
 # The rms of a few rows may stand this far above the errors that they were drawn with.
 _SCATTER = 1.5
-# How far, in levels, the residuals may move the best one: never as low as the level that failed.
-_MOST_MOVED = 0.7
+# How far, in levels, the residuals may lower the best one: never as low as the level that failed.
+_MOST_LOWERED = 0.7
 # The error that is assumed, over the chosen level's. Too little costs far more than too much.
-_MARGIN = 1.2
+# Unless the user says so, it stays under this share of the spectrum, past which it wipes that out.
+_MARGIN, _LARGEST_ASSUMED = 1.2, 0.02
 # Idle levels, from the first, after which wiggles stand clear of the noise like real ones: over
 # white noise, and over errors that are not white and so may be their own overtones.
 _CLEAR_OF_WHITE, _CLEAR_OF_OTHER = 1, 3
@@ -100,7 +102,8 @@ class Bins(NamedTuple):
         margin = 2 * _LONG_REACH
         joined = _erode(_dilate(jnp.pad(heights * self.used, margin)))
         long, short = (_dilate(_erode(joined, reach), reach) for reach in (_LONG_REACH, _RUN_REACH))
-        return jnp.minimum(short, long + 1)[margin:-margin]
+        # Closed again, so that a run which comes near an end goes on to it.
+        return self.closed(jnp.minimum(short, long + 1)[margin:-margin])
 
     def closed(self, values: Float[Array, "bins"]) -> Float[Array, "bins"]:
         """Without the dips that are shorter than a run."""
@@ -209,11 +212,11 @@ def judged(sweep: Sweep, fit: Fit, nodes: Nodes, bins: Bins, scales: Scales) -> 
     variance, scaled = fit.noise.variance(), fit.residual / scales.unit
     per_row = (2 * spline.ORDER - 1) * jnp.log(nodes.step)
     detail = fit.log_power[nodes.rows] - jnp.log(variance) + per_row
+    wary = ~scales.stated & (bins.at_rows(sweep.idle) >= _WAIT)
+    fewest = jnp.where(wary, _FEATURE_DEGREES, _PLAIN_DEGREES) / nodes.mask.sum()
     largest = _SCATTER**2 * scales.variance + (~scales.stated * _LARGEST_ERROR * scales.size) ** 2
     watched, leverage, detail, power, steps, excess = bins.means(
-        _derivative_variance(
-            variance / scales.size**2, detail, _FEATURE_DEGREES / nodes.mask.sum()
-        ),
+        _derivative_variance(variance / scales.size**2, detail, fewest),
         fit.leverage,
         detail,
         scaled**2 + TINY,
@@ -262,20 +265,20 @@ def verdict(
     """The white error that stands for the artefacts, and `Auto.doubt`."""
     bottom, best, stated = sweep.bottom, sweep.best, scales.stated
     # The levels are coarse, so the best one's residuals say where between them to stand.
-    refined = jnp.clip(best.needed, best.height - _MOST_MOVED, best.height + _MOST_MOVED)
+    refined = jnp.clip(best.needed, best.height - _MOST_LOWERED, best.height + 1)
     own = jnp.where(bins.used & (best.height > 0), refined, 0)
     short = ~white * (bottom.leverage < _INTERPOLATING) * jnp.minimum(own, _SHORT_RUN)
     heights = jnp.maximum(bins.runs(own), short)
 
     found = bins.used & (heights > 0) & (best.height > 0)
     shed = (bottom.leverage - best.leverage).sum(where=found) * bins.mask.sum() / bins.used.sum()
-    feature = white & ~stated & (shed * found.sum() < _FEATURE_DEGREES * best.height @ found)
+    feature = white & ~stated & (shed * found.sum() < _PLAIN_DEGREES * best.height @ found)
     clear = sweep.waited >= jnp.where(white, _CLEAR_OF_WHITE, _CLEAR_OF_OTHER)
     ambiguous = ~stated & ~feature & (2 * (found & clear).sum() > found.sum())
     # Over white noise such wiggles are more likely real, and over a code's errors they are not.
     kept = feature | (ambiguous & white)
     error = _MARGIN * scales.added_error(bins, bins.sloped(heights))
-    error /= jnp.hypot(1, ~stated * error / (_LARGEST_ERROR * scales.size))
+    error /= jnp.hypot(1, ~stated * error / (_LARGEST_ASSUMED * scales.size))
     lost = found * jnp.maximum(bottom.detail - best.detail, 0)
     doubt = ambiguous * bins.at_rows(_dilate(lost, 1))
     return jnp.where(kept, 0, error), jnp.where(kept, -doubt, doubt)
