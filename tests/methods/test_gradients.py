@@ -73,6 +73,7 @@ def test_frozen_auto_with_its_sigma():
     check(function, (T_ANT, 1.2e-3, 2.7))
 
 
+@pytest.mark.filterwarnings("ignore:this frozen Auto misses")  # the bump is far above the noise
 def test_auto_differentiates_with_its_choices_held_fixed():
     def dipole(t_ant, method):
         return jboost.boost(Table(NU, t_ant), NU[30:31], method=method, lmax=1, quantity="antenna")
