@@ -269,7 +269,8 @@ def derivatives(
     prior: Prior, r: Array, x: Float[Array, "n"]
 ) -> tuple[Int[Array, "n"], Float[Array, "n order unknowns"]]:
     """The block of each x, and the matrix from that block's `solve` to f, f′, f″ … at x."""
-    block = jnp.minimum(jnp.searchsorted(prior.x[BLOCK - 1 :: BLOCK], x), len(r) - 1)
+    # Past the end it is the last block before the padding, whose own λ would only cost digits.
+    block = jnp.searchsorted(prior.x[BLOCK - 1 :: BLOCK], jnp.minimum(x, prior.x[-1]))
     rows = _shifted(-prior.decay)[block] @ prior.state_at(x, block) * prior.scales()[block, None]
     rows = rows.at[:, 0, -2].set(1).at[:, 0, -1].set(x - 0.5).at[:, 1, -1].set(1)
     return block, rows @ upper_inverse(r)[block]
