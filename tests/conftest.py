@@ -12,7 +12,10 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 
 # Nearly all of the tests' time is compilation, which these shorten.
-QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+QUICK = (
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+    " --xla_disable_hlo_passes=tree_reduction_rewriter"
+)
 QUICKER = f"{QUICK} --xla_cpu_use_fusion_emitters=false"  # newer XLA has no such flag
 # Linux allows 65,530, and one file of tests adds up to 12,000.
 MOST_MAPPINGS = 30_000
@@ -33,7 +36,7 @@ def pytest_configure(config):
         cache = os.environ["JBOOST_TEST_CACHE"] = tempfile.mkdtemp()
         config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
     jax.config.update("jax_compilation_cache_dir", os.environ["JBOOST_TEST_CACHE"])
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture(scope="session")

@@ -123,22 +123,17 @@ def design_of(prior: Prior) -> Design:
 
 def factor(prior: Prior, weights: Float[Array, "nodes"]) -> Factors:
     """`weights` is 1/σ at each node, and zero where there is no datum."""
-    return _factor(prior, weights, design_of(prior), _start_information(prior)[0], None)
-
-
-def _factor(
-    prior: Prior, weights: Array, design: Design, first: Array, count: Array | None
-) -> Factors:
-    def absorb(information: Array, block: tuple[Array, ...]) -> tuple[Array, Factors]:
-        """From the root of the information on the state before a block, to that on the next."""
-        seen, carry, weights, scales = block
-        rows = jnp.concatenate([seen * weights, information @ carry]) * scales
-        q, r = qr(jnp.concatenate([rows, jnp.eye(BLOCK, UNKNOWNS)]))
-        return r[BLOCK:, BLOCK:], Factors(q, r)
-
-    blocks = (*design, weights.reshape(-1, BLOCK, 1), prior.scales())
-    factors: Factors = _scan(absorb, first, blocks, count)[1]
+    blocks = (*design_of(prior), weights.reshape(-1, BLOCK, 1), prior.scales())
+    factors: Factors = loops.scan(_absorb, _start_information(prior)[0], blocks)[1]
     return factors
+
+
+def _absorb(information: Array, block: tuple[Array, ...]) -> tuple[Array, Factors]:
+    """From the root of the information on the state before a block, to that on the next."""
+    seen, carry, weights, scales = block
+    rows = jnp.concatenate([seen * weights, information @ carry]) * scales
+    q, r = qr(jnp.concatenate([rows, np.eye(BLOCK, UNKNOWNS)]))
+    return r[BLOCK:, BLOCK:], Factors(q, r)
 
 
 def smooth(
@@ -146,15 +141,31 @@ def smooth(
 ) -> tuple[Whitened, Whitened, Array]:
     """Each whitened residual, its posterior variance, and ln of the marginal likelihood.
 
-    The last lacks the sum of ln(weights). This skips the padding, and so has no gradient.
+    A datum's variance is its leverage, and the likelihood lacks the sum of ln(weights). This does
+    the work of `factor`, `solve` and `covariances` in two passes. It skips the padding, and so has
+    no gradient.
     """
+
+    def forward(before: tuple[Array, Array], block: tuple[Array, ...]) -> tuple[Any, Any]:
+        information, (q, r) = _absorb(before[0], block[:-1])
+        state, impulses = _rotate(before[1], (q, block[-1]))
+        return (information, state), (q, impulses, jnp.diagonal(r))
+
+    def backward(after: tuple[Array, Array], block: tuple[Array, Array]) -> tuple[Any, Any]:
+        fitted = block[0] @ jnp.concatenate([block[1], after[0]])
+        covariance = _carried_back(after[1], block[0])
+        before = fitted[BLOCK:UNKNOWNS], covariance[BLOCK:UNKNOWNS, BLOCK:UNKNOWNS]
+        return before, (fitted, jnp.diagonal(covariance))
+
     used, data = jnp.append(True, prior.x[BLOCK - 1 : -1 : BLOCK] < 1), weights * y
     count, (first, log_first) = used.sum(), _start_information(prior)
-    q, r = _factor(prior, weights, design, first, count)
-    residual = residuals(q, solve(q, data, count), data)
-    variance = variances(q, covariances(q, count))
+    blocks = (*design, weights.reshape(-1, BLOCK, 1), prior.scales(), data.reshape(-1, BLOCK))
+    (_, last), (q, impulses, pivots) = _scan(forward, (first, jnp.zeros(_STATE)), blocks, count)
+    found = _scan(backward, (last, jnp.eye(_STATE)), (q, impulses), count, reverse=True)[1]
+    residual, variance = map(Whitened.of, found)
+    residual = residual._replace(data=data - residual.data)
     variance = variance._replace(impulses=variance.impulses + jnp.repeat(~used, BLOCK))
-    pivots = jnp.log(abs(jnp.diagonal(r, axis1=1, axis2=2)))
+    pivots = jnp.log(abs(pivots))
     learned = pivots[:, :BLOCK].sum(where=used[:, None]) + pivots[count - 1, BLOCK:].sum()
     log_determinant = learned - log_first - ORDER * prior.decay @ block_lengths(prior.x)
     return residual, variance, -log_determinant - (jnp.concatenate(residual) ** 2).sum() / 2
@@ -164,12 +175,10 @@ def _scan(
     step: Callable[[Any, Any], tuple[Any, Any]],
     start: Any,
     blocks: Any,
-    count: Array | None,
+    count: Array,
     reverse: bool = False,
 ) -> tuple[Any, Any]:
-    """`lax.scan`, over only the first `count` blocks if that is given. The rest give zeros."""
-    if count is None:
-        return loops.scan(step, start, blocks, reverse=reverse)
+    """`lax.scan`, over only the first `count` blocks. The rest give zeros."""
     step, start = jax.jit(step), loops.varying(start, blocks)  # traced once, for both uses below
 
     def advance(loop: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
@@ -196,13 +205,13 @@ def _put(blocks: Array, block: Array, index: Array) -> Array:
 
 def _response(step: Array, decay: Array) -> Array:
     """e^(−λh) hᵏ/k! along a new last axis."""
-    return jnp.exp(-decay * step)[..., None] * _power(step[..., None], _K) / FACTORIALS
+    return jnp.exp(-decay * step)[..., None] * power(step[..., None], _K) / FACTORIALS
 
 
-def _power(x: Array, exponent: np.ndarray) -> Array:
+def power(x: Array, exponent: np.ndarray) -> Array:
     """By squaring, since `x**exponent` has no gradient at zero."""
     result = jnp.ones_like(x)
-    for bit in range(ORDER.bit_length()):
+    for bit in range(int(exponent.max()).bit_length()):
         result, x = jnp.where(exponent >> bit & 1, result * x, result), x * x
     return result
 
@@ -222,47 +231,47 @@ def _start_information(prior: Prior) -> tuple[Array, Array]:
 
 def _shifted(change: Array) -> Array:
     """From (d/dx + λ)ᵏ g to (d/dx + λ + change)ᵏ g."""
-    return _BINOMIALS * _power(change[..., None, None], np.maximum(_LAG, 0))
+    return _BINOMIALS * power(change[..., None, None], np.maximum(_LAG, 0))
 
 
-def solve(
-    q: Array, weighted: Float[Array, "nodes"], count: Array | None = None
-) -> Float[Array, "blocks unknowns"]:
+def solve(q: Array, weighted: Float[Array, "nodes"]) -> Float[Array, "blocks unknowns"]:
     """R times the posterior mean of each block's unknowns, given the data times their weights."""
-
-    def forward(state: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
-        rotated = jnp.concatenate([block[1], state]) @ block[0][:UNKNOWNS]
-        return rotated[BLOCK:], rotated[:BLOCK]
 
     def backward(state: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
         whole = jnp.concatenate([block[1], state])
         return block[0][BLOCK:UNKNOWNS] @ whole, whole
 
-    last, impulses = _scan(forward, jnp.zeros(_STATE), (q, weighted.reshape(-1, BLOCK)), count)
-    solved: Array = _scan(backward, last, (q, impulses), count, reverse=True)[1]
+    last, impulses = loops.scan(_rotate, jnp.zeros(_STATE), (q, weighted.reshape(-1, BLOCK)))
+    solved: Array = loops.scan(backward, last, (q, impulses), reverse=True)[1]
     return solved
 
 
-def covariances(q: Array, count: Array | None = None) -> Float[Array, "blocks state state"]:
+def _rotate(state: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Qᵀ times a block's data and the state before it: the parts of its state and impulses."""
+    rotated = jnp.concatenate([block[1], state]) @ block[0][:UNKNOWNS]
+    return rotated[BLOCK:], rotated[:BLOCK]
+
+
+def covariances(q: Array) -> Float[Array, "blocks state state"]:
     """The posterior covariance of the state's part of `solve`. That of the impulses' is 1."""
 
     def backward(covariance: Array, rows: Array) -> tuple[Array, Array]:
-        kicks, state = rows[:, :BLOCK], rows[:, BLOCK:]
-        return kicks @ kicks.T + state @ covariance @ state.T, covariance
+        return _carried_back(covariance, rows), covariance
 
-    found: Array = _scan(backward, jnp.eye(_STATE), q[:, BLOCK:UNKNOWNS], count, reverse=True)[1]
+    found: Array = loops.scan(backward, jnp.eye(_STATE), q[:, BLOCK:UNKNOWNS], reverse=True)[1]
     return found
+
+
+def _carried_back(
+    covariance: Float[Array, "state state"], rows: Float[Array, "n unknowns"]
+) -> Float[Array, "n n"]:
+    """The posterior covariance of these rows of a block's Q times its `solve`."""
+    return rows @ jnp.asarray(np.eye(UNKNOWNS)).at[BLOCK:, BLOCK:].set(covariance) @ rows.T
 
 
 def residuals(q: Array, solved: Array, weighted: Float[Array, "nodes"]) -> Whitened:
     fitted = Whitened.of(jnp.einsum("bij,bj->bi", q, solved))
     return fitted._replace(data=weighted - fitted.data)
-
-
-def variances(q: Array, covariances: Array) -> Whitened:
-    """The posterior variance of each whitened residual. A datum's is its leverage."""
-    state = q[..., BLOCK:]
-    return Whitened.of((q[..., :BLOCK] ** 2).sum(-1) + (state @ covariances * state).sum(-1))
 
 
 def derivatives(

@@ -16,9 +16,15 @@ Output = TypeVar("Output")
 # A job of up to this many values is small, and a larger batch is worked through in such pieces.
 VALUES_AT_ONCE = 2**14
 
-# For a CPU. A small job compiles two to five times faster, and runs as much slower.
-_SMALL_JOB = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
-_SMALL_LOOP = (("xla_backend_optimization_level", 1), ("xla_cpu_use_fusion_emitters", False))
+# For a CPU. A small job compiles two to five times faster, and runs as much slower. Each kernel
+# takes about as long to compile, so its sums are not split into several.
+_FEWER_KERNELS = (
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_disable_hlo_passes", "tree_reduction_rewriter"),
+    ("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"),
+)
+_SMALL_JOB = (("xla_backend_optimization_level", 0), *_FEWER_KERNELS)
+_SMALL_LOOP = (("xla_backend_optimization_level", 1), *_FEWER_KERNELS)
 _LARGE_JOB = (("xla_cpu_prefer_vector_width", 512),)
 
 # A compiled program holds a few hundred memory mappings, and a process dies at Linux's limit of

@@ -7,6 +7,7 @@ spline is fitted to the other rows alone, since it would ring through the run.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
@@ -37,6 +38,7 @@ class Nodes(NamedTuple):
     Attributes:
         x: ln ν, scaled to run from 0 to 1: the rows, and more points in the widest steps.
         rows: the node of each row.
+        below: the last row at or before each node.
         mask: which rows are not padding.
         step: the mean step in x around each row.
         lowest: ν at x = 0.
@@ -45,6 +47,7 @@ class Nodes(NamedTuple):
 
     x: Float[Array, "nodes"]
     rows: Int[Array, "rows"]
+    below: Int[Array, "nodes"]
     mask: Bool[Array, "rows"]
     step: Float[Array, "rows"]
     lowest: Array
@@ -62,24 +65,25 @@ class Nodes(NamedTuple):
         added = jnp.interp(shares, wanted / wanted[-1], x, right=1)
         total = -(-(len(grid) + _LEAST_EXTRA) // BLOCK) * BLOCK
         rows = jnp.arange(len(grid)) + jnp.searchsorted(added, x, method="compare_all")
+        rows = jnp.where(mask, rows, total - 1)
         merged = jnp.sort(jnp.concatenate([x, added]))[:total]
+        below = jnp.cumsum(jnp.zeros(total, int).at[rows].add(mask)) - 1
 
         row = jnp.minimum(jnp.arange(len(x)), last)
         low, high = jnp.maximum(row - _STEP_REACH, 0), jnp.minimum(row + _STEP_REACH, last)
         step = (x[high] - x[low]) / (high - low)
-        return Nodes(merged, jnp.where(mask, rows, total - 1), mask, step, grid[0], logs[-1])
+        return Nodes(merged, rows, below, mask, step, grid[0], logs[-1])
 
     def position(self, nu: Array) -> Array:
         return jnp.log(nu / self.lowest) / self.span
 
     def scatter(self, values: Float[Array, "rows"]) -> Float[Array, "nodes"]:
         """Each row's value at its node, with zeros at the others."""
-        row = self._row_below()
-        return jnp.where(self.rows[row] == jnp.arange(len(self.x)), (values * self.mask)[row], 0)
+        is_row = self.rows[self.below] == jnp.arange(len(self.x))
+        return jnp.where(is_row, (values * self.mask)[self.below], 0)
 
     def interpolate(self, values: Float[Array, "rows"]) -> Float[Array, "nodes"]:
-        row = self._row_below()
-        pair = jnp.stack([row, jnp.minimum(row + 1, len(self.rows) - 1)])
+        pair = jnp.minimum(self.below + np.array([[0], [1]]), len(self.rows) - 1)
         (left, right), (below, above) = self.x[self.rows[pair]], values[pair]
         return below + (above - below) * (self.x - left) / jnp.where(right > left, right - left, 1)
 
@@ -88,14 +92,11 @@ class Nodes(NamedTuple):
         typical = jnp.exp(self.interpolate(jnp.log(decay)).reshape(-1, BLOCK).mean(1))
         return jnp.minimum(typical, _MOST_DECAY_IN_A_BLOCK / spline.block_lengths(self.x))
 
-    def _row_below(self) -> Int[Array, "nodes"]:
-        return jnp.cumsum(jnp.zeros(len(self.x), int).at[self.rows].add(self.mask)) - 1
-
 
 def fitted_rows(flat: Float[Array, "rows"], mask: Bool[Array, "rows"]) -> Int[Array, "rows"]:
     """The indices of the rows that the spline is fitted to, padded with the last of them."""
     fitted = mask & (flat <= 0)
-    return lax.cummax(jnp.nonzero(fitted, size=len(flat))[0])
+    return jnp.argsort(~fitted)[jnp.minimum(jnp.arange(len(flat)), fitted.sum() - 1)]
 
 
 def nearest_fitted(flat: Float[Array, "rows"]) -> Int[Array, "rows"]:

@@ -193,8 +193,8 @@ class SplinePlan(Plan):
     def _of_excess(self, terms: Array) -> Array:
         """The series times ν/ν′, which is geometric."""
         lag = np.subtract.outer(*[np.arange(len(terms))] * 2)
-        powers = _powers(self.observer.beta, len(terms)) / lorentz_factor(self.observer.beta)
-        return jnp.tensordot(powers[np.maximum(lag, 0)] * (lag >= 0), terms, 1)
+        powers = spline.power(self.observer.beta, np.maximum(lag, 0)) * (lag >= 0)
+        return jnp.tensordot(powers / lorentz_factor(self.observer.beta), terms, 1)
 
     def _with_flats(self, sky: Array, t_ant: Array) -> Array:
         excess = self.observer.excess(t_ant[self.nearest], self.grid[self.nearest])
@@ -352,11 +352,11 @@ def _to_series(beta: Array, span: Array, terms: int) -> Float[Array, "terms orde
     for j in range(spline.ORDER):
         columns.append(power)
         power = np.convolve(power, logarithm)[:terms] / (j + 1)
-    return _powers(beta, terms)[:, None] * np.transpose(columns) / span ** np.arange(spline.ORDER)
-
-
-def _powers(beta: Array, terms: int) -> Float[Array, "terms"]:
-    return jnp.stack([beta**k for k in range(terms)])
+    return (
+        spline.power(beta, np.arange(terms))[:, None]
+        * np.transpose(columns)
+        / span ** np.arange(spline.ORDER)
+    )
 
 
 def _truncation(sky: Float[Array, "orders n"]) -> Float[Array, "orders n"]:
