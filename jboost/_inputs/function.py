@@ -24,7 +24,7 @@ from numpy.polynomial import chebyshev
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
 from jboost._numerics import jaxprs
-from jboost._numerics.jaxprs import Fingerprint, Untraceable
+from jboost._numerics.jaxprs import Untraceable
 from jboost._physics.harmonics import SpectralFunction
 from jboost._support.arrays import Flags, Floats
 from jboost._support.compiling import compiled, concrete, tracing
@@ -155,7 +155,8 @@ def _one_value(function: UserFunction, nu: Array, name: str) -> Array:
 class _Trace:
     """A trace. Two share a compilation if they are equal and come from the same function."""
 
-    fingerprint: Fingerprint
+    digest: bytes
+    opaque: tuple[object, ...]
     structure: Any
     identities: tuple[int, ...]
     name: str
@@ -163,7 +164,7 @@ class _Trace:
     fixed: list[Any] = field(compare=False)  # the function's leaves, with None for a parameter
 
     def __hash__(self) -> int:
-        return hash(self.fingerprint.digest)
+        return hash(self.digest)
 
 
 class _Snapshot(eqx.Module):
@@ -180,7 +181,7 @@ class _Snapshot(eqx.Module):
         """A trace does not pickle, so the function goes instead and is traced on arrival."""
         trace = self.trace
         function = _assembled(trace.structure, trace.fixed, self.parameters)
-        return _restored, (function, trace.name, self.constants, trace.fingerprint.digest)
+        return _restored, (function, trace.name, self.constants, trace.digest)
 
 
 def _snapshot(function: UserFunction, name: str) -> _Snapshot:
@@ -208,7 +209,7 @@ def _traced(function: UserFunction, name: str, is_parameter: Callable[[object], 
         )
     identities = tuple(id(getattr(leaf, "__self__", leaf)) for leaf in fixed if callable(leaf))
     jaxpr = jaxprs.without_constants(traced)
-    trace = _Trace(jaxprs.fingerprint(traced), structure, identities, name, jaxpr, fixed)
+    trace = _Trace(*jaxprs.fingerprint(traced), structure, identities, name, jaxpr, fixed)
     return _Snapshot([*map(_frozen, traced.consts)], [*map(_frozen, parameters)], trace)
 
 
@@ -227,7 +228,7 @@ def _restored(
 ) -> _Snapshot:
     checks.require_float64()
     now = _snapshot(function, name)
-    if now.trace.fingerprint.digest != digest:
+    if now.trace.digest != digest:
         raise JboostError(
             f"the {name} is no longer the function that was pickled, since its code or its state "
             "differs: call prepare again in this process"

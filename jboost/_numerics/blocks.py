@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
+from jaxtyping import Float
 
 
 @jax.custom_jvp
-def qr(a: Array) -> tuple[Array, Array]:
+def qr(a: Float[Array, "m n"]) -> tuple[Float[Array, "m n"], Float[Array, "n n"]]:
     """The thin QR of one matrix of full rank. Under `vmap` they are taken in turn."""
     q, r = sequential_vmap(lambda a: tuple(jnp.linalg.qr(a)))(a)
     return q, r
@@ -30,8 +31,8 @@ def _qr_tangent(
     return (q, r), (whole - q @ upper, upper @ r)
 
 
-def upper_inverse(r: Array) -> Array:
-    """The inverse of upper triangular matrices `(..., n, n)`, by back substitution."""
+def upper_inverse(r: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """The inverse of upper triangular matrices, by back substitution."""
     identity = jnp.eye(r.shape[-1])
 
     def solve_row(inverse: Array, i: Array) -> tuple[Array, None]:
@@ -41,8 +42,8 @@ def upper_inverse(r: Array) -> Array:
     return lax.scan(solve_row, jnp.zeros_like(r), jnp.arange(len(identity)), reverse=True)[0]
 
 
-def cholesky(a: Array) -> Array:
-    """The lower triangular root of positive definite matrices `(..., n, n)`."""
+def cholesky(a: Float[Array, "*batch n n"]) -> Float[Array, "*batch n n"]:
+    """The lower triangular root of positive definite matrices."""
     rows = jnp.arange(a.shape[-1])
 
     def take_column(rest: Array, j: Array) -> tuple[Array, Array]:

@@ -252,20 +252,12 @@ def _derivative(equation: JaxprEqn) -> ClosedJaxpr | None:
         return None
 
 
-class Fingerprint(NamedTuple):
-    """Equal for two jaxprs only if they do the same with the same arguments and constants.
+def fingerprint(traced: ClosedJaxpr) -> tuple[bytes, tuple[object, ...]]:
+    """A digest of the equations and their built-in numbers, and what cannot be read, as callbacks.
 
-    Attributes:
-        digest: of every equation, and of every number that is built into one.
-        opaque: what cannot be read, such as Python callbacks, which must be the very same.
+    Both are equal only for jaxprs that do the same with the same arguments and constants. The
+    printed jaxpr would not do: it leaves out custom rules, and an inner `jit`'s arrays.
     """
-
-    digest: bytes
-    opaque: tuple[object, ...]
-
-
-def fingerprint(traced: ClosedJaxpr) -> Fingerprint:
-    """The printed jaxpr would not do: it leaves out custom rules, and an inner `jit`'s arrays."""
     digest, opaque = hashlib.sha256(), []
 
     def add(value: Any, rules: bool = False) -> None:
@@ -308,7 +300,7 @@ def fingerprint(traced: ClosedJaxpr) -> Fingerprint:
         add([name(atom) for atom in jaxpr.outvars])
 
     add_equations(traced.jaxpr, rules=True)
-    return Fingerprint(digest.digest(), tuple(opaque))
+    return digest.digest(), tuple(opaque)
 
 
 def _wrapped(value: Any) -> list[Any]:

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
+from jboost._support.arrays import Rows
 from jboost._support.compiling import concrete
 
 _SMALL_SIZES = (32, 128, 256, 512)
@@ -20,7 +22,9 @@ def size_for(rows: int) -> int:
     return next((size for size in _SMALL_SIZES if size >= rows), -(-rows // step) * step)
 
 
-def padded(values: Array, size: int, grid: Array | None = None) -> Array:
+def padded(
+    values: Float[Array, "... rows"], size: int, grid: Rows | None = None
+) -> Float[Array, "... size"]:
     """`values` with `size` rows on its last axis; put in rising order of `grid`, if given."""
     rows = values.shape[-1]
     index = np.minimum(np.arange(size), rows - 1)
@@ -44,10 +48,10 @@ def _taken(values: Array, index: np.ndarray) -> Array:
         return jax.device_put(host[..., index])
 
 
-def last_row(x: Array) -> Array:
+def last_row(x: Rows) -> Int[Array, ""]:
     """The index of the last real row of an ascending grid."""
     return (x < x[-1]).sum()
 
 
-def mask(x: Array) -> Array:
+def mask(x: Rows) -> Bool[Array, "rows"]:
     return jnp.arange(len(x)) <= last_row(x)

@@ -13,6 +13,7 @@ the state at its end: (d/dx + λ)ᵏ g for k < p, and the line's two coefficient
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +24,7 @@ from jaxtyping import Float, Int
 
 from jboost._numerics import loops
 from jboost._numerics.blocks import qr, upper_inverse
+from jboost._support.arrays import Scalar
 
 BLOCK = 8
 ORDER = 12
@@ -34,6 +36,8 @@ _K = np.arange(ORDER)
 _LAG = _K[:, None] - _K
 FACTORIALS = np.cumprod(np.maximum(_K, 1), dtype=float)
 _BINOMIALS = np.array([[math.comb(i, j) for j in _K] for i in _K], float)
+
+Q = Float[Array, "blocks equations unknowns"]
 
 
 class Prior(NamedTuple):
@@ -76,7 +80,7 @@ def block_lengths(x: Float[Array, "nodes"]) -> Float[Array, "blocks"]:
 class Factors(NamedTuple):
     """Each block's QR. The rows of `q` are its data, the state before it, and its impulses."""
 
-    q: Float[Array, "blocks equations unknowns"]
+    q: Q
     r: Float[Array, "blocks unknowns unknowns"]
 
 
@@ -128,7 +132,9 @@ def factor(prior: Prior, weights: Float[Array, "nodes"]) -> Factors:
     return factors
 
 
-def _absorb(information: Array, block: tuple[Array, ...]) -> tuple[Array, Factors]:
+def _absorb(
+    information: Float[Array, "state state"], block: tuple[Array, ...]
+) -> tuple[Float[Array, "state state"], Factors]:
     """From the root of the information on the state before a block, to that on the next."""
     seen, carry, weights, scales = block
     rows = jnp.concatenate([seen * weights, information @ carry]) * scales
@@ -138,7 +144,7 @@ def _absorb(information: Array, block: tuple[Array, ...]) -> tuple[Array, Factor
 
 def smooth(
     prior: Prior, design: Design, weights: Float[Array, "nodes"], y: Float[Array, "nodes"]
-) -> tuple[Whitened, Whitened, Array]:
+) -> tuple[Whitened, Whitened, Scalar]:
     """Each whitened residual, its posterior variance, and ln of the marginal likelihood.
 
     A datum's variance is its leverage, and the likelihood lacks the sum of ln(weights). This does
@@ -175,7 +181,7 @@ def _scan(
     step: Callable[[Any, Any], tuple[Any, Any]],
     start: Any,
     blocks: Any,
-    count: Array,
+    count: Int[Array, ""],
     reverse: bool = False,
 ) -> tuple[Any, Any]:
     """`lax.scan`, over only the first `count` blocks. The rest give zeros."""
@@ -184,26 +190,18 @@ def _scan(
     def advance(loop: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
         done, state, outputs = loop
         at = count - 1 - done if reverse else done
-        state, output = step(state, jax.tree.map(lambda x: _at(x, at), blocks))
-        return done + 1, state, jax.tree.map(lambda x, y: _put(x, y, at), outputs, output)
+        place = {"index": at, "axis": 0, "allow_negative_indices": False}
+        take = partial(lax.dynamic_index_in_dim, keepdims=False, **place)
+        state, output = step(state, jax.tree.map(take, blocks))
+        put = partial(lax.dynamic_update_index_in_dim, **place)
+        return done + 1, state, jax.tree.map(put, outputs, output)
 
-    def room(output: Array) -> Array:
-        return jnp.zeros((len(jax.tree.leaves(blocks)[0]), *output.shape))
-
-    shapes = jax.eval_shape(step, start, jax.tree.map(lambda x: x[0], blocks))[1]
-    loop = (jnp.zeros_like(count), start, jax.tree.map(room, shapes))
+    shapes = jax.eval_shape(lambda: lax.scan(step, start, blocks)[1])
+    loop = (jnp.zeros_like(count), start, jax.tree.map(jnp.zeros_like, shapes))
     return loops.while_loop(lambda loop: loop[0] < count, advance, loop)[1:]
 
 
-def _at(blocks: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(blocks, index, keepdims=False, allow_negative_indices=False)
-
-
-def _put(blocks: Array, block: Array, index: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(blocks, block, index, 0, allow_negative_indices=False)
-
-
-def _response(step: Array, decay: Array) -> Array:
+def _response(step: Float[Array, "*n"], decay: Array) -> Float[Array, "*n order"]:
     """e^(−λh) hᵏ/k! along a new last axis."""
     return jnp.exp(-decay * step)[..., None] * power(step[..., None], _K) / FACTORIALS
 
@@ -216,7 +214,7 @@ def power(x: Array, exponent: np.ndarray) -> Array:
     return result
 
 
-def _start_information(prior: Prior) -> tuple[Array, Array]:
+def _start_information(prior: Prior) -> tuple[Float[Array, "state state"], Scalar]:
     """The root of the first state's information, and ln of its determinant.
 
     A stationary state's covariance is a scaled Pascal matrix, whose inverse root is known.
@@ -229,12 +227,12 @@ def _start_information(prior: Prior) -> tuple[Array, Array]:
     return whole, log_scale.sum() - 2 * math.log(_LINE_SCALE)
 
 
-def _shifted(change: Array) -> Array:
+def _shifted(change: Float[Array, "*n"]) -> Float[Array, "*n order order"]:
     """From (d/dx + λ)ᵏ g to (d/dx + λ + change)ᵏ g."""
     return _BINOMIALS * power(change[..., None, None], np.maximum(_LAG, 0))
 
 
-def solve(q: Array, weighted: Float[Array, "nodes"]) -> Float[Array, "blocks unknowns"]:
+def solve(q: Q, weighted: Float[Array, "nodes"]) -> Float[Array, "blocks unknowns"]:
     """R times the posterior mean of each block's unknowns, given the data times their weights."""
 
     def backward(state: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -246,13 +244,15 @@ def solve(q: Array, weighted: Float[Array, "nodes"]) -> Float[Array, "blocks unk
     return solved
 
 
-def _rotate(state: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
+def _rotate(
+    state: Float[Array, "state"], block: tuple[Array, Array]
+) -> tuple[Float[Array, "state"], Float[Array, "block"]]:
     """Qᵀ times a block's data and the state before it: the parts of its state and impulses."""
     rotated = jnp.concatenate([block[1], state]) @ block[0][:UNKNOWNS]
     return rotated[BLOCK:], rotated[:BLOCK]
 
 
-def covariances(q: Array) -> Float[Array, "blocks state state"]:
+def covariances(q: Q) -> Float[Array, "blocks state state"]:
     """The posterior covariance of the state's part of `solve`. That of the impulses' is 1."""
 
     def backward(covariance: Array, rows: Array) -> tuple[Array, Array]:
@@ -269,13 +269,15 @@ def _carried_back(
     return rows @ jnp.asarray(np.eye(UNKNOWNS)).at[BLOCK:, BLOCK:].set(covariance) @ rows.T
 
 
-def residuals(q: Array, solved: Array, weighted: Float[Array, "nodes"]) -> Whitened:
+def residuals(
+    q: Q, solved: Float[Array, "blocks unknowns"], weighted: Float[Array, "nodes"]
+) -> Whitened:
     fitted = Whitened.of(jnp.einsum("bij,bj->bi", q, solved))
     return fitted._replace(data=weighted - fitted.data)
 
 
 def derivatives(
-    prior: Prior, r: Array, x: Float[Array, "n"]
+    prior: Prior, r: Float[Array, "blocks unknowns unknowns"], x: Float[Array, "n"]
 ) -> tuple[Int[Array, "n"], Float[Array, "n order unknowns"]]:
     """The block of each x, and the matrix from that block's `solve` to f, f′, f″ … at x."""
     # Past the end it is the last block before the padding, whose own λ would only cost digits.

@@ -11,6 +11,7 @@ from jax.experimental.layout import Layout, with_layout_constraint
 from jaxtyping import Bool, Float, Int
 
 from jboost._numerics.padding import last_row
+from jboost._support.arrays import Rows, Scalar
 
 # The widest interval that the first, second, ... row beyond its end may serve, in that row's own
 # steps. Across gaps these give at most about twice a cubic spline's noise, and less bias.
@@ -30,14 +31,12 @@ class Stencil(NamedTuple):
         return sum(taps[1:], taps[0])
 
 
-def nearest_row(grid: Float[Array, "rows"], points: Float[Array, "n"]) -> Int[Array, "n"]:
+def nearest_row(grid: Rows, points: Float[Array, "n"]) -> Int[Array, "n"]:
     """For each point, the closest row of an ascending grid."""
     return jnp.searchsorted((grid[1:] + grid[:-1]) / 2, points)
 
 
-def rows_around(
-    centres: Int[Array, "n"], size: int, grid: Float[Array, "rows"]
-) -> Int[Array, "size n"]:
+def rows_around(centres: Int[Array, "n"], size: int, grid: Rows) -> Int[Array, "size n"]:
     """Rows, centred except where an end of the grid pushes them inwards.
 
     None of them is padding, so a stencil gives the same on a padded grid.
@@ -63,14 +62,14 @@ def fornberg(offsets: Float[Array, "size"], order: int) -> Float[Array, "order+1
 
 
 def expansion(
-    grid: Float[Array, "rows"], points: Float[Array, "n"], rows: Int[Array, "size n"], order: int
+    grid: Rows, points: Float[Array, "n"], rows: Int[Array, "size n"], order: int
 ) -> Stencil:
     """Gives xᵏ f⁽ᵏ⁾(x)/k! at each of `points`, `(order + 1, n)`, from f on a positive grid."""
     offsets = (grid[rows] - points) / points
     return Stencil(rows, jax.vmap(lambda o: fornberg(o, order), 1, 2)(offsets))
 
 
-def interpolation(grid: Float[Array, "rows"], points: Float[Array, "n"], size: int) -> Stencil:
+def interpolation(grid: Rows, points: Float[Array, "n"], size: int) -> Stencil:
     rows = rows_around(nearest_row(grid, points), size, grid)
     return Stencil(rows, expansion(grid, points, rows, 0).weights[0])
 
@@ -82,7 +81,7 @@ class FourierFilter(NamedTuple):
     continuous there, whatever they are.
     """
 
-    f: Float[Array, ""]
+    f: Scalar
 
     def apply(self, values: Float[Array, "*batch rows"]) -> Float[Array, "*batch rows"]:
         rows = values.shape[-1]
@@ -94,7 +93,7 @@ class FourierFilter(NamedTuple):
         damped = _row_major(jnp.fft.rfft(_row_major(periodic))) * (response / response[0])
         return line + _row_major(jnp.fft.irfft(_row_major(damped), 2 * rows - 2))[..., :rows]
 
-    def variance(self) -> Float[Array, ""]:
+    def variance(self) -> Scalar:
         """Of the Gaussian that it convolves with, in rows²."""
         return (1 / (math.sqrt(2) * math.pi * self.f)) ** 2
 
@@ -109,25 +108,19 @@ def _row_major(x: Array) -> Array:
     )
 
 
-class RunningMean(NamedTuple):
-    stencil: Stencil
-
+class RunningMean(Stencil):
     @staticmethod
-    def of(grid: Array, u: Array, window: int, sigma: Array | None) -> "RunningMean":
+    def of(grid: Rows, u: Rows, window: int, sigma: Scalar | None) -> "RunningMean":
         """Over `window` rows, with Gaussian weights in `u`, or equal ones if `sigma` is None."""
         rows = rows_around(jnp.arange(len(u)), window, grid)
         weights = (
             jnp.ones(rows.shape) if sigma is None else jnp.exp(-(((u[rows] - u) / sigma) ** 2) / 2)
         )
-        return RunningMean(Stencil(rows, weights / weights.sum(0)))
+        return RunningMean(rows, weights / weights.sum(0))
 
-    def apply(self, values: Float[Array, "*batch rows"]) -> Float[Array, "*batch rows"]:
-        return self.stencil.apply(values)
-
-    def variance(self) -> Float[Array, "rows"]:
+    def variance(self) -> Rows:
         """How far it spreads each row, in rows²."""
-        rows, weights = self.stencil
-        return (weights * (rows - jnp.arange(rows.shape[1])) ** 2).sum(0)
+        return (self.weights * (self.rows - jnp.arange(self.rows.shape[1])) ** 2).sum(0)
 
 
 Filter = FourierFilter | RunningMean
@@ -173,7 +166,9 @@ class Antiderivative(NamedTuple):
         return jnp.pad(up, ((1, 0), (0, 0))) - jnp.pad(down, ((0, 1), (0, 0))) - parts[-1:]
 
 
-def _rows_for(x: Float[Array, "n"], interval: Int[Array, "n"], check: bool) -> tuple[Array, Array]:
+def _rows_for(
+    x: Float[Array, "n"], interval: Int[Array, "n"], check: bool
+) -> tuple[Int[Array, "n size"], Bool[Array, "n size"]]:
     """The rows around each interval, and which of them to use."""
     left, steps, count = interval[:, None], jnp.diff(x), min(_STENCIL, len(x))
     rows = jnp.clip(left + 1 - count // 2, 0, len(x) - count) + jnp.arange(count)[None]

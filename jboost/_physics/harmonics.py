@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 
 from jboost._numerics import series, taylor
 from jboost._numerics.jaxprs import Elementwise
-from jboost._support.arrays import Floats
+from jboost._support.arrays import Floats, Observed, PerEll, Scalar
 
 # One frequency in Hz to one temperature in K.
 SpectralFunction = Callable[[Array], Array]
@@ -35,21 +35,21 @@ _TABLE_1 = (
 )
 
 
-def lorentz_factor(beta: Array) -> Array:
+def lorentz_factor(beta: Scalar) -> Scalar:
     return 1 / jnp.sqrt((1 - beta) * (1 + beta))
 
 
-def rest_frequency(nu: Array, beta: Array, w: Array | float) -> Array:
+def rest_frequency(nu: Array, beta: Scalar, w: Array | float) -> Array:
     return lorentz_factor(beta) * nu * (1 - beta * w)
 
 
-def unshifted_cosine(beta: Array) -> Array:
+def unshifted_cosine(beta: Scalar) -> Scalar:
     """The w at which the rest frequency is the observed one."""
     return beta / (1 + 1 / lorentz_factor(beta))
 
 
 def sky_values(
-    excess: Elementwise, nu: Float[Array, "n"], beta: Float[Array, ""], w: Float[Array, "cosines"]
+    excess: Elementwise, nu: Observed, beta: Scalar, w: Float[Array, "cosines"]
 ) -> Float[Array, "cosines n"]:
     """The sky, (ν/ν′) excess(ν′)."""
     ratio = lorentz_factor(beta) * (1 - beta * w[:, None])
@@ -57,12 +57,8 @@ def sky_values(
 
 
 def sky_series(
-    excess: Elementwise,
-    nu: Float[Array, "n"],
-    beta: Float[Array, ""],
-    w: Float[Array, ""],
-    order: int,
-) -> list[Float[Array, "n"]]:
+    excess: Elementwise, nu: Observed, beta: Scalar, w: Scalar, order: int
+) -> list[Observed]:
     """The sky's Taylor coefficients about one cosine w."""
     gamma = lorentz_factor(beta)
     ratio = series.padded([gamma * (1 - beta * w), -gamma * beta], order + 1)
@@ -84,7 +80,7 @@ class Multipoles(NamedTuple):
     motion: Float[Array, "*batch ells #n"]
     valid: Bool[Array, "*batch #n"]
     sigma: Float[Array, "*batch ells n"] | None = None
-    share: Float[Array, "n"] | None = None
+    share: Observed | None = None
 
     def total(self) -> Float[Array, "*batch ells n"]:
         monopole = np.arange(self.motion.shape[-2])[:, None] == 0
@@ -131,7 +127,7 @@ def legendre_moments(lmax: int, order: int) -> Floats:
     return moments
 
 
-def blackbody(temperature: Float[Array, ""], beta: Float[Array, ""], lmax: int) -> Multipoles:
+def blackbody(temperature: Scalar, beta: Scalar, lmax: int) -> Multipoles:
     """The multipoles of T_th = T/γ(1 − βw), from its geometric series. The same at every ν."""
     powers = jnp.power(beta, np.arange(1, _BLACKBODY_TERMS + 1))
     gamma = lorentz_factor(beta)
@@ -141,7 +137,7 @@ def blackbody(temperature: Float[Array, ""], beta: Float[Array, ""], lmax: int) 
     return Multipoles(temperature[None], temperature * motion[:, None], converged)
 
 
-def wien_share(x: Array, beta: Array) -> Array:
+def wien_share(x: Array, beta: Scalar) -> Array:
     """`motion[0] / rest` of η = e⁻ˣ: √4π [exp((1 − γ)x) sinh(z)/z − 1], with z = γβx."""
     gamma = lorentz_factor(beta)
     z = jnp.maximum(gamma * abs(beta) * x, 1e-100)
@@ -149,8 +145,10 @@ def wien_share(x: Array, beta: Array) -> Array:
     return ROOT_4PI * (growth * -jnp.expm1(-2 * z) / (2 * z) - 1)
 
 
-def from_series(terms: Array | list[Array], moments: Floats, beta: Array) -> tuple[Array, Array]:
-    """`rest` and `motion` from Taylor coefficients about w = 0, `(order + 1, n)`."""
+def from_series(
+    terms: Float[Array, "orders n"] | list[Observed], moments: Floats, beta: Scalar
+) -> tuple[Observed, PerEll]:
+    """`rest` and `motion` from Taylor coefficients about w = 0."""
     w = unshifted_cosine(beta)
     shift = jnp.zeros_like(terms[0])
     for term in terms[:0:-1]:

@@ -13,6 +13,7 @@ from jboost._physics import harmonics, projection, quantities
 from jboost._physics.constants import KELVIN_PER_HZ
 from jboost._physics.harmonics import ROOT_4PI, Multipoles, SpectralFunction
 from jboost._physics.projection import Panels
+from jboost._support.arrays import Observed, Rows, Scalar
 from jboost._support.compiling import compiled
 
 
@@ -24,8 +25,8 @@ class Observer(eqx.Module):
     η. Either way the observer sees `scale(ν)` (ν/ν′) excess(ν′).
     """
 
-    beta: Float[Array, ""]
-    t0: Float[Array, ""]
+    beta: Scalar
+    t0: Scalar
     reference: SpectralFunction | None
     panels: Panels
     lmax: int = eqx.field(static=True)
@@ -60,7 +61,7 @@ class Observer(eqx.Module):
         bound = -jnp.maximum(self.base_antenna(nu), 1e-300) if self.thermodynamic else -jnp.inf
         return bound + 0 * self.excess(jnp.zeros_like(nu), nu)
 
-    def base(self, nu: Float[Array, "n"]) -> Multipoles:
+    def base(self, nu: Observed) -> Multipoles:
         """The exact multipoles of the blackbody and the reference, before `scale`."""
         if self.thermodynamic and self.reference is None:
             return harmonics.blackbody(self.t0, self.beta, self.lmax)
@@ -88,7 +89,7 @@ class Excess(NamedTuple):
 
 
 @compiled
-def _base(nu: Float[Array, "rows"], observer: Observer) -> Float[Array, "terms rows"]:
+def _base(nu: Rows, observer: Observer) -> Float[Array, "terms rows"]:
     terms = quantities.blackbody_terms(nu, observer.base_temperature(nu))
     return jnp.stack(jnp.broadcast_arrays(*terms))
 

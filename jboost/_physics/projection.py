@@ -29,14 +29,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy.polynomial.legendre import leggauss, legvander
 
 from jboost._numerics.batches import map_chunks
 from jboost._numerics.jaxprs import Elementwise, Precision
 from jboost._physics import harmonics
 from jboost._physics.harmonics import ROOT_4PI, SEVEN_COSINES, Multipoles, SpectralFunction
-from jboost._support.arrays import Integers
+from jboost._support.arrays import Integers, Observed, PerEll, Scalar
 from jboost._support.compiling import concrete
 
 _PANEL_RAPIDITY = 0.02
@@ -65,20 +65,24 @@ class Panels(eqx.Module):
     creeping: bool = eqx.field(static=True, default=False)
 
     @staticmethod
-    def enough_for(beta: Array) -> "Panels":
+    def enough_for(beta: Scalar) -> "Panels":
         speed = concrete(beta)
         if speed is None:
             return _panels(_MOST_PANELS, False)
         slow = math.atanh(abs(speed)) <= _PANEL_RAPIDITY
         return _panels(1 if slow else _MOST_PANELS, bool(abs(speed) < _CREEP))
 
-    def needed(self, beta: Array) -> Array:
+    def needed(self, beta: Scalar) -> Int[Array, ""]:
         """One count for a whole `vmap`, or the skipped panels would all be computed."""
         count = jnp.ceil(jnp.arctanh(abs(lax.stop_gradient(beta))) / _PANEL_RAPIDITY).astype(int)
         return self.refine * eqxi.unvmap_max(jnp.clip(count, 1, self.most))
 
     def total(
-        self, panel: Callable[[Array, Array], Sums], edges: Array, nodes: int, beta: Array
+        self,
+        panel: Callable[[Array, Array], Sums],
+        edges: Float[Array, "cuts+1"],
+        nodes: int,
+        beta: Scalar,
     ) -> Sums:
         """The sum of `panel(w, weights)` over the panels, for Gauss–Legendre between `edges`."""
         points, weights = np.polynomial.legendre.leggauss(nodes)
@@ -115,7 +119,7 @@ def zeros_like(function: Callable[..., Sums], argument: object) -> Sums:
     return jax.tree.map(jnp.zeros_like, function(argument))
 
 
-def _cut(edges: Float[Array, "cuts+1"], beta: Array, share: Array) -> Float[Array, "cuts"]:
+def _cut(edges: Float[Array, "cuts+1"], beta: Scalar, share: Array) -> Float[Array, "cuts"]:
     """The w that lies `share` of the way along each interval, evenly in ln ν′."""
     span = jnp.diff(jnp.log1p(-lax.stop_gradient(beta * edges)))
     span = jnp.where(abs(span) < 1e-9, 1e-9, span)
@@ -125,19 +129,15 @@ def _cut(edges: Float[Array, "cuts+1"], beta: Array, share: Array) -> Float[Arra
 class _Integrals(NamedTuple):
     """Row 0 of `by_parts` is not used."""
 
-    wanted: Float[Array, "ells n"]
-    direct: Float[Array, "ells n"]
-    rodrigues: Float[Array, "ells n"]
-    by_parts: Float[Array, "ells n"]
-    size: Float[Array, "ells n"]
+    wanted: PerEll
+    direct: PerEll
+    rodrigues: PerEll
+    by_parts: PerEll
+    size: PerEll
 
 
 def exact(
-    excess: SpectralFunction,
-    nu: Float[Array, "n"],
-    beta: Float[Array, ""],
-    lmax: int,
-    panels: Panels,
+    excess: SpectralFunction, nu: Observed, beta: Scalar, lmax: int, panels: Panels
 ) -> Multipoles:
     """The projection on Y_ℓ0."""
     function, top = Elementwise(excess), max(lmax, 1)
@@ -155,11 +155,7 @@ def exact(
 
 
 def seven(
-    excess: SpectralFunction,
-    nu: Float[Array, "n"],
-    beta: Float[Array, ""],
-    lmax: int,
-    panels: Panels,
+    excess: SpectralFunction, nu: Observed, beta: Scalar, lmax: int, panels: Panels
 ) -> Multipoles:
     """The seven-direction solution, as if its sums were taken in unlimited precision."""
     function, top = Elementwise(excess), max(lmax, 1)
@@ -178,7 +174,7 @@ def seven(
 
 
 def from_values(
-    function: Elementwise, nu: Float[Array, "n"], beta: Float[Array, ""], lmax: int, panels: Panels
+    function: Elementwise, nu: Observed, beta: Scalar, lmax: int, panels: Panels
 ) -> Multipoles:
     """The projection on Y_ℓ0 as a plain Gauss–Legendre sum, with a check of its convergence.
 
@@ -231,7 +227,7 @@ def _sum(
 
 
 def _best_of(
-    sums: _Integrals, plain: Array, function: Elementwise, nu: Array, beta: Array, lmax: int
+    sums: _Integrals, plain: PerEll, function: Elementwise, nu: Observed, beta: Scalar, lmax: int
 ) -> Multipoles:
     """The kernel's integral, or the plain sum where that is the better of the two."""
     ell, rest, size = _orders(len(plain) - 1), function(nu), lax.stop_gradient(sums.size)
@@ -259,9 +255,7 @@ def _noise(precision: Precision) -> float:
     return max(1e-11, 10 * precision.rounding, 1e-4 * precision.iterates)
 
 
-def _tolerance(
-    size: Float[Array, "ells n"], beta: Float[Array, ""], precision: Precision
-) -> Float[Array, "ells-1 n"]:
+def _tolerance(size: PerEll, beta: Scalar, precision: Precision) -> Float[Array, "ells-1 n"]:
     """How far the two integrals for each ℓ ≥ 1 may differ."""
     own, lower, noise = size[1:], size[:-1], _noise(precision)
     # Truncation: the promise is of the peak, and S_ℓ at one frequency is seldom a tenth of that.
@@ -278,8 +272,8 @@ def _tolerance(
 
 def _integrate(
     function: Elementwise,
-    nu: Float[Array, "n"],
-    beta: Float[Array, ""],
+    nu: Observed,
+    beta: Scalar,
     lmax: int,
     kernel: Callable[[Float[Array, "nodes"]], Float[Array, "ells nodes"]],
     edges: Float[Array, "edges"],
@@ -317,7 +311,11 @@ def _integrate(
 
 
 def _weighted_sums(
-    function: Elementwise, nu: Array, beta: Array, w: Array, weights: list[Array]
+    function: Elementwise,
+    nu: Observed,
+    beta: Scalar,
+    w: Float[Array, "nodes"],
+    weights: list[Array],
 ) -> list[Array]:
     """Σ over the nodes of `weights[k]`, `(rows, nodes)`, times t_k; in row 0, times |t_k|.
 

@@ -1,8 +1,20 @@
-"""The types of arrays on the host. The numerical core uses jaxtyping, with shapes."""
+"""The types of arrays.
+
+The numerical core gives shapes with jaxtyping, and the commonest have names. There a bare
+`Array` has any shape, as in a formula that is applied to each entry.
+"""
 
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 from numpy.typing import NDArray
 
+Scalar = Float[Array, ""]
+Rows = Float[Array, "rows"]  # along a table's own frequencies
+Observed = Float[Array, "n"]  # along the observed frequencies
+PerEll = Float[Array, "ells n"]
+
+# On the host.
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 Integers = NDArray[np.intp]

@@ -13,11 +13,13 @@ from typing import ClassVar, NamedTuple, Protocol, TypeAlias
 import equinox as eqx
 import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
 from jboost._physics.harmonics import Multipoles, SpectralFunction
 from jboost._physics.observer import Observer
+from jboost._support.arrays import Observed, PerEll, Rows
 from jboost._support.compiling import concrete
 from jboost._support.errors import Argument, JboostError
 from jboost._support.limits import MAX_LMAX, MAX_ROWS
@@ -31,7 +33,7 @@ Smoothing: TypeAlias = Array | np.ndarray | np.float64
 class LinearMap(Protocol):
     """A pytree that takes tables `(..., rows)`, in the order of the user's grid, to Δa_ℓ0."""
 
-    def __call__(self, t_ant: Array) -> Array: ...
+    def __call__(self, t_ant: Float[Array, "... rows"]) -> Float[Array, "... ells n"]: ...
 
 
 class Method(eqx.Module):
@@ -64,16 +66,16 @@ class Method(eqx.Module):
 class FunctionMethod(Method):
     @abc.abstractmethod
     def _multipoles(
-        self, excess: SpectralFunction, nu: Array, observer: Observer
+        self, excess: SpectralFunction, nu: Observed, observer: Observer
     ) -> Multipoles: ...
 
 
 class Misfit(NamedTuple):
     """A table minus a plan's fit, its σ over the fit's noise, and whether the fit misses it."""
 
-    residual: Array
-    ratio: Array
-    missed: Array
+    residual: Rows
+    ratio: Rows
+    missed: Bool[Array, ""]
 
 
 class Plan(eqx.Module):
@@ -82,16 +84,16 @@ class Plan(eqx.Module):
     `valid` marks the frequencies that can be trusted whatever the table holds.
     """
 
-    valid: Array = eqx.field(kw_only=True)
+    valid: Bool[Array, "n"] = eqx.field(kw_only=True)
 
     @abc.abstractmethod
-    def __call__(self, t_ant: Array) -> Multipoles:
-        """The multipoles of one table, `(rows,)`."""
+    def __call__(self, t_ant: Rows) -> Multipoles:
+        """The multipoles of one table."""
 
-    def total(self, t_ant: Array) -> Array:
+    def total(self, t_ant: Rows) -> PerEll:
         return self(t_ant).total()
 
-    def with_misfit(self) -> Callable[[Array, Array | None], tuple[Multipoles, Misfit | None]]:
+    def with_misfit(self) -> Callable[[Rows, Rows | None], tuple[Multipoles, Misfit | None]]:
         """A function of a table and its σ that also says how well any fit suits them."""
         return lambda t_ant, sigma: (self(t_ant), None)
 
@@ -103,13 +105,13 @@ class Plan(eqx.Module):
 class TableMethod(Method):
     """A method for tables. It needs `_fewest_rows` and `_plan`."""
 
-    def _plan(self, grid: Array, nu: Array, observer: Observer) -> Plan:
+    def _plan(self, grid: Rows, nu: Observed, observer: Observer) -> Plan:
         raise NotImplementedError(f"{type(self).__name__} must define _plan")
 
     @abc.abstractmethod
     def _fewest_rows(self) -> int: ...
 
-    def _check_values(self, t_ant: Array | np.ndarray) -> None:
+    def _check_values(self, t_ant: Float[Array, "... rows"] | np.ndarray) -> None:
         """Refuse a table that this method cannot represent."""
 
     def _padded_rows(self, rows: int) -> int:

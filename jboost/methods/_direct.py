@@ -6,21 +6,17 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from jboost._inputs import checks
 from jboost._numerics import stencils
 from jboost._physics import harmonics
 from jboost._physics.harmonics import lorentz_factor
 from jboost._physics.observer import Observer
+from jboost._support.arrays import Observed, Rows, Scalar
+from jboost.methods import _linear
 from jboost.methods._base import PAPER_ORDER, Smoothing, leaf
-from jboost.methods._linear import (
-    FilterKind,
-    Formula,
-    LinearMethod,
-    OneStencil,
-    field_expansion,
-    times_powers,
-)
+from jboost.methods._linear import FilterKind, Formula, LinearMethod, OneStencil, times_powers
 
 Scheme = Literal["derivative", "interpolation"]
 
@@ -35,17 +31,20 @@ class _PolynomialMethod(LinearMethod):
     def _order(self) -> int:
         return PAPER_ORDER if self.scheme == "derivative" else self.stencil - 1
 
-    def _series(self, grid: Array, nu: Array, rows: Array, beta: Array) -> Array:
-        """Weights for the polynomial's Taylor coefficients in w, `(order + 1, stencil, n)`.
+    def _series(
+        self, grid: Rows, nu: Observed, rows: Int[Array, "size n"], beta: Scalar
+    ) -> Float[Array, "orders size n"]:
+        """Weights for the polynomial's Taylor coefficients in w.
 
         The interpolation scheme keeps them all, which is the polynomial itself. The seven
         directions then combine term by term, with exact weights, and nothing cancels.
         """
         gamma, order = lorentz_factor(beta), self._order()
-        return times_powers(field_expansion(grid, gamma * nu, rows, order).weights, -beta) / gamma
+        weights = _linear.field_expansion(grid, gamma * nu, rows, order).weights
+        return times_powers(weights, -beta) / gamma
 
     @staticmethod
-    def _project(terms: Array, beta: Array, lmax: int) -> tuple[Array, Array]:
+    def _project(terms: Float[Array, "orders ..."], beta: Scalar, lmax: int) -> tuple[Array, Array]:
         return harmonics.from_series(terms, harmonics.seven_moments(lmax, len(terms) - 1), beta)
 
 
@@ -79,7 +78,7 @@ class Direct(_PolynomialMethod):
     prefilter_kind: FilterKind = eqx.field(static=True, default="fourier", kw_only=True)
     stencil: int = eqx.field(static=True, default=9, kw_only=True)
 
-    def _formula(self, grid: Array, nu: Array, observer: Observer) -> Formula:
+    def _formula(self, grid: Rows, nu: Observed, observer: Observer) -> Formula:
         beta = observer.beta
         centres = stencils.nearest_row(grid, lorentz_factor(beta) * nu)
         rows = stencils.rows_around(centres, self.stencil, grid)
@@ -108,7 +107,7 @@ class Amplified(_PolynomialMethod):
     prefilter_kind: FilterKind = eqx.field(static=True, default="fourier", kw_only=True)
     stencil: int = eqx.field(static=True, default=9, kw_only=True)
 
-    def _formula(self, grid: Array, nu: Array, observer: Observer) -> Formula:
+    def _formula(self, grid: Rows, nu: Observed, observer: Observer) -> Formula:
         rows = stencils.rows_around(stencils.nearest_row(grid, nu), self.stencil, grid)
         # At the table's upper end ν_R is ν itself, and a step of the grid keeps β_a above zero.
         ratio = jnp.maximum(grid[rows[-1]] / nu, grid[rows[-1]] / grid[rows[-2]])

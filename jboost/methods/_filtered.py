@@ -15,6 +15,7 @@ from jboost._numerics.stencils import Filter, FourierFilter, RunningMean, Stenci
 from jboost._physics import harmonics
 from jboost._physics.harmonics import lorentz_factor
 from jboost._physics.observer import Observer
+from jboost._support.arrays import Observed, PerEll, Rows, Scalar
 from jboost.methods import _linear
 from jboost.methods._base import PAPER_ORDER, Smoothing, leaf, require_smoothing, require_switch
 from jboost.methods._grid import smoothing_axis
@@ -40,11 +41,11 @@ class _FilteredDerivatives(Formula):
     differentiate: Stencil
     filters: Filter
     interpolate: Stencil
-    beta: Array
+    beta: Scalar
     lmax: int = eqx.field(static=True)
     sequential: bool = eqx.field(static=True)
 
-    def __call__(self, excess: Array) -> tuple[Array, Array]:
+    def __call__(self, excess: Rows) -> tuple[Observed, PerEll]:
         def next_order(term: Array, step: tuple[Array, Filter]) -> tuple[Array, Array]:
             order, low_pass = step
             term = low_pass.apply(self.differentiate.apply(term) / order - term)
@@ -74,10 +75,10 @@ class _FilteringMethod(LinearMethod):
         return True
 
     @abc.abstractmethod
-    def _filters(self, grid: Array) -> Filter:
+    def _filters(self, grid: Rows) -> Filter:
         """One for each derivative order, stacked."""
 
-    def _formula(self, grid: Array, nu: Array, observer: Observer) -> Formula:
+    def _formula(self, grid: Rows, nu: Observed, observer: Observer) -> Formula:
         rows = stencils.rows_around(jnp.arange(len(grid)), self.stencil, grid)
         if self._in_sequence():
             weights = stencils.expansion(grid, grid, rows, 1).weights[1]
@@ -128,11 +129,11 @@ class RealSpace(_FilteringMethod):
     def _fewest_rows(self) -> int:
         return max(self.stencil, self.window)
 
-    def _running_mean(self, grid: Array, sigma: Array) -> RunningMean:
+    def _running_mean(self, grid: Rows, sigma: Scalar) -> RunningMean:
         width = sigma if self.kernel == "gaussian" else None
         return RunningMean.of(grid, smoothing_axis(grid), self.window, width)
 
-    def _filters(self, grid: Array) -> Filter:
+    def _filters(self, grid: Rows) -> Filter:
         sigmas = jnp.broadcast_to(self.sigma_g, PAPER_ORDER)
         return jax.vmap(lambda sigma: self._running_mean(grid, sigma))(sigmas)
 
@@ -170,5 +171,5 @@ class Fourier(_FilteringMethod):
     def _padded_rows(self, rows: int) -> int:
         return rows
 
-    def _filters(self, grid: Array) -> Filter:
+    def _filters(self, grid: Rows) -> Filter:
         return FourierFilter(jnp.broadcast_to(self.f, PAPER_ORDER))

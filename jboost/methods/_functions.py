@@ -6,13 +6,13 @@ from typing import ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jboost._inputs import checks
 from jboost._numerics.jaxprs import Elementwise
 from jboost._physics import harmonics, projection
 from jboost._physics.harmonics import Multipoles, SpectralFunction, sky_series, sky_values
 from jboost._physics.observer import Observer
+from jboost._support.arrays import Observed
 from jboost.methods._base import PAPER_ORDER, FunctionMethod, require_switch
 
 
@@ -45,7 +45,7 @@ class Exact(FunctionMethod):
     def _check(self) -> None:
         checks.whole_number(self.refine, "refine", 1, 4096)
 
-    def _multipoles(self, excess: SpectralFunction, nu: Array, observer: Observer) -> Multipoles:
+    def _multipoles(self, excess: SpectralFunction, nu: Observed, observer: Observer) -> Multipoles:
         panels = dataclasses.replace(observer.panels, refine=self.refine)
         if observer.lmax == 1 and not panels.creeping:
             function = Elementwise(excess)
@@ -57,7 +57,7 @@ class Exact(FunctionMethod):
 class FromValues(Exact):
     """What `Exact` falls back on for a function that has no series, and is traced."""
 
-    def _multipoles(self, excess: SpectralFunction, nu: Array, observer: Observer) -> Multipoles:
+    def _multipoles(self, excess: SpectralFunction, nu: Observed, observer: Observer) -> Multipoles:
         panels = dataclasses.replace(observer.panels, refine=self.refine)
         return projection.from_values(Elementwise(excess), nu, observer.beta, observer.lmax, panels)
 
@@ -84,7 +84,7 @@ class SevenDirections(FunctionMethod):
     def _check(self) -> None:
         require_switch(self.compensated, "compensated")
 
-    def _multipoles(self, excess: SpectralFunction, nu: Array, observer: Observer) -> Multipoles:
+    def _multipoles(self, excess: SpectralFunction, nu: Observed, observer: Observer) -> Multipoles:
         if self.compensated:
             return projection.seven(excess, nu, observer.beta, observer.lmax, observer.panels)
         function = Elementwise(excess)
@@ -110,7 +110,7 @@ class Taylor(FunctionMethod):
     def _check(self) -> None:
         require_switch(self.leading_only, "leading_only")
 
-    def _multipoles(self, excess: SpectralFunction, nu: Array, observer: Observer) -> Multipoles:
+    def _multipoles(self, excess: SpectralFunction, nu: Observed, observer: Observer) -> Multipoles:
         terms = sky_series(Elementwise(excess), nu, observer.beta, jnp.zeros(()), PAPER_ORDER)
         moments = harmonics.legendre_moments(observer.lmax, PAPER_ORDER)
         if self.leading_only:

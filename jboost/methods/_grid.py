@@ -10,6 +10,7 @@ from jboost._numerics import padding, stencils
 from jboost._numerics.stencils import Stencil
 from jboost._physics.constants import NU21
 from jboost._physics.harmonics import rest_frequency
+from jboost._support.arrays import Observed, Rows, Scalar
 
 # Interpolation that multiplies a table's errors by more than this has met a gap.
 _LARGEST_AMPLIFICATION = 8.0
@@ -22,13 +23,7 @@ _FIRST_OF_TAIL = 5
 _NEGLIGIBLE = 1e-6
 
 
-class EvenGrid(NamedTuple):
-    nu: Float[Array, "rows"]
-    resample: Stencil
-    in_gap: Bool[Array, "rows"]
-
-
-def _axes(nu: Array) -> tuple[Array, Array]:
+def _axes(nu: Rows) -> tuple[Float[Array, "3 rows"], Int[Array, ""]]:
     """Redshift, ln ν and ν as straight lines along the rows, and which is nearest the table's."""
     axes = jnp.stack([1 / nu, jnp.log(nu), nu])
     along = jnp.minimum(jnp.arange(len(nu), dtype=float) / padding.last_row(nu), 1)
@@ -37,22 +32,22 @@ def _axes(nu: Array) -> tuple[Array, Array]:
     return lines, jnp.argmin(misfit)
 
 
-def smoothing_axis(nu: Array) -> Array:
+def smoothing_axis(nu: Rows) -> Rows:
     """u, the unit of σ_G: 1 + z on a grid even in redshift, log10 ν on any other."""
     return jnp.where(_axes(nu)[1] == 0, NU21 / nu, jnp.log10(nu))
 
 
-def even_grid(grid: Array, stencil: int) -> EvenGrid:
-    """As many rows over the same range, even in z, ln ν or ν. Such a grid maps to itself."""
+def even_grid(grid: Rows, stencil: int) -> tuple[Rows, Stencil, Bool[Array, "rows"]]:
+    """As many rows, even in z, ln ν or ν; the interpolation to them; and which lie in a gap."""
     lines, best = _axes(grid)
     nu = jnp.stack([1 / lines[0], jnp.exp(lines[1]), lines[2]])[best]
     # Rounding must not move the rows of a grid that is even already.
     nu = jnp.where(abs(nu / grid - 1) < 1e-13, grid, nu)
     resample = stencils.interpolation(grid, nu, stencil)
-    return EvenGrid(nu, resample, abs(resample.weights).sum(0) > _LARGEST_AMPLIFICATION)
+    return nu, resample, abs(resample.weights).sum(0) > _LARGEST_AMPLIFICATION
 
 
-def beside_gaps(x: Array) -> Array:
+def beside_gaps(x: Rows) -> Bool[Array, "rows"]:
     """Rows next to a step much wider than those around it."""
     steps, reach = jnp.diff(x), 10
     row = jnp.arange(len(steps))
@@ -61,26 +56,28 @@ def beside_gaps(x: Array) -> Array:
     return jnp.pad(wide, (0, 1)) | jnp.pad(wide, (1, 0))
 
 
-def stretches(damaged: Array) -> tuple[Array, Array]:
+def stretches(damaged: Bool[Array, "rows"]) -> tuple[Int[Array, "rows"], Int[Array, "rows"]]:
     """For each row, the nearest `damaged` row or end before it, and after it."""
     row = jnp.arange(len(damaged))
     before = lax.cummax(jnp.where(damaged, row, 0))
     return before, lax.cummin(jnp.where(damaged, row, row[-1]), reverse=True)
 
 
-def trusted(grid: Array, damaged: Array, reach: Array, nu: Array, beta: Array) -> Array:
+def trusted(
+    grid: Rows, damaged: Bool[Array, "rows"], reach: Array, nu: Observed, beta: Scalar
+) -> Bool[Array, "n"]:
     """Whether each of `nu` is `reach` rows clear of the ends and of every `damaged` row."""
     row, (before, after) = jnp.arange(len(grid)), stretches(damaged | (grid == grid[-1]))
     clear = jnp.minimum(row - before, after - row) >= reach
     return clear[stencils.nearest_row(grid, nu)] & covered(grid, nu, beta)
 
 
-def doppler_range(nu: Array, beta: Array) -> tuple[Array, Array]:
+def doppler_range(nu: Observed, beta: Scalar) -> tuple[Observed, Observed]:
     """The lowest and the highest rest frequency that is seen at `nu`."""
     return rest_frequency(nu, abs(beta), 1.0), rest_frequency(nu, abs(beta), -1.0)
 
 
-def covered(grid: Array, nu: Array, beta: Array) -> Array:
+def covered(grid: Rows, nu: Observed, beta: Scalar) -> Bool[Array, "n"]:
     """Whether the table holds every rest frequency that is seen at `nu`."""
     lowest, highest = doppler_range(nu, beta)
     return (lowest >= grid[0]) & (highest <= grid[-1])
@@ -93,16 +90,20 @@ class Shift(NamedTuple):
     from. It holds further only if the table is smooth there, as on a very fine grid.
     """
 
-    grid: Float[Array, "rows"]
+    grid: Rows
     gaps: Bool[Array, "rows"]
-    beta: Float[Array, ""]
+    beta: Scalar
     first: Int[Array, "n"]
     last: Int[Array, "n"]
     short: Bool[Array, "n"]  # whether the series reaches that far, whatever the table holds
 
     @staticmethod
     def of(
-        grid: Array, gaps: Array, seen: tuple[Array, Array], beta: Array, variance: Array
+        grid: Rows,
+        gaps: Bool[Array, "rows"],
+        seen: tuple[Observed, Observed],
+        beta: Scalar,
+        variance: Array,
     ) -> "Shift":
         """`variance` is how far the filters spread each row, in rows²."""
         places = jnp.minimum(jnp.arange(len(grid), dtype=float), padding.last_row(grid))
@@ -112,7 +113,9 @@ class Shift(NamedTuple):
         short = (high - low) / 2 <= jnp.sqrt(_ROWS_DESCRIBED**2 + spread)
         return Shift(grid, gaps, beta, first, last, short)
 
-    def followed(self, excess: Array, stencil: int, order: int, tolerance: float) -> Array:
+    def followed(
+        self, excess: Rows, stencil: int, order: int, tolerance: float
+    ) -> Bool[Array, "n"]:
         """Whether the range is short, or else the series converges at every row within it.
 
         Converging means that the terms from the fifth to `order` are under `tolerance` of the first

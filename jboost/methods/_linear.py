@@ -21,7 +21,7 @@ from jboost._numerics.batches import map_leading_axes
 from jboost._numerics.stencils import Filter, FourierFilter, RunningMean, Stencil
 from jboost._physics.harmonics import Multipoles
 from jboost._physics.observer import Excess, Observer
-from jboost._support.arrays import Floats
+from jboost._support.arrays import Floats, Observed, PerEll, Rows, Scalar
 from jboost._support.compiling import compiled
 from jboost._support.errors import Argument, JboostError
 from jboost.methods import _grid
@@ -41,7 +41,7 @@ class Formula(eqx.Module):
     """What a method does to the pre-filtered table."""
 
     @abc.abstractmethod
-    def __call__(self, excess: Array) -> tuple[Array, Array]:
+    def __call__(self, excess: Rows) -> tuple[Observed, PerEll]:
         """`rest` and `motion`."""
 
     def variance(self) -> Array | float:
@@ -55,10 +55,14 @@ class OneStencil(Formula):
     stencil: Stencil
 
     @staticmethod
-    def of(rows: Array, rest: Array, motion: Array) -> "OneStencil":
+    def of(
+        rows: Int[Array, "size n"],
+        rest: Float[Array, "size n"],
+        motion: Float[Array, "ells size n"],
+    ) -> "OneStencil":
         return OneStencil(Stencil(rows, jnp.concatenate([rest[None], motion])))
 
-    def __call__(self, excess: Array) -> tuple[Array, Array]:
+    def __call__(self, excess: Rows) -> tuple[Observed, PerEll]:
         both = self.stencil.apply(excess)
         return both[0], both[1:]
 
@@ -67,32 +71,32 @@ class LinearPlan(Plan):
     """`clear` is false near the ends and gaps. `valid` is also false where the shift is long."""
 
     method: "LinearMethod"
-    grid: Float[Array, "rows"]
+    grid: Rows
     observer: Observer
     resample: Stencil | None
     prefilter: Filter | None
     formula: Formula
-    reach: Float[Array, ""]
+    reach: Scalar
     shift: _grid.Shift
     clear: Bool[Array, "n"]
 
-    def __call__(self, t_ant: Array) -> Multipoles:
+    def __call__(self, t_ant: Rows) -> Multipoles:
         smoothed, method = self.smoothed(self.observer.excess(t_ant, self.grid)), self.method
         followed = self.shift.followed(smoothed, method.stencil, method._order(), method._tolerance)
         return Multipoles(*self.formula(smoothed), self.clear & followed)
 
-    def total(self, t_ant: Array) -> Array:
+    def total(self, t_ant: Rows) -> PerEll:
         return self.of_smoothed(self.smoothed(self.observer.excess(t_ant, self.grid)))
 
     def linear_map(self, grid: np.ndarray, nu: np.ndarray) -> "Banded | Windowed | None":
         return _precomputed(self, grid, nu)
 
-    def smoothed(self, excess: Array) -> Array:
+    def smoothed(self, excess: Rows) -> Rows:
         if self.resample is not None:
             excess = self.resample.apply(excess)
         return excess if self.prefilter is None else self.prefilter.apply(excess)
 
-    def of_smoothed(self, smoothed: Array) -> Array:
+    def of_smoothed(self, smoothed: Rows) -> PerEll:
         return Multipoles(*self.formula(smoothed), self.valid).total()
 
 
@@ -110,7 +114,7 @@ class LinearMethod(TableMethod):
     stencil: eqx.AbstractVar[int]
 
     @abc.abstractmethod
-    def _formula(self, grid: Array, nu: Array, observer: Observer) -> Formula:
+    def _formula(self, grid: Rows, nu: Observed, observer: Observer) -> Formula:
         """From the pre-filtered excess on the ascending `grid` to its multipoles at `nu`."""
 
     def _order(self) -> int:
@@ -131,17 +135,17 @@ class LinearMethod(TableMethod):
         transforms = self.prefilter is not None and self.prefilter_kind == "fourier"
         return rows if transforms else padding.size_for(rows)
 
-    def _prefilter(self, grid: Array) -> Filter | None:
+    def _prefilter(self, grid: Rows) -> Filter | None:
         if self.prefilter is None:
             return None
         if self.prefilter_kind == "fourier":
             return FourierFilter(jnp.asarray(self.prefilter))
         return self._running_mean(grid, jnp.asarray(self.prefilter))
 
-    def _running_mean(self, grid: Array, sigma: Array) -> RunningMean:
+    def _running_mean(self, grid: Rows, sigma: Scalar) -> RunningMean:
         return RunningMean.of(grid, _grid.smoothing_axis(grid), self.stencil, sigma)
 
-    def _plan(self, grid: Array, nu: Array, observer: Observer) -> LinearPlan:
+    def _plan(self, grid: Rows, nu: Observed, observer: Observer) -> LinearPlan:
         if self.prefilter is None and not self._filters_derivatives:
             rows, resample, prefilter = grid, None, None
             damaged = _grid.beside_gaps(jnp.log(grid))
@@ -157,13 +161,15 @@ class LinearMethod(TableMethod):
         return LinearPlan(self, grid, observer, *parts, valid=clear & shift.short)
 
 
-def field_expansion(grid: Array, points: Array, rows: Array, order: int) -> Stencil:
+def field_expansion(
+    grid: Rows, points: Observed, rows: Int[Array, "size n"], order: int
+) -> Stencil:
     """Gives νᵏ⁺¹ (excess/ν)⁽ᵏ⁾/k! at `points`: the derivatives in w, but for a factor (−β)ᵏ/γ."""
     weights = stencils.expansion(grid, points, rows, order).weights
     return Stencil(rows, weights * (points / grid[rows]))
 
 
-def times_powers(terms: Array, factor: Array) -> Array:
+def times_powers(terms: Float[Array, "orders ..."], factor: Scalar) -> Float[Array, "orders ..."]:
     """Term k times `factor`ᵏ."""
     return jnp.stack([term * factor**k for k, term in enumerate(terms)])
 
@@ -183,7 +189,7 @@ class Banded(NamedTuple):
     prefilter: Float[Array, "1 taps wrapped"]
     formula: Float[Array, "ells width rows"]
 
-    def __call__(self, t_ant: Array) -> Array:
+    def __call__(self, t_ant: Float[Array, "... rows"]) -> Float[Array, "... ells n"]:
         padded = self.excess(t_ant.at[..., self.rows].get(mode="promise_in_bounds"))
         smoothed = bands.slide(self.prefilter, padded)[..., 0, :]
         return bands.slide(self.formula, bands.wrapped(smoothed, self.formula.shape[1] // 2))
@@ -197,7 +203,7 @@ class Windowed(NamedTuple):
     windows: Int[Array, "width n"]
     weights: Float[Array, "ells width n"]
 
-    def __call__(self, t_ant: Array) -> Array:
+    def __call__(self, t_ant: Float[Array, "... rows"]) -> Float[Array, "... ells n"]:
         def of_one(t_ant: Array) -> Array:
             return (self.weights * self.excess(t_ant[self.rows])[self.windows]).sum(1)
 
@@ -206,7 +212,7 @@ class Windowed(NamedTuple):
 
 @compiled
 def _responses(
-    plan: LinearPlan, combs: Array, grid: Array, nu: Array
+    plan: LinearPlan, combs: Float[Array, "combs rows"], grid: Rows, nu: Observed
 ) -> tuple[Array, Array, Array]:
     """Of the whole plan, of its pre-filter and of its formula, all in the grid's own order."""
 

@@ -11,6 +11,7 @@ from jboost._numerics import padding
 from jboost._physics import projection
 from jboost._physics.harmonics import Multipoles
 from jboost._physics.observer import Observer
+from jboost._support.arrays import Observed, Rows
 from jboost._support.compiling import concrete
 from jboost._support.errors import JboostError, MethodName
 from jboost.methods._base import Plan, TableMethod
@@ -20,10 +21,10 @@ from jboost.methods._grid import covered
 class _PolynomialPlan(Plan):
     ends: Float[Array, "2"]
     solve: Float[Array, "degrees rows"]
-    nu: Float[Array, "n"]
+    nu: Observed
     observer: Observer
 
-    def __call__(self, t_ant: Array) -> Multipoles:
+    def __call__(self, t_ant: Rows) -> Multipoles:
         sign = jnp.sign(t_ant[0])
         coefficients = self.solve @ jnp.log(sign * t_ant)
 
@@ -59,7 +60,7 @@ class LogPolynomial(TableMethod):
     def _padded_rows(self, rows: int) -> int:
         return padding.size_for(rows)
 
-    def _check_values(self, t_ant: Array | np.ndarray) -> None:
+    def _check_values(self, t_ant: Float[Array, "... rows"] | np.ndarray) -> None:
         host = concrete(t_ant)
         if host is not None and np.any(np.sign(host) * np.sign(host[..., :1]) <= 0):
             raise JboostError(
@@ -69,7 +70,7 @@ class LogPolynomial(TableMethod):
                 MethodName("RealSpace"),
             )
 
-    def _plan(self, grid: Array, nu: Array, observer: Observer) -> Plan:
+    def _plan(self, grid: Rows, nu: Observed, observer: Observer) -> Plan:
         ends = jnp.stack([grid[0], grid[-1]])
         basis = _chebyshev(_scaled(grid, ends), self.degree)
         solve = _least_squares(basis * padding.mask(grid))
@@ -97,7 +98,7 @@ def _least_squares(basis: Float[Array, "degrees rows"]) -> Float[Array, "degrees
     return done[:, rows:].T @ done[:, :rows]
 
 
-def _scaled(nu: Array, ends: Array) -> Array:
+def _scaled(nu: Observed, ends: Array) -> Array:
     return 2 * jnp.log(nu / ends[0]) / jnp.log(ends[1] / ends[0]) - 1
 
 

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jboost._numerics import spline
+from jboost._support.arrays import Rows
 from jboost.methods._auto._likelihood import Fit
 from jboost.methods._auto._nodes import Nodes
 from jboost.methods._auto._noise import TINY
@@ -73,7 +74,7 @@ Tree = TypeVar("Tree")
 class Bins(NamedTuple):
     """`place` is each row's position in bins, and `used` says which bins have rows."""
 
-    place: Float[Array, "rows"]
+    place: Rows
     mask: Bool[Array, "rows"]
     used: Bool[Array, "bins"]
 
@@ -85,14 +86,14 @@ class Bins(NamedTuple):
         place = (jnp.cumsum(widths) - widths / 2) / widths.sum() * count
         return Bins(place, nodes.mask, count > _INDEX)
 
-    def means(self, *values: Float[Array, "rows"]) -> Float[Array, "values bins"]:
+    def means(self, *values: Rows) -> Float[Array, "values bins"]:
         """Over the rows of each bin, and at half weight those of its neighbours."""
         rows = jnp.where(self.mask, jnp.stack([*values, jnp.ones_like(self.place)]), 0)
         sums = jax.ops.segment_sum(rows.T, self.place.astype(int) + 1, len(_INDEX) + 2)
         sums = (sums[:-2] + 2 * sums[1:-1] + sums[2:]).T
         return self._extended(sums[:-1] / jnp.maximum(sums[-1], 1))
 
-    def at_rows(self, values: Float[Array, "bins"]) -> Float[Array, "rows"]:
+    def at_rows(self, values: Float[Array, "bins"]) -> Rows:
         place = jnp.clip(self.place - 0.5, 0, self.used.sum() - 1)
         below, share = place.astype(int), place % 1
         return values[below] * (1 - share) + self._extended(values)[below + 1] * share
@@ -115,15 +116,15 @@ class Bins(NamedTuple):
         distance = np.maximum(abs(_INDEX[:, None] - _INDEX) - 1, 0)
         return (heights * self.used - distance).max(1).clip(0)
 
-    def _extended(self, values: Array) -> Array:
+    def _extended(self, values: Float[Array, "... bins"]) -> Float[Array, "... bins"]:
         return values[..., jnp.minimum(_INDEX, self.used.sum() - 1)]
 
 
-def _dilate(values: Array, reach: int = _RUN_REACH) -> Array:
+def _dilate(values: Float[Array, "bins"], reach: int = _RUN_REACH) -> Float[Array, "bins"]:
     return lax.reduce_window(values, -jnp.inf, lax.max, (2 * reach + 1,), (1,), "SAME")
 
 
-def _erode(values: Array, reach: int = _RUN_REACH) -> Array:
+def _erode(values: Float[Array, "bins"], reach: int = _RUN_REACH) -> Float[Array, "bins"]:
     return -_dilate(-values, reach)
 
 
@@ -170,10 +171,10 @@ class Sweep(NamedTuple):
         level = Level(zeros - 1, *[zeros] * 5)
         return Sweep(level, level, level, zeros, zeros, zeros - 1)
 
-    def started(self) -> Array:
+    def started(self) -> Bool[Array, ""]:
         return self.latest.height[0] >= 0
 
-    def unfinished(self, bins: Bins) -> Array:
+    def unfinished(self, bins: Bins) -> Bool[Array, ""]:
         return (bins.used & (self.idle < _PATIENCE)).any()
 
     def next_heights(self) -> Float[Array, "bins"]:
@@ -190,19 +191,19 @@ class Scales(NamedTuple):
         stated: whether that holds an accuracy that the user stated.
     """
 
-    size: Float[Array, "rows"]
-    unit: Float[Array, "rows"]
-    variance: Float[Array, "rows"]
-    stated: Array
+    size: Rows
+    unit: Rows
+    variance: Rows
+    stated: Bool[Array, ""]
 
     @staticmethod
-    def of(first: Fit, bins: Bins, size: Array, stated: Array) -> "Scales":
+    def of(first: Fit, bins: Bins, size: Rows, stated: Bool[Array, ""]) -> "Scales":
         variance = first.noise.variance()
         # Relative noise vanishes where the spectrum changes sign, but artefacts do not.
         share = bins.closed(bins.means(jnp.log(variance / size**2))[0]) / 2
         return Scales(size, size * jnp.exp(bins.at_rows(share)), variance, stated)
 
-    def added_error(self, bins: Bins, heights: Float[Array, "bins"]) -> Float[Array, "rows"]:
+    def added_error(self, bins: Bins, heights: Float[Array, "bins"]) -> Rows:
         """What raises the error, in quadrature, by so many levels."""
         return self.unit * jnp.sqrt(jnp.expm1(2 * _LEVEL * bins.at_rows(heights)))
 
@@ -249,7 +250,7 @@ def judged(sweep: Sweep, fit: Fit, nodes: Nodes, bins: Bins, scales: Scales) -> 
     return either(sweep.started(), moved, first)
 
 
-def _derivative_variance(variance: Array, detail: Array, least_cutoff: Array) -> Array:
+def _derivative_variance(variance: Rows, detail: Rows, least_cutoff: Rows) -> Rows:
     """The posterior variance of the sixth derivative, up to a factor that no fit changes.
 
     It is the noise's variance times the cut-off frequency to the power 13. A cut-off past what the
@@ -259,9 +260,7 @@ def _derivative_variance(variance: Array, detail: Array, least_cutoff: Array) ->
     return variance * cutoff**13 * jnp.maximum(cutoff, 1) ** (2 * spline.ORDER - 13)
 
 
-def verdict(
-    sweep: Sweep, bins: Bins, scales: Scales, white: Array
-) -> tuple[Float[Array, "rows"], Float[Array, "rows"]]:
+def verdict(sweep: Sweep, bins: Bins, scales: Scales, white: Bool[Array, ""]) -> tuple[Rows, Rows]:
     """The white error that stands for the artefacts, and `Auto.doubt`."""
     bottom, best, stated = sweep.bottom, sweep.best, scales.stated
     # The levels are coarse, so the best one's residuals say where between them to stand.
@@ -284,7 +283,7 @@ def verdict(
     return jnp.where(kept, 0, error), jnp.where(kept, -doubt, doubt)
 
 
-def hidden_error(sweep: Sweep, bins: Bins, scales: Scales) -> Float[Array, "rows"]:
+def hidden_error(sweep: Sweep, bins: Bins, scales: Scales) -> Rows:
     """The smooth error of a code whose own grid is too coarse to leave a run of artefacts."""
     improved = bins.at_rows(1.0 * (sweep.best.height > 0)) > 0.5
     errors = improved * bins.mask * scales.unit * jnp.exp(_LEVEL * bins.at_rows(sweep.best.needed))
@@ -294,7 +293,7 @@ def hidden_error(sweep: Sweep, bins: Bins, scales: Scales) -> Float[Array, "rows
     )
 
 
-def look_white(fit: Fit, mask: Bool[Array, "rows"]) -> Array:
+def look_white(fit: Fit, mask: Bool[Array, "rows"]) -> Bool[Array, ""]:
     """Whether the residuals correlate only as white noise does once its slow part is fitted."""
     scores = mask * jnp.clip(fit.residual * lax.rsqrt(fit.noise.variance()), -_OUTLIER, _OUTLIER)
     leverage, before = jnp.minimum(fit.leverage, _INTERPOLATING), np.arange(len(mask)) - _LAGS
@@ -305,7 +304,7 @@ def look_white(fit: Fit, mask: Bool[Array, "rows"]) -> Array:
     return (fit.leverage.mean(where=mask) < _INTERPOLATING) & (significance.max() < _WHITE_LIMIT)
 
 
-def smooth_error(fit: Fit, bins: Bins) -> Float[Array, "rows"]:
+def smooth_error(fit: Fit, bins: Bins) -> Rows:
     """The size of the smooth error that goes with residuals which are not white."""
     variance = fit.noise.variance()
     share, typical = bins.means(
@@ -314,6 +313,6 @@ def smooth_error(fit: Fit, bins: Bins) -> Float[Array, "rows"]:
     return _BIAS * jnp.sqrt(bins.at_rows(_dilate(share, 1)) * jnp.exp(bins.at_rows(typical)))
 
 
-def either(first: Array, one: Tree, other: Tree) -> Tree:
+def either(first: Bool[Array, ""], one: Tree, other: Tree) -> Tree:
     chosen: Tree = jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)
     return chosen

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jboost._inputs.table import Table
 from jboost._numerics import loops, padding
 from jboost._numerics.batches import each_table
 from jboost._physics.observer import Observer
 from jboost._physics.projection import Panels
+from jboost._support.arrays import Rows, Scalar
 from jboost._support.compiling import compiled, concrete
 from jboost._support.errors import warn
 from jboost.methods._auto import _artefacts, _method, _nodes, _noise
@@ -35,10 +36,10 @@ _MARGINS, _CLEAR_SIGNAL, _FAINT_SIGNAL = (3.0, 8.5), 300.0, 50.0
 class Stated(NamedTuple):
     """What the user says of the errors. Each flag says whether what follows it was given."""
 
-    has_accuracy: Array
-    r_err: Array
-    a_err: Array
-    has_sigma: Array
+    has_accuracy: Bool[Array, ""]
+    r_err: Scalar
+    a_err: Scalar
+    has_sigma: Bool[Array, ""]
 
 
 def fit(method: Auto, table: Table, observer: Observer) -> Auto:
@@ -47,12 +48,8 @@ def fit(method: Auto, table: Table, observer: Observer) -> Auto:
     space = _method.own_space(observer)
     base = dataclasses.replace(observer, lmax=0, panels=Panels(1), quantity=space)
     has_accuracy = np.bool_(method.r_err is not None or method.a_err is not None)
-    stated = (
-        has_accuracy,
-        method.r_err or 0.0,
-        method.a_err or 0.0,
-        np.bool_(table.sigma is not None),
-    )
+    has_sigma = np.bool_(table.sigma is not None)
+    stated = has_accuracy, method.r_err or 0.0, method.a_err or 0.0, has_sigma
     # The same program serves a table without σ, which then stands in for its own.
     columns = (table.t_ant, table.t_ant if table.sigma is None else table.sigma)
     fields = each_table(_fit_padded, columns, (table.nu, base, stated), table.t_ant.ndim - 1)
@@ -66,7 +63,7 @@ def fit(method: Auto, table: Table, observer: Observer) -> Auto:
     return method._with(space=space, **fields)
 
 
-def _fit_padded(columns: tuple[Array, Array], shared: tuple[Any, ...]) -> dict[str, Array]:
+def _fit_padded(columns: tuple[Rows, Rows], shared: tuple[Any, ...]) -> dict[str, Array]:
     grid, observer, stated = shared
     size = _method.padded_rows(len(grid))
     nu, t_ant, sigma = (padding.padded(column, size, grid) for column in (grid, *columns))
@@ -78,7 +75,7 @@ def _fit_padded(columns: tuple[Array, Array], shared: tuple[Any, ...]) -> dict[s
 
 
 @compiled
-def _linear(nu: Array, t_ant: Array, observer: Observer) -> tuple[Array, Array]:
+def _linear(nu: Rows, t_ant: Rows, observer: Observer) -> tuple[Rows, Rows]:
     """The table in the observer's own space, and the Jacobian of that."""
     nu, t_ant, observer = lax.stop_gradient((nu, t_ant, observer))
     space = _method.own_space(observer)
@@ -95,7 +92,7 @@ _fit_compiled = compiled(_in_turn, loops=True)
 
 
 def _fit_one(
-    grid: Array, t_ant: Array, sigma: Array, linear: Array, jacobian: Array, stated: Stated
+    grid: Rows, t_ant: Rows, sigma: Rows, linear: Rows, jacobian: Rows, stated: Stated
 ) -> dict[str, Array]:
     """Set the flat rows apart, and fit the others."""
     mask, columns = padding.mask(grid), jnp.stack([grid, t_ant, sigma, linear, jacobian])
@@ -117,7 +114,7 @@ def _fit_rows(columns: Float[Array, "5 rows"], stated: Stated) -> dict[str, Arra
     bias = jnp.sqrt(smooth**2 + (found.hidden * jacobian) ** 2 + (problem.accuracy[k] / 2) ** 2)
     # On a few exact rows any feature looks like a corner, and σ holds what they cannot resolve.
     corners = _noise.corners(jnp.log(nu), problem.windows, best.y, variance)
-    rough = found.outliers | (corners & ~(problem.is_short() & (found.best.given == 1)))
+    rough = found.outliers | (corners & problem.has_outliers(found.best.given))
     decay = jnp.exp(jnp.log(best.decay).mean(where=nodes.mask))
     overruled = (found.best.given == 0) | (~stated.has_accuracy & found.artefacts.any())
     return {
@@ -140,7 +137,7 @@ def _fit_rows(columns: Float[Array, "5 rows"], stated: Stated) -> dict[str, Arra
 
 
 def _problem(
-    nu: Array, t_ant: Array, sigma: Array, linear: Array, jacobian: Array, stated: Stated
+    nu: Rows, t_ant: Rows, sigma: Rows, linear: Rows, jacobian: Rows, stated: Stated
 ) -> tuple[Problem, Float[Array, "2"]]:
     """The table under both transforms, and the scale of each."""
     log_nu, nodes, positive = jnp.log(nu), Nodes.of(nu), jnp.where(t_ant > 0, t_ant, 1)
@@ -167,7 +164,7 @@ def _problem(
     ), scales
 
 
-def _margin(signal: Array, best: Fit, nodes: Nodes) -> Array:
+def _margin(signal: Rows, best: Fit, nodes: Nodes) -> Scalar:
     """How much more power σ allows for. A faint signal leaves more room for the unseen."""
     freedom = jnp.trapezoid(best.cutoff, nodes.x) / jnp.pi
     signal_to_noise = jnp.sqrt((signal**2 / best.noise.variance()).sum(where=nodes.mask) / freedom)

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jboost._numerics import loops, padding, spline
 from jboost._numerics.spline import Prior
+from jboost._support.arrays import Rows, Scalar
 from jboost.methods._auto._nodes import Nodes
 
 # How far ln(power) drifts over one degree of freedom of the fit.
@@ -39,18 +40,18 @@ _NO_COUNT = 1e-9
 class Noise(NamedTuple):
     """The variance of a row is `shape` e^`level` + `floor`. Only `level` is fitted."""
 
-    shape: Float[Array, "rows"]
-    level: Float[Array, "rows"]
-    floor: Float[Array, "rows"]
+    shape: Rows
+    level: Rows
+    floor: Rows
 
     @staticmethod
-    def fixed(variance: Float[Array, "rows"]) -> "Noise":
+    def fixed(variance: Rows) -> "Noise":
         return Noise(jnp.zeros_like(variance), jnp.zeros_like(variance), variance)
 
-    def variance(self) -> Float[Array, "rows"]:
+    def variance(self) -> Rows:
         return self.shape * jnp.exp(self.level) + self.floor
 
-    def plus(self, error: Float[Array, "rows"]) -> "Noise":
+    def plus(self, error: Rows) -> "Noise":
         return self._replace(floor=self.floor + error**2)
 
 
@@ -65,18 +66,18 @@ class Fit(NamedTuple):
         log_likelihood: ln of the probability of `y` and the hyperparameters, up to a constant.
     """
 
-    y: Float[Array, "rows"]
+    y: Rows
     noise: Noise
     log_power: Float[Array, "nodes"]
-    decay: Float[Array, "rows"]
+    decay: Rows
     start: Float[Array, "2"]
-    residual: Float[Array, "rows"]
-    leverage: Float[Array, "rows"]
+    residual: Rows
+    leverage: Rows
     cutoff: Float[Array, "nodes"]
-    log_likelihood: Array
+    log_likelihood: Scalar
 
 
-def maximise(fit: Fit, nodes: Nodes, most_steps: Array) -> Fit:
+def maximise(fit: Fit, nodes: Nodes, most_steps: Int[Array, ""]) -> Fit:
     """Take MacKay's (1992) steps in the power and in the noise's level, until they settle."""
     prior = Prior(nodes.x, fit.log_power, nodes.block_decay(fit.decay), fit.start)
     design, y = spline.design_of(prior), nodes.scatter(fit.y)
@@ -155,7 +156,12 @@ def log_variance_step(
     return lax.scan(newton, jnp.zeros_like(log_variance), length=_NEWTON_STEPS)[0]
 
 
-def _moved_start(start: Array, state: Array, spread: Array, cutoff: Array) -> Float[Array, "2"]:
+def _moved_start(
+    start: Float[Array, "2"],
+    state: Float[Array, "state"],
+    spread: Float[Array, "state"],
+    cutoff: Scalar,
+) -> Float[Array, "2"]:
     """The first state's power by MacKay's step, and its λ halfway to where the cut-off puts it."""
     seen = (state[: spline.ORDER] ** 2).sum()
     learned = jnp.maximum(1 - spread[: spline.ORDER], 0).sum()

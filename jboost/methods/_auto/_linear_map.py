@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from jboost._numerics import spline
 from jboost._numerics.batches import map_leading_axes
 from jboost._physics.observer import Excess, Observer
+from jboost._support.arrays import PerEll, Rows
 from jboost._support.compiling import compiled
 
 _MOST_RANK = 256
@@ -27,8 +28,8 @@ class Folded(NamedTuple):
 
     node_rows: Int[Array, "nodes"]
     node_weights: Float[Array, "nodes"]
-    noise: Float[Array, "rows"]
-    q: Float[Array, "blocks equations unknowns"]
+    noise: Rows
+    q: spline.Q
     block: Int[Array, "n"]
     weights: Float[Array, "unknowns+1 ells n"]
     flat_rows: Int[Array, "n"]
@@ -38,10 +39,10 @@ class LowRank(NamedTuple):
     """A smooth fit has few degrees of freedom: project the table on them, then expand."""
 
     excess: Excess
-    project: Array
-    expand: Array
+    project: Float[Array, "rows rank"]
+    expand: Float[Array, "rank ells n"]
 
-    def __call__(self, t_ant: Array) -> Array:
+    def __call__(self, t_ant: Float[Array, "... rows"]) -> Float[Array, "... ells n"]:
         return jnp.tensordot(self.excess(t_ant) @ self.project, self.expand, 1)
 
 
@@ -49,18 +50,18 @@ class Blocked(NamedTuple):
     """Solve for each block of the spline, then one small product a block."""
 
     excess: Excess
-    node_rows: Array
-    weights: Array
-    q: Array
-    matrices: Array
-    places: Array
-    flat_rows: Array
-    flat_weights: Array
+    node_rows: Int[Array, "nodes"]
+    weights: Float[Array, "nodes"]
+    q: spline.Q
+    matrices: Float[Array, "blocks unknowns outputs"]
+    places: Int[Array, "ells n"]
+    flat_rows: Int[Array, "n"]
+    flat_weights: PerEll
 
-    def __call__(self, t_ant: Array) -> Array:
+    def __call__(self, t_ant: Float[Array, "... rows"]) -> Float[Array, "... ells n"]:
         return map_leading_axes(lambda t: self.of_excess(self.excess(t)), t_ant, t_ant.ndim - 1, 64)
 
-    def of_excess(self, excess: Array) -> Array:
+    def of_excess(self, excess: Rows) -> PerEll:
         solved = spline.solve(self.q, self.weights * excess[self.node_rows])
         fitted = jnp.einsum("bu,buo->bo", solved, self.matrices).ravel()[self.places]
         return fitted + self.flat_weights * excess[self.flat_rows]
@@ -73,12 +74,14 @@ def build(folded: Folded, grid: np.ndarray, observer: Observer) -> LowRank | Blo
 
 
 @compiled
-def _forward(blocked: Blocked, excesses: Array) -> Array:
+def _forward(blocked: Blocked, excesses: Float[Array, "k rows"]) -> Float[Array, "k ells n"]:
     return jax.vmap(blocked.of_excess)(excesses)
 
 
 @compiled
-def _backward(blocked: Blocked, excess: Array, outputs: Array) -> Array:
+def _backward(
+    blocked: Blocked, excess: Rows, outputs: Float[Array, "k ells n"]
+) -> Float[Array, "k rows"]:
     pull_back = jax.vjp(blocked.of_excess, excess)[1]
     return jax.vmap(pull_back)(outputs)[0]
 

@@ -15,6 +15,7 @@ from jboost._inputs.checks import Number
 from jboost._numerics import padding, spline
 from jboost._physics import quantities
 from jboost._physics.observer import Observer
+from jboost._support.arrays import Rows
 from jboost._support.compiling import compiled, concrete
 from jboost._support.errors import Argument, JboostError
 from jboost._support.limits import MAX_AUTO_ROWS
@@ -102,24 +103,24 @@ class Auto(TableMethod):
     r_err: float | None = _accuracy_field("r_err", "")
     a_err: float | None = _accuracy_field("a_err", "K")
     space: str | None = eqx.field(static=True, default=None, kw_only=True)
-    nu: Array = _fitted("rows")
-    logarithmic: Array = _fitted()
-    scale: Array = _fitted()
-    noise: Array = _fitted("rows")
-    log_power: Array = _fitted("rows")
-    decay: Array = _fitted()
-    start: Array = _fitted(2)
-    margin: Array = _fitted()
-    rough: Array = _fitted("rows")
-    artefacts: Array = _fitted("rows", absent=0)
-    bias: Array = _fitted("rows", absent=0)
-    doubt: Array = _fitted("rows", absent=0)
-    white: Array = _fitted(absent=0)
-    residual: Array = _fitted("rows", absent=0)
+    nu: Float[Array, "*batch rows"] = _fitted("rows")
+    logarithmic: Float[Array, "*batch"] = _fitted()
+    scale: Float[Array, "*batch"] = _fitted()
+    noise: Float[Array, "*batch rows"] = _fitted("rows")
+    log_power: Float[Array, "*batch rows"] = _fitted("rows")
+    decay: Float[Array, "*batch"] = _fitted()
+    start: Float[Array, "*batch 2"] = _fitted(2)
+    margin: Float[Array, "*batch"] = _fitted()
+    rough: Float[Array, "*batch rows"] = _fitted("rows")
+    artefacts: Float[Array, "*batch rows"] = _fitted("rows", absent=0)
+    bias: Float[Array, "*batch rows"] = _fitted("rows", absent=0)
+    doubt: Float[Array, "*batch rows"] = _fitted("rows", absent=0)
+    white: Float[Array, "*batch"] = _fitted(absent=0)
+    residual: Float[Array, "*batch rows"] = _fitted("rows", absent=0)
     # λ at each row over `decay`; `flat_shares`; and 1 if the fitted rows were all positive.
-    _local_decay: Array = _fitted("rows", absent=1)
-    _flat: Array = _fitted("rows", absent=0)
-    _positive: Array = _fitted(absent=0)
+    _local_decay: Float[Array, "*batch rows"] = _fitted("rows", absent=1)
+    _flat: Float[Array, "*batch rows"] = _fitted("rows", absent=0)
+    _positive: Float[Array, "*batch"] = _fitted(absent=0)
 
     def pooled(self) -> "Auto":
         """One frozen `Auto` for all the tables of a batch, from the fit to each.
@@ -189,7 +190,7 @@ class Auto(TableMethod):
             for value in [getattr(self, name)]
         }
 
-    def _check_values(self, t_ant: Array | np.ndarray) -> None:
+    def _check_values(self, t_ant: Float[Array, "... rows"] | np.ndarray) -> None:
         logarithmic = None if self._needs_table() else concrete(self.logarithmic)
         if logarithmic is None or not logarithmic.any():
             return
@@ -204,7 +205,7 @@ class Auto(TableMethod):
                 "fit it afresh with Auto()"
             )
 
-    def _require_grid(self, grid: Array) -> None:
+    def _require_grid(self, grid: Rows) -> None:
         given, own, rows = concrete(grid), concrete(self.nu), np.shape(self.nu)[-1]
         if rows != len(grid) or not (
             given is None or own is None or _same_grid(np.sort(given), own)

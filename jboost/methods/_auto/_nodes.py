@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from jboost._numerics import padding, spline
 from jboost._numerics.spline import BLOCK
+from jboost._support.arrays import Observed, Rows, Scalar
 
 # Without nodes of its own a gap, or a step of a sparse table, is bridged with false certainty.
 _LEAST_EXTRA = 48
@@ -49,12 +50,12 @@ class Nodes(NamedTuple):
     rows: Int[Array, "rows"]
     below: Int[Array, "nodes"]
     mask: Bool[Array, "rows"]
-    step: Float[Array, "rows"]
-    lowest: Array
-    span: Array
+    step: Rows
+    lowest: Scalar
+    span: Scalar
 
     @staticmethod
-    def of(grid: Float[Array, "rows"]) -> "Nodes":
+    def of(grid: Rows) -> "Nodes":
         grid = lax.stop_gradient(grid)
         logs, mask = jnp.log(grid / grid[0]), padding.mask(grid)
         x, last = jnp.where(grid < grid[-1], logs / logs[-1], 1), mask.sum() - 1
@@ -74,37 +75,39 @@ class Nodes(NamedTuple):
         step = (x[high] - x[low]) / (high - low)
         return Nodes(merged, rows, below, mask, step, grid[0], logs[-1])
 
-    def position(self, nu: Array) -> Array:
+    def position(self, nu: Observed) -> Observed:
         return jnp.log(nu / self.lowest) / self.span
 
-    def scatter(self, values: Float[Array, "rows"]) -> Float[Array, "nodes"]:
+    def scatter(self, values: Rows) -> Float[Array, "nodes"]:
         """Each row's value at its node, with zeros at the others."""
         is_row = self.rows[self.below] == jnp.arange(len(self.x))
         return jnp.where(is_row, (values * self.mask)[self.below], 0)
 
-    def interpolate(self, values: Float[Array, "rows"]) -> Float[Array, "nodes"]:
+    def interpolate(self, values: Rows) -> Float[Array, "nodes"]:
         pair = jnp.minimum(self.below + np.array([[0], [1]]), len(self.rows) - 1)
         (left, right), (below, above) = self.x[self.rows[pair]], values[pair]
         return below + (above - below) * (self.x - left) / jnp.where(right > left, right - left, 1)
 
-    def block_decay(self, decay: Float[Array, "rows"]) -> Float[Array, "blocks"]:
+    def block_decay(self, decay: Rows) -> Float[Array, "blocks"]:
         """λ in each block of the spline."""
         typical = jnp.exp(self.interpolate(jnp.log(decay)).reshape(-1, BLOCK).mean(1))
         return jnp.minimum(typical, _MOST_DECAY_IN_A_BLOCK / spline.block_lengths(self.x))
 
 
-def fitted_rows(flat: Float[Array, "rows"], mask: Bool[Array, "rows"]) -> Int[Array, "rows"]:
+def fitted_rows(flat: Rows, mask: Bool[Array, "rows"]) -> Int[Array, "rows"]:
     """The indices of the rows that the spline is fitted to, padded with the last of them."""
     fitted = mask & (flat <= 0)
     return jnp.argsort(~fitted)[jnp.minimum(jnp.arange(len(flat)), fitted.sum() - 1)]
 
 
-def nearest_fitted(flat: Float[Array, "rows"]) -> Int[Array, "rows"]:
+def nearest_fitted(flat: Rows) -> Int[Array, "rows"]:
     """For each row, the place among `fitted_rows` of itself or of the one before it."""
     return jnp.maximum(jnp.cumsum(flat <= 0) - 1, 0)
 
 
-def equal_runs(t_ant: Array, mask: Array) -> tuple[Int[Array, "rows"], Int[Array, "rows"]]:
+def equal_runs(
+    t_ant: Rows, mask: Bool[Array, "rows"]
+) -> tuple[Int[Array, "rows"], Int[Array, "rows"]]:
     """The first and the last row of the run of equal values that each row is in."""
     row, changes = jnp.arange(len(t_ant)), jnp.diff(t_ant) != 0
     first = lax.cummax(jnp.where(jnp.append(True, changes), row, 0))
@@ -112,7 +115,7 @@ def equal_runs(t_ant: Array, mask: Array) -> tuple[Int[Array, "rows"], Int[Array
     return first, lax.cummin(ends, reverse=True)
 
 
-def rounding_step(t_ant: Float[Array, "rows"]) -> Float[Array, "rows"]:
+def rounding_step(t_ant: Rows) -> Rows:
     """The most that the last printed digit of each value can be worth.
 
     No difference, of any order, is smaller than that digit unless it is zero. It is worth the same
@@ -127,7 +130,7 @@ def rounding_step(t_ant: Float[Array, "rows"]) -> Float[Array, "rows"]:
     return jnp.maximum(least.min(), relative)
 
 
-def flat_shares(grid: Array, t_ant: Array, excess: Array) -> Float[Array, "rows"]:
+def flat_shares(grid: Rows, t_ant: Rows, excess: Rows) -> Rows:
     """On a flat row, how much of the next step is flat too, and elsewhere zero.
 
     Within a run that is 1. At its edge it ends where the rows beyond would meet its value. It is

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jboost._numerics import padding
+from jboost._support.arrays import Rows
 from jboost.methods._auto._likelihood import Noise, level_stiffness, log_variance_step
 from jboost.methods._auto._nodes import equal_runs, rounding_step
 
@@ -60,7 +61,7 @@ class Differences(NamedTuple):
     mask: Bool[Array, "windows"]
 
     @staticmethod
-    def on(x: Float[Array, "rows"], order: int = ORDER) -> "Differences":
+    def on(x: Rows, order: int = ORDER) -> "Differences":
         """Fewer rows than a window needs give one difference of a lower order."""
         first, last_first = jnp.arange(len(x) - order), padding.last_row(x) - order
         rows = jnp.arange(order + 1)[:, None] + jnp.minimum(first, jnp.maximum(last_first, 0))
@@ -71,19 +72,19 @@ class Differences(NamedTuple):
             rows, weights / jnp.linalg.norm(weights, axis=0), first <= jnp.maximum(last_first, 0)
         )
 
-    def of(self, y: Float[Array, "rows"]) -> Float[Array, "windows"]:
+    def of(self, y: Rows) -> Float[Array, "windows"]:
         return (self.weights * y[self.rows]).sum(0)
 
-    def variance(self, variance: Float[Array, "rows"]) -> Float[Array, "windows"]:
+    def variance(self, variance: Rows) -> Float[Array, "windows"]:
         """That of the differences, from that of independent rows."""
         return (self.weights**2 * variance[self.rows]).sum(0)
 
-    def at_rows(self, values: Float[Array, "windows"]) -> Float[Array, "rows"]:
+    def at_rows(self, values: Float[Array, "windows"]) -> Rows:
         """Each window's value at its middle row, and the outermost ones at the ends."""
         return jnp.pad(values, len(self.rows) // 2, mode="edge")
 
 
-def despiked(sizes: Float[Array, "rows"], x: Array) -> Float[Array, "rows"]:
+def despiked(sizes: Rows, x: Rows) -> Rows:
     """So that an outlier does not set the scale of the errors."""
     last = padding.last_row(x)
     around = abs(jnp.minimum(jnp.arange(len(sizes)), last) + np.arange(-2, 3)[:, None])
@@ -91,14 +92,14 @@ def despiked(sizes: Float[Array, "rows"], x: Array) -> Float[Array, "rows"]:
     return jnp.minimum(sizes, _SPIKE * median)
 
 
-def envelope(log_nu: Float[Array, "rows"], size: Float[Array, "rows"]) -> Float[Array, "rows"]:
+def envelope(log_nu: Rows, size: Rows) -> Rows:
     """The least curve above `size` that is nowhere steep. It bridges the changes of sign."""
     log_size, slope = jnp.log(size + TINY), _STEEPEST * log_nu
     from_below = lax.cummax(log_size + slope) - slope
     return jnp.exp(jnp.maximum(from_below, lax.cummax(log_size - slope, reverse=True) + slope))
 
 
-def estimate(log_nu: Array, windows: Differences, t_ant: Array, y: Array, jacobian: Array) -> Noise:
+def estimate(log_nu: Rows, windows: Differences, t_ant: Rows, y: Rows, jacobian: Rows) -> Noise:
     """The noise of `y`, a function of `t_ant` with that Jacobian."""
     size = despiked(abs(t_ant) * jacobian, log_nu)
     floor = _tail_variance(log_nu, windows, y, size)
@@ -119,7 +120,7 @@ def estimate(log_nu: Array, windows: Differences, t_ant: Array, y: Array, jacobi
     return Noise(shape, windows.at_rows(level), floor)
 
 
-def _tail_variance(log_nu: Array, windows: Differences, y: Array, size: Array) -> Array:
+def _tail_variance(log_nu: Rows, windows: Differences, y: Rows, size: Rows) -> Rows:
     """`size` is what a relative error of 1 in the table would do to `y`."""
     outline = envelope(log_nu, size + _TAIL_SHARE * despiked(abs(y), log_nu))
     sizes = jnp.sqrt(windows.variance(size**2))
@@ -129,7 +130,7 @@ def _tail_variance(log_nu: Array, windows: Differences, y: Array, size: Array) -
     return (outline * (_TAIL_SHARE * near_the_peak + _PRECISION)) ** 2
 
 
-def _rounding_variance(log_nu: Array, t_ant: Array) -> Array:
+def _rounding_variance(log_nu: Rows, t_ant: Rows) -> Rows:
     """Rounding to few digits leaves runs of equal values, each worth only one measurement."""
     mask = padding.mask(log_nu)
     first, last = equal_runs(t_ant, mask)
@@ -141,7 +142,7 @@ def _rounding_variance(log_nu: Array, t_ant: Array) -> Array:
     return jnp.where(rounded, quantum**2 / 12 * (last - first), 0)
 
 
-def _shapes(log_nu: Array, size: Array, jacobian: Array) -> Float[Array, "mixes rows"]:
+def _shapes(log_nu: Rows, size: Rows, jacobian: Rows) -> Float[Array, "mixes rows"]:
     """Variances that mix a relative error with an absolute one, which is level or falls."""
     relative = size**2 + TINY**2
     falling = jnp.exp(-2 * _FALLING_INDEX * (log_nu - log_nu[0]) * np.array([[0], [1]]))
@@ -152,7 +153,12 @@ def _shapes(log_nu: Array, size: Array, jacobian: Array) -> Float[Array, "mixes 
     return (relative + jnp.exp(shares)[..., None] * absolute).reshape(-1, len(size))
 
 
-def _best_shape(shapes: Array, windows: Differences, squares: Array, least: Array) -> Array:
+def _best_shape(
+    shapes: Float[Array, "mixes rows"],
+    windows: Differences,
+    squares: Float[Array, "windows"],
+    least: Float[Array, "windows"],
+) -> Rows:
     """The shape that best explains the squared differences, at its best scale."""
 
     def cost_and_scale(shape: Array) -> tuple[Array, Array]:
@@ -180,7 +186,7 @@ def _tempered(squares: Array) -> Array:
     return (_STUDENT_DEGREES + 1) * squares / (_STUDENT_DEGREES + squares)
 
 
-def outlier_errors(windows: Differences, y: Array, variance: Array) -> Float[Array, "rows"]:
+def outlier_errors(windows: Differences, y: Rows, variance: Rows) -> Rows:
     """A σ that leaves almost no weight to each row that alone explains the differences near it."""
     weights = windows.mask * windows.weights * lax.rsqrt(windows.variance(variance))
     scores = (weights * y[windows.rows]).sum(0)
@@ -193,7 +199,7 @@ def outlier_errors(windows: Differences, y: Array, variance: Array) -> Float[Arr
     return jnp.where(alone, _OUTLIER_DISCOUNT * abs(error), 0)
 
 
-def corners(x: Array, high: Differences, y: Array, variance: Array) -> Bool[Array, "rows"]:
+def corners(x: Rows, high: Differences, y: Rows, variance: Rows) -> Bool[Array, "rows"]:
     """The rows at the heart of differences that stand out, and do not shrink with their order."""
     low, sizes = Differences.on(x, ORDER // 2), abs(high.of(y))
     stands_out = high.mask & (sizes**2 > _STANDS_OUT**2 * high.variance(variance))
@@ -204,5 +210,5 @@ def corners(x: Array, high: Differences, y: Array, variance: Array) -> Bool[Arra
     )
 
 
-def _largest_nearby(values: Array) -> Array:
+def _largest_nearby(values: Rows) -> Rows:
     return lax.reduce_window(values, -jnp.inf, lax.max, (ORDER + 1,), (1,), "SAME")

@@ -16,6 +16,7 @@ from jboost._numerics import blocks, loops, padding, series, spline, stencils, t
 from jboost._physics import harmonics
 from jboost._physics.harmonics import Multipoles, lorentz_factor
 from jboost._physics.observer import Observer
+from jboost._support.arrays import Observed, PerEll, Rows, Scalar
 from jboost._support.compiling import VALUES_AT_ONCE, compiled, concrete
 from jboost.methods import _grid
 from jboost.methods._auto import _linear_map, _method, _nodes
@@ -44,6 +45,8 @@ _WIDEST_END = 0.04
 # A nonlinear series is slow to compile, so it stops this many terms past lmax, or at this many.
 _SPARE_TERMS, _FEWEST_TERMS = 3, 9
 
+Terms = Float[Array, "orders n"]  # of a Taylor series in w
+
 
 class Model(NamedTuple):
     """A frozen fit on the `rows` of the table that its spline is fitted to."""
@@ -53,18 +56,18 @@ class Model(NamedTuple):
     fields: dict[str, Array]
 
     @staticmethod
-    def of(fields: dict[str, Array], grid: Float[Array, "rows"]) -> "Model":
+    def of(fields: dict[str, Array], grid: Rows) -> "Model":
         rows = _nodes.fitted_rows(fields["_flat"], padding.mask(grid))
         return Model(rows, Nodes.of(grid[rows]), _method.map_rows(lambda x: x[rows], fields))
 
-    def prior(self, rise: Float[Array, "rows"]) -> spline.Prior:
+    def prior(self, rise: Rows) -> spline.Prior:
         """`rise` is added to ln(power)."""
         nodes, fields = self.nodes, self.fields
         decay = nodes.block_decay(fields["decay"] * fields["_local_decay"])
         log_power = nodes.interpolate(fields["log_power"] + rise)
         return spline.Prior(nodes.x, log_power, decay, fields["start"].at[0].add(rise[0]))
 
-    def finest_detail(self) -> Float[Array, "rows"]:
+    def finest_detail(self) -> Rows:
         """Half a period, in x, at the frequency where the prior's spectrum meets the noise's."""
         step, noise = self.nodes.step, self.fields["noise"] / self.fields["scale"]
         log_ratio = self.fields["log_power"] - jnp.log(step) - 2 * jnp.log(noise)
@@ -74,11 +77,11 @@ class Model(NamedTuple):
 class Factored(NamedTuple):
     """The spline, factored: from a table to Taylor coefficients in w at each observed frequency."""
 
-    q: Float[Array, "blocks equations unknowns"]
+    q: spline.Q
     block: Int[Array, "n"]
     terms: Float[Array, "orders unknowns n"]
 
-    def mean(self, solved: Float[Array, "blocks unknowns"]) -> Float[Array, "orders n"]:
+    def mean(self, solved: Float[Array, "blocks unknowns"]) -> Terms:
         return (self.terms * solved[self.block].T).sum(1)
 
     def spread(self) -> Float[Array, "orders unknowns n"]:
@@ -99,8 +102,8 @@ class SplinePlan(Plan):
         flat: the frequencies on a flat piece, which take the value of the row `nearest`.
     """
 
-    grid: Float[Array, "rows"]
-    nu: Float[Array, "n"]
+    grid: Rows
+    nu: Observed
     observer: Observer
     fields: dict[str, Array]
     model: Model
@@ -110,10 +113,10 @@ class SplinePlan(Plan):
     nearest: Int[Array, "n"]
     spaces: tuple[str, ...] = eqx.field(static=True)
 
-    def __call__(self, t_ant: Array) -> Multipoles:
+    def __call__(self, t_ant: Rows) -> Multipoles:
         return self.with_misfit()(t_ant, None)[0]
 
-    def with_misfit(self) -> Callable[[Array, Array | None], tuple[Multipoles, Misfit]]:
+    def with_misfit(self) -> Callable[[Rows, Rows | None], tuple[Multipoles, Misfit]]:
         own, other = jax.vmap(Factored.spread)(self.splines)
         errors = jnp.concatenate([math.sqrt(_OWN_VARIANCE) * own, other, self.unseen], 1)
         moments = harmonics.legendre_moments(self.observer.lmax, len(own) - 1)
@@ -149,7 +152,7 @@ class SplinePlan(Plan):
 
         return of_one
 
-    def total(self, t_ant: Array) -> Array:
+    def total(self, t_ant: Rows) -> PerEll:
         sky = self.sky(self.fit.mean(spline.solve(self.fit.q, self._weighted(t_ant))))
         return self.project(self._with_flats(sky, t_ant)).total()
 
@@ -182,25 +185,25 @@ class SplinePlan(Plan):
         path = series.padded([sideways, -self.observer.beta * sideways], len(terms))
         return self.nu * jnp.stack(taylor.propagate(field, list(terms), path))
 
-    def constant(self) -> Float[Array, "orders n"]:
+    def constant(self) -> Terms:
         """The series of a spline that is 1."""
         return jnp.zeros_like(self.unseen[:, 0]).at[0].set(1)
 
-    def project(self, sky: Float[Array, "orders n"]) -> Multipoles:
+    def project(self, sky: Terms) -> Multipoles:
         moments = harmonics.legendre_moments(self.observer.lmax, len(sky) - 1)
         return Multipoles(*harmonics.from_series(sky, moments, self.observer.beta), self.valid)
 
-    def _of_excess(self, terms: Array) -> Array:
+    def _of_excess(self, terms: Float[Array, "orders ..."]) -> Float[Array, "orders ..."]:
         """The series times ν/ν′, which is geometric."""
         lag = np.subtract.outer(*[np.arange(len(terms))] * 2)
         powers = spline.power(self.observer.beta, np.maximum(lag, 0)) * (lag >= 0)
         return jnp.tensordot(powers / lorentz_factor(self.observer.beta), terms, 1)
 
-    def _with_flats(self, sky: Array, t_ant: Array) -> Array:
+    def _with_flats(self, sky: Terms, t_ant: Rows) -> Terms:
         excess = self.observer.excess(t_ant[self.nearest], self.grid[self.nearest])
         return jnp.where(self.flat, self._of_excess(self.constant()) * excess, sky)
 
-    def _weighted(self, t_ant: Float[Array, "rows"]) -> Float[Array, "nodes"]:
+    def _weighted(self, t_ant: Rows) -> Float[Array, "nodes"]:
         def into(space: str, chosen: Array | bool) -> Array:
             values = jnp.where(chosen, t_ant[self.model.rows], 1)
             return _method.into(space, values, self.grid[self.model.rows], self.observer)
@@ -208,8 +211,12 @@ class SplinePlan(Plan):
         return self.model.nodes.scatter(self._in_chosen_space(into) / self.model.fields["noise"])
 
     def _misfit(
-        self, t_ant: Array, weighted: Array, stated: Array, solved: Array
-    ) -> tuple[Misfit, Array, Array]:
+        self,
+        t_ant: Rows,
+        weighted: Float[Array, "nodes"],
+        stated: Float[Array, "nodes"],
+        solved: Float[Array, "blocks unknowns"],
+    ) -> tuple[Misfit, Bool[Array, "n"], Observed]:
         """Hold the table against the fit. Gives `valid` too, and a factor on σ.
 
         For a table that the prior suits, the squares of all the whitened residuals, the impulses'
@@ -241,7 +248,7 @@ class SplinePlan(Plan):
         misfit = Misfit(fields["noise"] * residual, ratio, (missed > 1).any())
         return misfit, self.valid & ~(missed > 2), widening
 
-    def _sky_and_response(self, fit: Array, error: Array) -> tuple[Array, Array]:
+    def _sky_and_response(self, fit: Terms, error: Observed) -> tuple[Terms, Terms]:
         """The sky's series, and that of its derivative with respect to the spline's value."""
         if self.linear:
             return self.sky(fit), fit
@@ -283,7 +290,7 @@ class FittedSpline(TableMethod):
     def _padded_rows(self, rows: int) -> int:
         return _method.padded_rows(rows)
 
-    def _plan(self, grid: Array, nu: Array, observer: Observer) -> SplinePlan:
+    def _plan(self, grid: Rows, nu: Observed, observer: Observer) -> SplinePlan:
         grid, nu = loops.varying((grid, nu), self.fields)
         fields = _method.with_rows(self.fields, len(grid))
         model, sideways = Model.of(fields, grid), lorentz_factor(observer.beta) * nu
@@ -326,7 +333,7 @@ class FittedSpline(TableMethod):
         return SplinePlan(grid, nu, observer, *parts, valid=valid)
 
 
-def _on_flats(shares: Array, grid: Array, nu: Array) -> tuple[Bool[Array, "n"], Int[Array, "n"]]:
+def _on_flats(shares: Rows, grid: Rows, nu: Observed) -> tuple[Bool[Array, "n"], Int[Array, "n"]]:
     """Which frequencies are on a flat piece, and a row of that piece."""
     below = jnp.clip(jnp.searchsorted(grid, nu) - 1, 0, padding.last_row(grid) - 1)
     along = jnp.clip(jnp.log(nu / grid[below]) / jnp.log(grid[below + 1] / grid[below]), 0, 1)
@@ -334,7 +341,7 @@ def _on_flats(shares: Array, grid: Array, nu: Array) -> tuple[Bool[Array, "n"], 
     return from_below | (abs(shares[below + 1]) > 1 - along), below + ~from_below
 
 
-def _clear(fields: dict[str, Array], grid: Array, nu: Array, beta: Array) -> Bool[Array, "n"]:
+def _clear(fields: dict[str, Array], grid: Rows, nu: Observed, beta: Scalar) -> Bool[Array, "n"]:
     """Whether the Doppler shift stays clear of the ends, gaps, corners and outliers."""
     gaps = _grid.beside_gaps(jnp.log(grid))
     edges = jnp.diff(fields["_flat"] != 0)
@@ -345,7 +352,7 @@ def _clear(fields: dict[str, Array], grid: Array, nu: Array, beta: Array) -> Boo
     return (between == 0) & _grid.trusted(grid, gaps, jnp.asarray(_CLEAR_ROWS), nu, beta)
 
 
-def _to_series(beta: Array, span: Array, terms: int) -> Float[Array, "terms order"]:
+def _to_series(beta: Scalar, span: Scalar, terms: int) -> Float[Array, "terms order"]:
     """Taylor coefficients in w from derivatives in x, where x moves by ln(1 − βw)/span."""
     logarithm, power = np.r_[0, -1 / np.arange(1, terms)], np.eye(terms)[0]
     columns = []
@@ -359,14 +366,14 @@ def _to_series(beta: Array, span: Array, terms: int) -> Float[Array, "terms orde
     )
 
 
-def _truncation(sky: Float[Array, "orders n"]) -> Float[Array, "orders n"]:
+def _truncation(sky: Terms) -> Terms:
     """A series as large as the terms that `sky` leaves out, which matter only at a large β."""
     last, before = lax.stop_gradient((abs(sky[-2:]).sum(0), abs(sky[-4:-2]).sum(0)))
     ratio = jnp.where(last < before, last / before, 1)
     return sky * (np.arange(len(sky)) >= len(sky) - 2)[:, None] * _TAIL_SAFETY * ratio
 
 
-def _norm(columns: Float[Array, "ells parts n"]) -> Float[Array, "ells n"]:
+def _norm(columns: Float[Array, "ells parts n"]) -> PerEll:
     """With no underflow, and a gradient at zero."""
     largest = lax.stop_gradient(abs(columns).max(1))
     some = largest > 1e-290
@@ -397,8 +404,8 @@ class Curve(eqx.Module):
     nodes: Nodes
     coefficients: Float[Array, "nodes order"]
     table: Float[Array, "2 rows"]
-    flat: Float[Array, "rows"]
-    logarithmic: Array
+    flat: Rows
+    logarithmic: Scalar
 
     def __call__(self, nu: Array) -> Array:
         flat, row = _on_flats(self.flat, self.table[0], lax.stop_gradient(nu))
@@ -415,7 +422,7 @@ def curve_of(table: Table, antenna: Observer) -> Curve:
 
 
 @compiled
-def _curve(fields: dict[str, Array], grid: Array, t_ant: Array) -> Curve:
+def _curve(fields: dict[str, Array], grid: Rows, t_ant: Rows) -> Curve:
     model, t_ant = Model.of(fields, fields["nu"]), ascending(t_ant, grid)
     nodes, chosen, y = model.nodes, fields["logarithmic"] > 0, t_ant[model.rows]
     y = jnp.where(chosen, jnp.log(jnp.where(chosen, y, 1)), y)

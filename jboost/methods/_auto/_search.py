@@ -12,9 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jboost._numerics import loops, spline
+from jboost._support.arrays import Rows
 from jboost.methods._auto import _artefacts, _noise
 from jboost.methods._auto._artefacts import Bins, Scales, Sweep, either
 from jboost.methods._auto._likelihood import Fit, Noise, maximise
@@ -67,18 +68,25 @@ class Problem(NamedTuple):
     estimated: Noise
     sigma: Float[Array, "2 rows"]
     accuracy: Float[Array, "2 rows"]
-    has_sigma: Array
-    has_accuracy: Array
+    has_sigma: Bool[Array, ""]
+    has_accuracy: Bool[Array, ""]
 
-    def is_short(self) -> Array:
+    def is_short(self) -> Bool[Array, ""]:
         return self.nodes.mask.sum() <= _SHORT
 
-    def exceeds_sigma(self, error: Array, sigma: Array) -> Array:
+    def exceeds_sigma(self, error: Rows, sigma: Rows) -> Bool[Array, ""]:
         return (error > _EXCEEDS * sigma).mean(-1, where=self.nodes.mask) > _PLAIN_SHARE
 
-    def sigma_suffices(self) -> Array:
+    def sigma_suffices(self) -> Bool[Array, ""]:
         scatter = jnp.sqrt(self.estimated.variance())
         return self.has_sigma & ~self.exceeds_sigma(scatter, self.sigma).all()
+
+    def first_variance(self, noise: Noise) -> Float[Array, "... rows"]:
+        return jnp.where(self.sigma_suffices(), noise.floor, noise.variance())
+
+    def has_outliers(self, given: Int[Array, ""]) -> Bool[Array, ""]:
+        """In an exact reading of a short table, a lone row is a feature."""
+        return (given == 0) | ~self.is_short()
 
 
 class Best(NamedTuple):
@@ -91,8 +99,8 @@ class Best(NamedTuple):
     """
 
     fit: Fit
-    transform: Array
-    given: Array
+    transform: Int[Array, ""]
+    given: Int[Array, ""]
     scores: Float[Array, "2"]
     cutoffs: Float[Array, "2 nodes"]
     errors: Float[Array, "2 rows"]
@@ -102,10 +110,10 @@ class Findings(NamedTuple):
     """`artefacts` and `hidden`, a smooth error, are shares of the table's largest value."""
 
     best: Best
-    artefacts: Float[Array, "rows"]
-    hidden: Float[Array, "rows"]
-    doubt: Float[Array, "rows"]
-    white: Array
+    artefacts: Rows
+    hidden: Rows
+    doubt: Rows
+    white: Bool[Array, ""]
     outliers: Bool[Array, "rows"]
 
 
@@ -119,11 +127,11 @@ def search(problem: Problem) -> Findings:
     return _with_both_readings(problem, found)
 
 
-def _turn(problem: Problem, before: Findings, last: Array) -> Findings:
+def _turn(problem: Problem, before: Findings, last: Bool[Array, ""]) -> Findings:
     again, short, mask = before.artefacts.any(), problem.is_short(), problem.nodes.mask
     noises = problem.estimated.plus(problem.sigma).plus(problem.accuracy)
     noises = either(again, _with_artefacts(problem, noises, before), noises)
-    variances = jnp.where(problem.sigma_suffices(), noises.floor, noises.variance())
+    variances = problem.first_variance(noises)
     outliers = jax.vmap(_noise.outlier_errors, (None, 0, 0))(problem.windows, problem.ys, variances)
 
     readings = jnp.stack([~problem.sigma_suffices(), short | problem.sigma_suffices()])
@@ -143,19 +151,20 @@ def _turn(problem: Problem, before: Findings, last: Array) -> Findings:
     hidden = (1 - best.given) * _artefacts.hidden_error(sweep, problem.bins, scales)
     counts = ~problem.has_sigma | problem.has_accuracy | (best.given == 0)
     counts |= problem.exceeds_sigma(artefacts / _EXCEEDS, problem.sigma[k])
-    seen = counts * artefacts / problem.jacobians[k], hidden / problem.jacobians[k], counts * doubt
-    kept = either(last, (*before[1:4], before.white & ~again), (*seen, white))
-    return Findings(best, *kept, outliers[k] * (1 - best.given * short) > 0)
+    artefacts, hidden = jnp.stack([counts * artefacts, hidden]) / problem.jacobians[k]
+    kept = before.artefacts, before.hidden, before.doubt, before.white & ~again
+    found = either(last, kept, (artefacts, hidden, counts * doubt, white))
+    return Findings(best, *found, problem.has_outliers(best.given) & (outliers[k] > 0))
 
 
 def _run(
     problem: Problem,
     best: Best,
-    wanted: Array,
+    wanted: Bool[Array, "jobs"],
     noises: Noise,
-    outliers: Array,
-    sweeps: Array,
-    again: Array,
+    outliers: Float[Array, "2 rows"],
+    sweeps: Bool[Array, ""],
+    again: Bool[Array, ""],
 ) -> tuple[Best, Sweep, Scales]:
     """The wanted jobs in order, which are the cold starts and the warm one; then the sweep."""
     nodes, bins, jobs = problem.nodes, problem.bins, np.arange(_WARM + 1)
@@ -177,11 +186,8 @@ def _run(
             scales = Scales.of(best.fit, bins, problem.sizes[best.transform], problem.has_accuracy)
             variance = scales.variance + scales.added_error(bins, sweep.next_heights()) ** 2
             below = either(sweep.started(), fit, best.fit)
-            return (
-                below._replace(noise=Noise.fixed(variance)),
-                sweep.started() * _LEVEL_STEPS,
-                scales,
-            )
+            steps = sweep.started() * _LEVEL_STEPS
+            return below._replace(noise=Noise.fixed(variance)), steps, scales
 
         def typed(start: Fit, steps: Array | int, scales: Scales) -> tuple[Fit, Array, Scales]:
             return loops.varying((start, jnp.asarray(steps, int), scales), problem.ys)
@@ -204,18 +210,17 @@ def _run(
     return loops.while_loop(unfinished, advance, (job_after(-1), best, *unswept, best.fit))[1:4]
 
 
-def _cold(problem: Problem, job: Array, noises: Noise, outliers: Array) -> Fit:
+def _cold(
+    problem: Problem, job: Int[Array, ""], noises: Noise, outliers: Float[Array, "2 rows"]
+) -> Fit:
     """A spline that nearly interpolates. From there the likelihood smooths away only noise."""
     nodes, (k, given, decay) = problem.nodes, jnp.asarray(_STARTS)[job]
-    # In an exact reading of a short table, a lone row is a feature.
-    noise = Noise(*(part[k] for part in noises)).plus(
-        outliers[k] * (1 - given * problem.is_short())
-    )
+    noise = Noise(*(part[k] for part in noises)).plus(outliers[k] * problem.has_outliers(given))
     steps = jnp.diff(nodes.x[nodes.rows], prepend=0.0, append=1.0)
     decay = jnp.maximum(
         decay / jnp.maximum(nodes.step, _WIDE_STEP * jnp.maximum(steps[1:], steps[:-1])), 1
     )
-    variance = jnp.where(problem.sigma_suffices(), noise.floor, noise.variance())
+    variance = problem.first_variance(noise)
     squares = (_COLD_CUTOFF / nodes.step) ** 2 + decay**2
     log_power = nodes.interpolate(jnp.log(variance * nodes.step) + spline.ORDER * jnp.log(squares))
     start = jnp.stack([0, _COLD_CUTOFF / 3 / nodes.step[0]])
@@ -224,7 +229,7 @@ def _cold(problem: Problem, job: Array, noises: Noise, outliers: Array) -> Fit:
     return Fit(problem.ys[k], noise, log_power, decay, start, *untried)
 
 
-def _decaying(fit: Fit, nodes: Nodes, has_artefacts: Array) -> Fit:
+def _decaying(fit: Fit, nodes: Nodes, has_artefacts: Bool[Array, ""]) -> Fit:
     """A prior with more decay and the same cut-off frequencies."""
     typical, cutoff = jnp.exp(jnp.trapezoid(jnp.log(fit.cutoff), nodes.x)), fit.cutoff[nodes.rows]
     # Where the spline follows every row, as at a corner, it needs twice the decay to stay tame.
@@ -237,9 +242,9 @@ def _decaying(fit: Fit, nodes: Nodes, has_artefacts: Array) -> Fit:
     return fit._replace(log_power=fit.log_power + change, decay=decay)
 
 
-def _compared(problem: Problem, best: Best, job: Array, fit: Fit) -> Best:
+def _compared(problem: Problem, best: Best, job: Int[Array, ""], fit: Fit) -> Best:
     is_warm = job == _WARM
-    k, given = jnp.where(is_warm, jnp.stack(best[1:3]), jnp.asarray(_STARTS)[job, :2])
+    k, given = either(is_warm, (best.transform, best.given), (*jnp.asarray(_STARTS)[job, :2],))
     missed = ((fit.residual / problem.jacobians[k]) ** 2).mean(where=problem.nodes.mask)
     odds = jnp.where(problem.has_sigma | problem.has_accuracy, _ODDS_IF_STATED, _ODDS)
     cost = odds + _ODDS * jnp.log1p(missed / _LARGE_ERROR**2)
@@ -251,7 +256,7 @@ def _compared(problem: Problem, best: Best, job: Array, fit: Fit) -> Best:
     own = (jnp.arange(2) == given) & (score > best.scores)
     error = jnp.sqrt(fit.noise.variance()) / problem.jacobians[k]
     return Best(
-        *either(better, (fit, k, given), best[:3]),
+        *either(better, (fit, k, given), (best.fit, best.transform, best.given)),
         jnp.where(own, score, best.scores),
         jnp.where(own[:, None], fit.cutoff, best.cutoffs),
         jnp.where(own[:, None], error, best.errors),
