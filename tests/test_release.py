@@ -11,6 +11,7 @@ import shutil
 from pathlib import Path
 
 import equinox as eqx
+import numpy as np
 import pytest
 from truth import peak_error
 
@@ -29,6 +30,15 @@ def test_a_stored_frozen_auto_still_gives_its_stored_result(name):
     out = jboost.boost(table, method=stored.method, lmax=stored.lmax)
     assert peak_error(out.delta_a, stored.delta_a).max() < 1e-9
     assert peak_error(out.sigma, stored.sigma).max() < 1e-6
+
+
+def test_the_last_row_before_a_corner_does_not_amplify_rounding():
+    """Or a stored fit would give other values on another machine."""
+    stored = jboost.load_result(FIXTURES / "auto_3.npz")
+    table = jboost.read_table(FIXTURES / "auto_3.txt")
+    moved = np.nextafter(table.nu, np.random.default_rng(0).normal(size=40) * np.inf)
+    out = jboost.boost(jboost.Table(moved, table.t_ant), method=stored.method, lmax=2)
+    assert peak_error(out.delta_a, stored.delta_a).max() < 1e-9
 
 
 def test_a_method_of_version_2_keeps_what_auto_was_told_and_found():

@@ -71,6 +71,15 @@ def test_damage_corrupts_only_its_neighbourhood(damage, expected):
     assert rms_error(out.delta_a[2, ::4][far], expected[2, far]) < 0.002
 
 
+@pytest.mark.parametrize("seed", range(1, 6))
+def test_a_spike_costs_the_rest_of_the_table_no_digits(seed):
+    t_ant = noisy(seed=seed) + 0.05 * (abs(ROW - 300.5) < 1)
+    out = jboost.boost(Table(NU, t_ant))
+    moved = np.nextafter(NU, np.random.default_rng(0).normal(size=len(NU)) * np.inf)
+    again = jboost.boost(Table(moved, t_ant), method=out.method)
+    assert peak_error(again.delta_a[:3, 20:220], out.delta_a[:3, 20:220]).max() < 1e-6
+
+
 def test_zeros_give_zeros():
     out = jboost.boost(Table(NU, np.zeros(len(NU))))
     assert not out.delta_a.any() and np.isfinite(out.sigma).all()

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from cases import by_quadrature, history, radio, switched
 from scipy.interpolate import CubicSpline
-from truth import NU21, peak_error, rms_error
+from truth import NU21, rms_error
 
 import jboost
 from jboost import JboostError, JboostWarning, Table, methods, spectra
@@ -235,11 +235,9 @@ def test_pooled_on_half_of_the_21cmfast_models_it_serves_the_others(real_data):
     assert np.all(np.median(rms_error(found, own.delta_a[50:]), axis=0)[1:] < [0.02, 0.1])
 
 
-@pytest.mark.parametrize("end", [1e8, 1.3e8])
-def test_rounding_of_the_grid_is_not_amplified_at_a_corner(end):
-    """Or a stored fit would give other values on another machine."""
-    nu = NU[::3]
-    t_ant = ending(end)(nu) * (1 + 1e-3 * normal(len(nu)))
-    out = boosted(nu, t_ant)
-    again = boosted(np.nextafter(nu, normal(len(nu)) * np.inf), t_ant, method=out.method)
-    assert peak_error(again.delta_a, out.delta_a).max() < 1e-9
+@pytest.mark.parametrize("rows", [17, 29, 40])
+def test_a_gentle_approach_to_zeros_is_not_taken_for_rounding(rows):
+    """The step into the run is the table's smallest, but the others are not its multiples."""
+    nu = np.linspace(45e6, 200e6, rows)
+    out = boosted(nu, ending(1.3e8)(nu) * (1 + 1e-3 * normal(rows)))
+    assert not out.delta_a[:, nu > 1.4e8].any()

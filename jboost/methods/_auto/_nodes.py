@@ -19,8 +19,9 @@ from jboost._support.arrays import Observed, Rows, Scalar
 _LEAST_EXTRA = 48
 # Rows to each side over which a step is averaged: enough to even out a ragged grid.
 _STEP_REACH = 10
-# A block is extrapolated backwards from its end, which loses e^(λ × its length) in precision.
-_MOST_DECAY_IN_A_BLOCK = 12.0
+# A block is extrapolated backwards from its end, which loses about e^(3λ × its length) in
+# precision. A fit keeps that product near the first figure, and no stored one passes the second.
+_SAFE_DECAY, _MOST_DECAY_IN_A_BLOCK = 4.0, 12.0
 # Beside a run that rounding made, the steps are at most this many units of the last digit. A table
 # with more runs than this, zeros apart, is a staircase.
 _FEW = 4
@@ -93,6 +94,9 @@ class Nodes(NamedTuple):
         typical = jnp.exp(self.interpolate(jnp.log(decay)).reshape(-1, BLOCK).mean(1))
         return jnp.minimum(typical, _MOST_DECAY_IN_A_BLOCK / spline.block_lengths(self.x))
 
+    def limited(self, decay: Rows) -> Rows:
+        return jnp.minimum(decay, _SAFE_DECAY / spline.block_lengths(self.x)[self.rows // BLOCK])
+
 
 def fitted_rows(flat: Rows, mask: Bool[Array, "rows"]) -> Int[Array, "rows"]:
     """The indices of the rows that the spline is fitted to, padded with the last of them."""
@@ -118,8 +122,9 @@ def equal_runs(
 def rounding_step(t_ant: Rows) -> Rows:
     """The most that the last printed digit of each value can be worth.
 
-    No difference, of any order, is smaller than that digit unless it is zero. It is worth the same
-    everywhere if the decimals are fixed, and up to ten times its least share of a value if not.
+    Every difference, of any order, is a multiple of that digit, and so is the remainder of one by
+    another. It is worth the same everywhere if the decimals are fixed, and up to ten times its
+    least share of a value if not.
     """
     sizes = jnp.maximum(abs(t_ant[2:]), jnp.maximum(abs(t_ant[1:-1]), abs(t_ant[:-2])))
     first, second = abs(jnp.diff(t_ant[1:])), abs(jnp.diff(t_ant, 2))
@@ -127,7 +132,10 @@ def rounding_step(t_ant: Rows) -> Rows:
         jnp.where(first > 0, first, jnp.inf), jnp.where(second > FLOAT32 * sizes, second, jnp.inf)
     )
     relative = jnp.where(t_ant == 0, 0, 10 * (least / sizes).min() * abs(t_ant))
-    return jnp.maximum(least.min(), relative)
+    times = jnp.round(first / least.min())
+    rest = abs(first - times * least.min())
+    is_real = rest > FLOAT32 * (sizes + times * sizes[least.argmin()])
+    return jnp.maximum(jnp.where(is_real, rest, least.min()).min(), relative)
 
 
 def flat_shares(grid: Rows, t_ant: Rows, excess: Rows) -> Rows:
