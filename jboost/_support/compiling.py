@@ -52,29 +52,33 @@ def compiled(
 
     @functools.wraps(function)
     def call(*arguments: object, small: bool | None = None, **keywords: object) -> Output:
-        leaves, tree = jax.tree.flatten((arguments, keywords))
-        arrays = [leaf if _is_numeric(leaf) else None for leaf in leaves]
-        static = tuple([None if a is b else a for a, b in zip(leaves, arrays, strict=True)])
+        arrays, tree = jax.tree_util.tree_flatten((arguments, keywords))
+        static = []
+        for place in _static_places(tuple(map(type, arrays))):
+            static.append((place, arrays[place]))
+            arrays[place] = None
         # JAX takes compiler options only for the outermost computation.
         if small is not None and tracing((arrays, _probe())):
             small = None
         shapes = tuple([getattr(array, "shape", ()) for array in arrays])
         donated = len(jax.tree.leaves(arguments[0])) if donate else 0
-        program = _program(function, tree, static, shapes, options[small])
+        program = _program(function, tree, tuple(static), shapes, options[small])
         return program(arrays[:donated], arrays[donated:])
 
     return call
 
 
-def _is_numeric(leaf: object) -> bool:
-    return isinstance(leaf, float) or (hasattr(leaf, "dtype") and not isinstance(leaf, str | type))
+@functools.lru_cache(4 * MOST_PROGRAMS)  # since a whole call of an operator takes only 60 µs
+def _static_places(kinds: tuple[type, ...]) -> list[int]:
+    numeric = (issubclass(kind, float) or hasattr(kind, "dtype") for kind in kinds)
+    return [n for n, it_is in enumerate(numeric) if not it_is or issubclass(kinds[n], str | type)]
 
 
 @functools.lru_cache(MOST_PROGRAMS)
 def _program(
     function: Callable[..., Output],
     tree: Any,
-    static: tuple[object, ...],
+    static: tuple[tuple[int, object], ...],
     _shapes: object,
     options: tuple[tuple[str, object], ...],
 ) -> Callable[..., Output]:
@@ -82,7 +86,7 @@ def _program(
 
     @in_plain_modes
     def run(donated: list[Any], others: list[Any]) -> Output:
-        leaves = [b if a is None else a for a, b in zip(donated + others, static, strict=True)]
+        leaves = (dict(enumerate(donated + others)) | dict(static)).values()
         arguments, keywords = jax.tree.unflatten(tree, leaves)
         return function(*arguments, **keywords)
 

@@ -82,7 +82,7 @@ class Factored(NamedTuple):
     terms: Float[Array, "orders unknowns n"]
 
     def mean(self, solved: Float[Array, "blocks unknowns"]) -> Terms:
-        return (self.terms * solved[self.block].T).sum(1)
+        return jnp.einsum("kun,nu->kn", self.terms, solved[self.block])
 
     def spread(self) -> Float[Array, "orders unknowns n"]:
         """A root of the covariance of `mean`, with the independent parts on axis 1."""
