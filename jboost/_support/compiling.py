@@ -68,7 +68,7 @@ def compiled(
     return call
 
 
-@functools.lru_cache(4 * MOST_PROGRAMS)  # since a whole call of an operator takes only 60 µs
+@functools.lru_cache(4 * MOST_PROGRAMS)  # since microseconds count in a call of an operator
 def _static_places(kinds: tuple[type, ...]) -> list[int]:
     numeric = (issubclass(kind, float) or hasattr(kind, "dtype") for kind in kinds)
     return [n for n, it_is in enumerate(numeric) if not it_is or issubclass(kinds[n], str | type)]
