@@ -38,6 +38,7 @@ FACTORIALS = np.cumprod(np.maximum(_K, 1), dtype=float)
 _BINOMIALS = np.array([[math.comb(i, j) for j in _K] for i in _K], float)
 
 Q = Float[Array, "blocks equations unknowns"]
+StateMatrix = Float[Array, "state state"]
 
 
 class Prior(NamedTuple):
@@ -128,13 +129,10 @@ def design_of(prior: Prior) -> Design:
 def factor(prior: Prior, weights: Float[Array, "nodes"]) -> Factors:
     """`weights` is 1/σ at each node, and zero where there is no datum."""
     blocks = (*design_of(prior), weights.reshape(-1, BLOCK, 1), prior.scales())
-    factors: Factors = loops.scan(_absorb, _start_information(prior)[0], blocks)[1]
-    return factors
+    return loops.scan(_absorb, _start_information(prior)[0], blocks)[1]
 
 
-def _absorb(
-    information: Float[Array, "state state"], block: tuple[Array, ...]
-) -> tuple[Float[Array, "state state"], Factors]:
+def _absorb(information: StateMatrix, block: tuple[Array, ...]) -> tuple[StateMatrix, Factors]:
     """From the root of the information on the state before a block, to that on the next."""
     seen, carry, weights, scales = block
     rows = jnp.concatenate([seen * weights, information @ carry]) * scales
@@ -214,7 +212,7 @@ def power(x: Array, exponent: np.ndarray) -> Array:
     return result
 
 
-def _start_information(prior: Prior) -> tuple[Float[Array, "state state"], Scalar]:
+def _start_information(prior: Prior) -> tuple[StateMatrix, Scalar]:
     """The root of the first state's information, and ln of its determinant.
 
     A stationary state's covariance is a scaled Pascal matrix, whose inverse root is known.
@@ -240,8 +238,7 @@ def solve(q: Q, weighted: Float[Array, "nodes"]) -> Float[Array, "blocks unknown
         return block[0][BLOCK:UNKNOWNS] @ whole, whole
 
     last, impulses = loops.scan(_rotate, jnp.zeros(_STATE), (q, weighted.reshape(-1, BLOCK)))
-    solved: Array = loops.scan(backward, last, (q, impulses), reverse=True)[1]
-    return solved
+    return loops.scan(backward, last, (q, impulses), reverse=True)[1]
 
 
 def _rotate(
@@ -258,13 +255,10 @@ def covariances(q: Q) -> Float[Array, "blocks state state"]:
     def backward(covariance: Array, rows: Array) -> tuple[Array, Array]:
         return _carried_back(covariance, rows), covariance
 
-    found: Array = loops.scan(backward, jnp.eye(_STATE), q[:, BLOCK:UNKNOWNS], reverse=True)[1]
-    return found
+    return loops.scan(backward, jnp.eye(_STATE), q[:, BLOCK:UNKNOWNS], reverse=True)[1]
 
 
-def _carried_back(
-    covariance: Float[Array, "state state"], rows: Float[Array, "n unknowns"]
-) -> Float[Array, "n n"]:
+def _carried_back(covariance: StateMatrix, rows: Float[Array, "n unknowns"]) -> Float[Array, "n n"]:
     """The posterior covariance of these rows of a block's Q times its `solve`."""
     return rows @ jnp.asarray(np.eye(UNKNOWNS)).at[BLOCK:, BLOCK:].set(covariance) @ rows.T
 

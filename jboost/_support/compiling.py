@@ -16,8 +16,8 @@ Output = TypeVar("Output")
 # A job of up to this many values is small, and a larger batch is worked through in such pieces.
 VALUES_AT_ONCE = 2**14
 
-# For a CPU. A small job compiles two to five times faster, and runs as much slower. Each kernel
-# takes about as long to compile, so its sums are not split into several.
+# For a CPU. A small job compiles two to five times faster, and runs as much slower. That time goes
+# with the number of kernels, so a small job's sums are not split into several.
 _FEWER_KERNELS = (
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_disable_hlo_passes", "tree_reduction_rewriter"),

@@ -314,5 +314,4 @@ def smooth_error(fit: Fit, bins: Bins) -> Rows:
 
 
 def either(first: Bool[Array, ""], one: Tree, other: Tree) -> Tree:
-    chosen: Tree = jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)
-    return chosen
+    return jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -70,7 +71,7 @@ def _fit_padded(columns: tuple[Rows, Rows], shared: tuple[Any, ...]) -> dict[str
     # Apart, so that the fit itself is compiled once for every quantity and reference.
     linear = _linear(nu, t_ant, observer, small=True)
     # On an everyday table, a fit takes less time than compiling it well would.
-    fields = _fit_compiled(nu, t_ant, sigma, *linear, Stated(*stated), small=size <= 1024)
+    fields = _fit_in_turn(nu, t_ant, sigma, *linear, Stated(*stated), small=size <= 1024)
     return _method.with_rows(fields, len(grid))
 
 
@@ -82,13 +83,10 @@ def _linear(nu: Rows, t_ant: Rows, observer: Observer) -> tuple[Rows, Rows]:
     return jax.jvp(lambda t: _method.into(space, t, nu, observer), (t_ant,), (jnp.ones_like(nu),))
 
 
-def _in_turn(*arguments: Array | Stated) -> dict[str, Array]:
+@partial(compiled, loops=True)
+def _fit_in_turn(*arguments: Array | Stated) -> dict[str, Array]:
     # Under `vmap` each table still takes only the steps that it needs, and LAPACK gets no batch.
-    found: dict[str, Array] = sequential_vmap(_fit_one)(*lax.stop_gradient(arguments))
-    return found
-
-
-_fit_compiled = compiled(_in_turn, loops=True)
+    return sequential_vmap(_fit_one)(*lax.stop_gradient(arguments))
 
 
 def _fit_one(

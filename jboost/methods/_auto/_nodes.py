@@ -94,7 +94,7 @@ class Nodes(NamedTuple):
         typical = jnp.exp(self.interpolate(jnp.log(decay)).reshape(-1, BLOCK).mean(1))
         return jnp.minimum(typical, _MOST_DECAY_IN_A_BLOCK / spline.block_lengths(self.x))
 
-    def limited(self, decay: Rows) -> Rows:
+    def safe_decay(self, decay: Rows) -> Rows:
         return jnp.minimum(decay, _SAFE_DECAY / spline.block_lengths(self.x)[self.rows // BLOCK])
 
 

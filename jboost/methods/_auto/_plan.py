@@ -301,9 +301,8 @@ class FittedSpline(TableMethod):
         flat, nearest = _on_flats(fields["_flat"], grid, sideways)
         # Towards a corner the series is that of the last fitted row, since it swings beyond it.
         ends = lorentz_factor(observer.beta) * grid[model.rows[np.array([0, -1])]]
-        x = nodes.position(
-            jnp.where(sideways < ends[0], ends[0], jnp.where(sideways > ends[1], ends[1], sideways))
-        )
+        held = jnp.where(sideways > ends[1], ends[1], sideways)
+        x = nodes.position(jnp.where(sideways < ends[0], ends[0], held))
 
         def factored(rise: Array) -> Factored:
             prior = model.prior(rise)

@@ -218,7 +218,7 @@ def _cold(
     noise = Noise(*(part[k] for part in noises)).plus(outliers[k] * problem.has_outliers(given))
     steps = jnp.diff(nodes.x[nodes.rows], prepend=0.0, append=1.0)
     steps = jnp.maximum(nodes.step, _WIDE_STEP * jnp.maximum(steps[1:], steps[:-1]))
-    decay = nodes.limited(jnp.maximum(decay / steps, 1))
+    decay = nodes.safe_decay(jnp.maximum(decay / steps, 1))
     variance = problem.first_variance(noise)
     squares = (_COLD_CUTOFF / nodes.step) ** 2 + decay**2
     log_power = nodes.interpolate(jnp.log(variance * nodes.step) + spline.ORDER * jnp.log(squares))
@@ -235,7 +235,7 @@ def _decaying(fit: Fit, nodes: Nodes, has_artefacts: Bool[Array, ""]) -> Fit:
     resolved = jnp.minimum(cutoff * nodes.step / jnp.pi, 1)
     # Artefacts swell the noise in some parts only, so that one λ suits the whole table less well.
     typical *= jnp.where(has_artefacts, 2 / 3, 1)
-    decay = nodes.limited(_DECAY * jnp.maximum(typical, 2 * resolved**2 * cutoff))
+    decay = nodes.safe_decay(_DECAY * jnp.maximum(typical, 2 * resolved**2 * cutoff))
     old, new = (nodes.block_decay(d).repeat(spline.BLOCK) ** 2 for d in (fit.decay, decay))
     change = spline.ORDER * jnp.log((new + fit.cutoff**2) / (old + fit.cutoff**2))
     return fit._replace(log_power=fit.log_power + change, decay=decay)
