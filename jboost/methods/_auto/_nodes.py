@@ -21,7 +21,7 @@ _LEAST_EXTRA = 48
 _STEP_REACH = 10
 # A block is extrapolated backwards from its end, which loses about e^(3λ × its length) in
 # precision. A fit keeps that product near the first figure, and no stored one passes the second.
-_SAFE_DECAY, _MOST_DECAY_IN_A_BLOCK = 4.0, 12.0
+_SAFE_DECAY, _MOST_DECAY_IN_A_BLOCK = 6.0, 12.0
 # Beside a run that rounding made, the steps are at most this many units of the last digit. A table
 # with more runs than this, zeros apart, is a staircase.
 _FEW = 4
