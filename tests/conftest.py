@@ -32,7 +32,7 @@ def pytest_configure(config):
     """Runs before xdist starts its workers, which inherit the environment."""
     if "XLA_FLAGS" not in os.environ:
         os.environ["XLA_FLAGS"] = next(filter(xla_knows, (QUICKER, QUICK)), "")
-    if not hasattr(config, "workerinput"):
+    if "JBOOST_TEST_CACHE" not in os.environ:
         cache = os.environ["JBOOST_TEST_CACHE"] = tempfile.mkdtemp()
         config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
     jax.config.update("jax_compilation_cache_dir", os.environ["JBOOST_TEST_CACHE"])
