@@ -6,7 +6,6 @@ plan's *linear map* instead, if it offers one.
 """
 
 import abc
-import dataclasses
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Protocol, TypeAlias
 
@@ -20,9 +19,9 @@ from jboost._inputs.checks import Numbers
 from jboost._physics.harmonics import Multipoles, SpectralFunction
 from jboost._physics.observer import Observer
 from jboost._support.arrays import Observed, PerEll, Rows
-from jboost._support.compiling import concrete
 from jboost._support.errors import Argument, JboostError
 from jboost._support.limits import MAX_LMAX, MAX_ROWS
+from jboost._support.showing import brief, brief_repr
 
 PAPER_ORDER = 6
 
@@ -59,8 +58,7 @@ class Method(eqx.Module):
         """Refuse bad parameters. Runs again at use, since an optimiser bypasses the constructor."""
 
     def __repr__(self) -> str:
-        values = ((f.name, getattr(self, f.name)) for f in dataclasses.fields(self))
-        return f"{type(self).__name__}({', '.join(f'{k}={_shown(v)}' for k, v in values)})"
+        return brief_repr(self, breaks="Hz", nu="Hz", a_err="K")
 
 
 class FunctionMethod(Method):
@@ -131,17 +129,10 @@ def require_smoothing(value: Smoothing | None, name: str, per_order: bool = Fals
     shapes = ((), (PAPER_ORDER,)) if per_order else ((),)
     if value is None or np.shape(value) not in shapes:
         orders = f", or one for each of the {PAPER_ORDER} derivative orders" * per_order
-        raise JboostError(Argument(name), f" is {_shown(value)}: give one number{orders}")
+        raise JboostError(Argument(name), f" is {brief(value)}: give one number{orders}")
     checks.require_all(value, lambda v: v > 0, name, "it must be finite and positive")
 
 
 def require_switch(value: object, name: str) -> None:
     if not isinstance(value, bool):
         raise JboostError(Argument(name), f" is {value!r}: give True or False")
-
-
-def _shown(value: object) -> str:
-    host = concrete(value) if eqx.is_array(value) else None
-    if host is None:
-        return repr(value)
-    return repr(host.tolist()) if host.size <= PAPER_ORDER else f"<array {host.shape}>"
