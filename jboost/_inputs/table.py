@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jboost._inputs import checks
+from jboost._inputs.axis import Axis, RemembersAxis
 from jboost._inputs.checks import Numbers
 from jboost._physics.quantities import per_antenna
 from jboost._support.compiling import standard_promotion, tracing
@@ -26,27 +27,10 @@ class _BadIndex(JboostError, IndexError):
     """An IndexError too, which ends a loop over the batch."""
 
 
-class RestFrequency:
-    """Remembers the line by whose redshift a table was read, for the axis of its figure.
-
-    A slot is no part of a pytree, so it changes neither the tree's structure nor what JAX compiles.
-    """
-
-    __slots__ = ("_line",)
-
-    def _rest_frequency(self) -> float | None:
-        return getattr(self, "_line", None)
-
-    def _with_rest_frequency(self, hertz: float | None) -> Self:
-        """For an object that has just been made."""
-        object.__setattr__(self, "_line", hertz)
-        return self
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__  # without the slot, which pickle could not set on a frozen class
+RestFrequency = RemembersAxis
 
 
-class Table(eqx.Module, RestFrequency):
+class Table(eqx.Module, RemembersAxis):
     r"""What a background adds to the CMB, row by row.
 
     The values are antenna temperatures, $T_\mathrm{ant} = c^2 I_\nu / 2k\nu^2$, without the CMB.
@@ -76,12 +60,13 @@ class Table(eqx.Module, RestFrequency):
         self.t_ant = table_values(t_ant, self.nu)
         checks.require_finite(self.t_ant, "t_ant")
         self.sigma = None if sigma is None else _errors(sigma, self.nu, self.t_ant.shape)
+        self._with_axis(Axis.of_unit(checks.unit_of(nu)))
 
     def __getitem__(self, index: Any) -> "Table":
         is_stack = self.nu.ndim > 1  # from jax.vmap, which gives every leaf the batch's axes
         pick = picker(index, (self.nu if is_stack else self.t_ant).shape[:-1], "table")
         picked: Table = jax.tree.map(lambda y: pick(y) if is_stack or y.ndim > 1 else y, self)
-        return picked._with_rest_frequency(self._rest_frequency())
+        return picked._with_axis(self._axis())
 
 
 def picker(index: Any, batch: tuple[int, ...], owner: str) -> Callable[[Array], Array]:

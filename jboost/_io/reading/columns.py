@@ -217,6 +217,8 @@ class Columns:
 
     def _numbers_rows(self) -> bool:
         """An index as pandas or R writes it, which only a header can tell from an axis."""
+        if self._labels[0].written:
+            return False
         name = self._labels[0].name.lower()
         unnamed = name in ("", "index", "unnamed: 0", "row", "id", "n", "no", "i", "#")
         return unnamed and any(self._raw.labels[: self._width]) and is_index(self._raw.values[:, 0])

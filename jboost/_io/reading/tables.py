@@ -141,8 +141,7 @@ class TableFile:
         nu, t_ant, merged, notes = in_order(raw, rows, axis.at, nu, t_ant, errors_or_none)
         keep = 0 if isinstance(which, int) else slice(None)
         table = Table(_stated(nu), t_ant[keep], None if merged is None else merged[keep])
-        line = self.options.rest_hertz if axis.unit.is_redshift else None
-        return table._with_rest_frequency(line), notes
+        return table._with_axis(units.axis_of(axis.unit, self.options.rest_hertz)), notes
 
     def alike(self) -> list[list[int]]:
         """`spectra` in groups that lack the same rows, and so can be batches, the largest first."""

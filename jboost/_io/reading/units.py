@@ -13,7 +13,8 @@ import numpy as np
 from jax import Array
 
 from jboost._inputs import checks
-from jboost._physics.constants import JANSKY, KELVIN_PER_HZ, C, H
+from jboost._inputs.axis import SI_UNITS, Axis
+from jboost._physics.constants import JANSKY, KELVIN_PER_HZ, NU21, C, H
 from jboost._physics.quantities import blackbody_antenna, to_antenna
 from jboost._support.arrays import Floats
 from jboost._support.compiling import compiled
@@ -23,8 +24,7 @@ _ELECTRONVOLT = 1.602176634e-19
 _PREFIXES = {"n": 1e-9, "u": 1e-6, "m": 1e-3, "c": 1e-2, "k": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
 
 # The kinds of unit that astropy reads as they stand, with the unit that `Unit.scale` leads to.
-_AXES = {"frequency": "Hz", "wavelength": "m", "wavenumber": "1/m", "energy": "J"}
-_PLAIN = _AXES | {"antenna temperature": "K"}
+_PLAIN = SI_UNITS | {"antenna temperature": "K"}
 # Forms of an intensity: their unit, their kind, and the factor to I_ν times a power of ν, in SI.
 _INTENSITIES = (
     ("W/(m2 sr Hz)", "I_nu", 1.0),
@@ -51,7 +51,7 @@ class Unit:
 
     @property
     def is_axis(self) -> bool:
-        return self.kind in _AXES or self.is_redshift
+        return self.kind in SI_UNITS or self.is_redshift
 
     @property
     def is_redshift(self) -> bool:
@@ -170,6 +170,22 @@ def given_unit(text: object, keyword: str) -> Unit | None:
         "(erg/cm3, 1/cm3/eV), an intensity per steradian (Jy/sr, ph/cm2/s/sr/keV) or eta, as in ",
         Option(keyword, "mK"),
     )
+
+
+def axis_of(unit: Unit, rest_frequency: float) -> Axis:
+    """The axis to show for a column in `unit`: z for 1 + z, and keV for log10(keV)."""
+    if unit.is_redshift:
+        return Axis.redshift(rest_frequency)
+    logarithm = _LOGARITHM.fullmatch(unit.text)
+    symbol = (logarithm[1] or logarithm[2]).strip() if logarithm else unit.text
+    return Axis(unit.kind, symbol, unit.scale)
+
+
+def parse_axis(text: object, rest_frequency: float | None = None) -> Axis:
+    """The axis that a user names, as `x="keV"`. A redshift is by default the 21-cm line's."""
+    unit = given_unit(str(text), "x")
+    assert unit is not None
+    return axis_of(unit, rest_frequency or NU21)
 
 
 def _tidy(text: str) -> str:
