@@ -56,6 +56,8 @@ class Result(eqx.Module, RestFrequency):
     beta: Array
     t0: Array
     quantity: str = eqx.field(static=True)
+    # Whether a frozen `Auto` misses each table by more than its noise. Other methods have None.
+    _missed: Array | None = eqx.field(default=None, kw_only=True)
 
     @property
     def amplitude(self) -> Array:
@@ -100,7 +102,7 @@ def map_batch(function: Callable[..., Any], *results: Result) -> Result:
     """The first result, with `function` of their arrays that run along the batch."""
     own = {
         name: jax.tree.map(function, *(getattr(result, name) for result in results))
-        for name in ("delta_a", "a", "delta_r", "sigma", "valid")
+        for name in ("delta_a", "a", "delta_r", "sigma", "valid", "_missed")
     }
     method = map_fits(function, *(result.method for result in results))
     return dataclasses.replace(results[0], method=method, **own)

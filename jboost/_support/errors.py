@@ -1,11 +1,14 @@
 """The one error and the one warning that jboost raises, and the options that they name."""
 
 import importlib
-import os
 import sys
 import warnings
 from dataclasses import dataclass
 from types import FrameType, ModuleType
+
+# jboost, and the libraries whose frames stand between its own and the user's: Equinox builds its
+# classes, JAX traces its functions, and the others wrap them.
+_NOT_THE_USERS = {"jboost", "equinox", "jax", "jaxtyping", "contextlib", "dataclasses", "functools"}
 
 
 @dataclass(frozen=True)
@@ -33,11 +36,15 @@ class MethodName(str):
     """A method that a message advises: `Auto`, or `--method auto` on the command line."""
 
 
+class Ambiguous(str):
+    """Marks the warning of an ambiguous fit, which the command line leaves to its summary."""
+
+
 Part = str | Option
 
 
 class _Message(Exception):
-    """Made of `parts`, which read as Python here and as flags on the command line."""
+    """A message made of parts, which Python shows as keywords and the command line as flags."""
 
     def __init__(self, *parts: Part) -> None:
         super().__init__("".join(map(str, parts)))
@@ -77,16 +84,22 @@ def parts_of(problem: object) -> tuple[Part, ...]:
 
 
 def warn(*parts: Part) -> None:
-    """Warn at the first caller outside jboost."""
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    """Give a `JboostWarning` that points at the user's own line."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+    while frame is not None and _package_of(frame) in _NOT_THE_USERS:
+        frame = frame.f_back
+        level += 1
     warnings.warn(JboostWarning(*parts), stacklevel=level)
 
 
+def _package_of(frame: FrameType) -> str:
+    module = str(frame.f_globals.get("__name__"))
+    return module.partition(".")[0]
+
+
 def require_extra(package: str, users: str) -> ModuleType:
+    """Import an optional package. If it is missing, the error says that `users` need it."""
     try:
         return importlib.import_module(package)
     except ImportError:
