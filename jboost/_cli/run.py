@@ -220,7 +220,7 @@ class Batch:
             result = map_batch(lambda array: np.asarray(array)[part], result)
         else:
             self._report = summary.describe(result, notes)
-        return Done(origins, result._with_rest_frequency(table._rest_frequency()))
+        return Done(origins, result._with_axis(table._axis()))
 
     def _observe(self, table: Table) -> Result:
         if self._channel is None:

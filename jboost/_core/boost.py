@@ -121,7 +121,7 @@ def boost(
     observer = validation.checked_observer(nu, beta, lmax, quantity, t0, reference, grid)
     if isinstance(spectrum, Table):
         result = boost_table(spectrum, nu, methods.Auto() if method is None else method, observer)
-        result = result._with_rest_frequency(spectrum._rest_frequency())
+        result = result._with_axis(spectrum._axis())
     else:
         result = boost_function(spectrum, nu, _EXACT if method is None else method, observer)
     validation.warn_of_starlight(quantity, nu, result.delta_a)

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jboost._inputs.table import RestFrequency, picker
+from jboost._inputs.axis import RemembersAxis
+from jboost._inputs.table import picker
 from jboost._physics.constants import QUANTITY_UNITS
 from jboost._physics.harmonics import Multipoles, norms
 from jboost._physics.observer import Observer, delta_r
@@ -19,7 +20,7 @@ from jboost.methods._base import Method
 Values = dict[str, Any]
 
 
-class Result(eqx.Module, RestFrequency):
+class Result(eqx.Module, RemembersAxis):
     r"""Multipole spectra, with +z along the velocity and orthonormal $Y_{\ell 0}$.
 
     `result[3]`, `result[10:20]`, a list of indices or a mask picks tables along a batch's first
@@ -92,7 +93,7 @@ class Result(eqx.Module, RestFrequency):
         is_stack = self.nu.ndim > 1  # from jax.vmap, which gives every leaf the batch's axes
         pick = picker(index, (self.nu if is_stack else self.valid).shape[:-1], "result")
         picked: Result = jax.tree.map(pick, self) if is_stack else map_batch(pick, self)
-        return picked._with_rest_frequency(self._rest_frequency())
+        return picked._with_axis(self._axis())
 
     def _legendre(self, values: Array) -> Array:
         return values * norms(self.lmax).reshape(*(1,) * (values.ndim - 2), -1, 1)
