@@ -21,6 +21,7 @@ from jboost._inputs.table import Table
 from jboost._io.files import ending, read_bytes, require_writable
 from jboost._io.reading.tables import TableFile, read_axis, read_transmission
 from jboost._io.storing.methods import load_method
+from jboost._physics.constants import NU21
 from jboost._support.errors import JboostError, Option, parts_of
 from jboost._support.ranges import parse_steps
 from jboost.methods._base import Method
@@ -61,12 +62,12 @@ def one_table(args: argparse.Namespace) -> Table:
     return file.table(0)[0]
 
 
-def read_frequencies(text: str) -> Array:
+def read_frequencies(text: str, rest_frequency: str | None = None) -> Array:
     """In Hz, from a file, START:STOP:STEP or a list. The last unit serves the bare numbers too."""
     if os.path.exists(text):
         with _within(f"--nu {text!r}"):
             with suppress(JboostError):
-                return checks.frequencies(read_axis(text, None))
+                return checks.frequencies(read_axis(text, None, rest_frequency or NU21))
             return checks.frequencies(read_axis(text, "Hz"))
     refusal = JboostError(
         f"--nu is {text!r}, which is no file, nor frequencies in Hz: give {NU_FORMS}"

@@ -17,6 +17,7 @@ from jboost._physics.quantities import per_antenna
 from jboost._support.compiling import standard_promotion, tracing
 from jboost._support.errors import JboostError
 from jboost._support.limits import MAX_OUTPUT_VALUES, MAX_TABLES, require_within
+from jboost._support.showing import brief_repr
 
 
 class _NoBatch(JboostError, TypeError):
@@ -61,6 +62,9 @@ class Table(eqx.Module, RemembersAxis):
         checks.require_finite(self.t_ant, "t_ant")
         self.sigma = None if sigma is None else _errors(sigma, self.nu, self.t_ant.shape)
         self._with_axis(Axis.of_unit(checks.unit_of(nu)))
+
+    def __repr__(self) -> str:
+        return brief_repr(self, nu="Hz", t_ant="K", sigma="K")
 
     def __getitem__(self, index: Any) -> "Table":
         is_stack = self.nu.ndim > 1  # from jax.vmap, which gives every leaf the batch's axes

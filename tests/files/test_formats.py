@@ -1,5 +1,6 @@
 """HDF5, MATLAB, journals' and archives' tables, and what FITS headers state."""
 
+import errno
 import io
 import struct
 import sys
@@ -204,3 +205,41 @@ def test_a_size_that_a_file_only_claims_is_not_allocated(name):
         assert tracemalloc.get_traced_memory()[1] < 10**8
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("locking", [None, True, False])
+@pytest.mark.parametrize("mode", ["r", "r+"])
+def test_an_hdf5_file_that_is_open(tmp_path, mode, locking):
+    hdf5(path := tmp_path / "t.h5", z=Z, T_mK=MK)
+    with h5py.File(path, mode, locking=locking) as file:
+        assert_is_the_table(read_table(path))
+        np.testing.assert_array_equal(file["z"], Z)
+
+
+def test_an_hdf5_file_that_is_still_being_written(tmp_path):
+    with h5py.File(path := tmp_path / "t.h5", "w") as file:
+        file.update({"z": Z, "T_mK": MK})
+        assert_is_the_table(read_table(path))
+
+
+def test_an_hdf5_file_that_the_library_cannot_lock(tmp_path, monkeypatch):
+    hdf5(path := tmp_path / "t.h5", z=Z, T_mK=MK)
+    opened = h5py.File
+
+    def without_locks(source, *arguments, **keywords):
+        if not hasattr(source, "read"):
+            raise OSError(errno.ENOLCK, "unable to lock file")
+        return opened(source, *arguments, **keywords)
+
+    monkeypatch.setattr(h5py, "File", without_locks)
+    assert_is_the_table(read_table(path))
+
+
+@pytest.mark.parametrize("size", [512, 8192, 2**20])
+def test_an_hdf5_file_behind_a_user_block(tmp_path, size):
+    with h5py.File(path := tmp_path / "t.h5", "w", userblock_size=size) as file:
+        file.update({"z": Z, "T_mK": MK})
+    with open(path, "r+b") as stream:
+        stream.write(b"# Run 7\n1 2\n3 4\n")
+    assert_is_the_table(read_table(path))
+    assert_is_the_table(read_table(io.BytesIO(path.read_bytes())))

@@ -7,6 +7,7 @@ byte can crash SciPy's compiled reader, which also allocates whatever size a fil
 import importlib
 import io
 import math
+import os
 import re
 import struct
 import warnings
@@ -20,7 +21,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from jboost._io.files import damaged, decoded, require_size
+from jboost._io.files import Source, damaged, decoded, require_size
 from jboost._io.reading.layout import Stored, columns_of
 from jboost._io.reading.options import Options
 from jboost._support.errors import JboostError, require_extra
@@ -171,15 +172,35 @@ def unpacked_size(dataset: "h5py.Dataset", item: int) -> int:
 
 
 @contextmanager
+def open_hdf5(source: Source) -> "Iterator[h5py.File]":
+    """Open a path or a stream for reading, whoever else has it open."""
+    with ExitStack() as stack:
+        yield stack.enter_context(_opened(source, stack))
+
+
+def _opened(source: Source, stack: ExitStack) -> "h5py.File":
+    h5py = require_h5py()
+    if not isinstance(source, str | os.PathLike):
+        return h5py.File(source, "r")
+    # Many clusters' file systems have no locks, so none is asked for. But if this process has the
+    # file open already, the library shares it, and insists on the same setting: usually its own.
+    for locking in (False, None):
+        with suppress(OSError):
+            return h5py.File(source, "r", locking=locking)
+    # A Python stream is neither locked nor shared, even if HDF5_USE_FILE_LOCKING is set.
+    return h5py.File(stack.enter_context(open(source, "rb")), "r")
+
+
+@contextmanager
 def read_hdf5(content: bytes, options: Options) -> Iterator[list[Stored]]:
     """The arrays of `content`, or else of the file on disk. Each is read when it is needed."""
-    h5py = require_h5py()
+    require_h5py()
     with suppress(ImportError):
         importlib.import_module("hdf5plugin")  # which adds its filters
     with ExitStack() as stack:
         with damaged("HDF5 file"):
             source = io.BytesIO(content) if content else options.source
-            file = stack.enter_context(h5py.File(source, "r", locking=False))
+            file = stack.enter_context(open_hdf5(source))
             arrays = _Arrays(file).found
         # pandas keeps a frame's names apart from its numbers, which only a number can then choose.
         blocks = [array for array in arrays if _PANDAS_BLOCK.fullmatch(array.name)]

@@ -227,12 +227,14 @@ def read_transmission(
     return nu, tau[0]
 
 
-def read_axis(source: Source, x: str | None) -> Floats:
+def read_axis(source: Source, x: str | None, rest_frequency: Any = NU21) -> Floats:
     """Frequencies in Hz, from the column that is headed as an axis, or else the first."""
     with _remedied('give one column, of Hz or under a heading such as "nu [MHz]"'):
-        axis = axis_in_file(options := Options(source, x=x), or_first=True)
+        axis = axis_in_file(
+            options := Options(source, x=x, rest_frequency=rest_frequency), or_first=True
+        )
         unit = unit_of_column(parse_label(axis.label), "the axis", options.axis_unit, "x")
-    return units.to_hertz(axis.values, unit, NU21)
+    return units.to_hertz(axis.values, unit, options.rest_hertz)
 
 
 @contextmanager
