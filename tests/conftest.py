@@ -9,6 +9,9 @@ from pathlib import Path
 import jax
 import pytest
 
+from jboost._support import compiling
+from jboost._support.store import files
+
 jax.config.update("jax_enable_x64", True)
 
 # Nearly all of the tests' time is compilation, which these shorten.
@@ -28,15 +31,41 @@ def xla_knows(flags):
     return done.returncode == 0
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--warm", action="store_true", help="keep compiled programs in .test_cache/ between runs"
+    )
+
+
 def pytest_configure(config):
     """Runs before xdist starts its workers, which inherit the environment."""
     if "XLA_FLAGS" not in os.environ:
         os.environ["XLA_FLAGS"] = next(filter(xla_knows, (QUICKER, QUICK)), "")
     if "JBOOST_TEST_CACHE" not in os.environ:
-        cache = os.environ["JBOOST_TEST_CACHE"] = tempfile.mkdtemp()
-        config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
-    jax.config.update("jax_compilation_cache_dir", os.environ["JBOOST_TEST_CACHE"])
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        os.environ["JBOOST_TEST_CACHE"] = str(cache_folder(config))
+    # This moves jboost's store, so the user's own is never touched, and switches on JAX's cache.
+    # Every worker and subprocess shares both. JAX's stays warm when jboost's source is edited.
+    for setting, value in [
+        ("jax_compilation_cache_dir", os.environ["JBOOST_TEST_CACHE"]),
+        ("jax_persistent_cache_min_compile_time_secs", 0),
+    ]:
+        jax.config.update(setting, value)
+        os.environ[setting.upper()] = str(value)
+
+
+def cache_folder(config):
+    if config.getoption("warm"):
+        return config.rootpath / ".test_cache"
+    folder = tempfile.mkdtemp()
+    config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    return folder
+
+
+@pytest.fixture
+def caplog(caplog, monkeypatch):
+    """Tests read JAX's log to see what is compiled, which a program from the store would hide."""
+    monkeypatch.setattr(files, "folder", lambda: None)
+    return caplog
 
 
 @pytest.fixture(scope="session")
@@ -53,5 +82,6 @@ def room_for_more_programs():
     """The suite compiles more programs than Linux lets one process keep: see `MOST_PROGRAMS`."""
     mappings = Path("/proc/self/maps")
     if mappings.exists() and mappings.read_bytes().count(b"\n") > MOST_MAPPINGS:
+        compiling._program.cache_clear()
         jax.clear_caches()
         gc.collect()

@@ -5,6 +5,7 @@ is imported only when the command runs.
 """
 
 import argparse
+import contextvars
 import importlib
 import inspect
 import re
@@ -13,6 +14,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from jboost._cli import console, options, process
+from jboost._support import waiting
 from jboost._support.errors import JboostError
 from jboost._support.version import __version__
 
@@ -52,6 +54,12 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _run(args: argparse.Namespace) -> int:
+    waiting.show_notices.set(not getattr(args, "quiet", False))
+    waiting.show_progress.set(False)  # The commands draw their own bars.
+    return importlib.import_module(f"{__name__}.{args.command}").run(args)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. The exit status is 0, 1 for bad input, or 2 for a bad command line."""
     own_process = argv is None
@@ -61,7 +69,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             args = _parser().parse_args(argv)
             with console.plain_warnings(), process.unwinding_at_signals():
                 process.start_jax(own_process=own_process)
-                return importlib.import_module(f"{__name__}.{args.command}").run(args)
+                # In a copy, so that a program that calls `main` keeps its own notices.
+                return contextvars.copy_context().run(_run, args)
         finally:
             sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has had enough

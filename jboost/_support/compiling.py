@@ -1,23 +1,35 @@
-"""How jboost compiles: `compiled`, which every entry point uses in place of `jax.jit`."""
+"""How jboost compiles: `compiled`, which every entry point uses in place of `jax.jit`.
+
+A call with concrete arrays looks for its program in memory, then in the store on disk, and compiles
+only if both lack it. A call that JAX is tracing is an ordinary call of a jitted function.
+"""
 
 import contextlib
+import dataclasses
 import functools
 import itertools
+import logging
 import os
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax.core import ShapedArray, Tracer
 
-Output = TypeVar("Output")
+from jboost._support import environment, waiting
+from jboost._support.store import executables, files, keys
 
-# A job of up to this many values is small, and a larger batch is worked through in such pieces.
+Output = TypeVar("Output")
+_Options = tuple[tuple[str, object], ...]
+
+# A job of up to this number of values is small. A larger batch is worked through in such pieces.
 VALUES_AT_ONCE = 2**14
 
-# For a CPU. A small job compiles two to five times faster, and runs as much slower. That time goes
-# with the number of kernels, so a small job's sums are not split into several.
+# XLA's options for a CPU. With those for a small job, a program compiles two to five times faster
+# and runs as much slower. The time to compile grows with the number of kernels, so these keep XLA
+# from splitting a sum into several.
 _FEWER_KERNELS = (
     ("xla_cpu_use_fusion_emitters", False),
     ("xla_disable_hlo_passes", "tree_reduction_rewriter"),
@@ -28,14 +40,27 @@ _SMALL_LOOP = (("xla_backend_optimization_level", 1), *_FEWER_KERNELS)
 _LARGE_JOB = (("xla_cpu_prefer_vector_width", 512),)
 
 # A compiled program holds a few hundred memory mappings, and a process dies at Linux's limit of
-# 65,530. JAX would keep thousands of programs, so jboost keeps the last so many that it used.
+# 65,530. JAX would keep thousands of programs, so jboost keeps only those that it used last.
 MOST_PROGRAMS = 64
+
+_STORED_NOTICE = (
+    "jboost: compiling for this kind of input. The program is kept on disk, so this wait will not "
+    "recur."
+)
+_UNSTORED_NOTICE = (
+    "jboost: compiling for this kind of input. This wait will not recur until Python is restarted."
+)
+
+# These modes run a function step by step, which needs the function and not just its program.
+_DEBUGGING_MODES = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+
+_logger = logging.getLogger("jboost")
 
 
 def compiled(
     function: Callable[..., Output], loops: bool = False, donate: bool = False
 ) -> Callable[..., Output]:
-    """`jax.jit`, with a bound on the programs kept, and free of the caller's strict modes.
+    """`jax.jit`, with programs kept on disk, a bound on those in memory, and no strict modes.
 
     Arrays and floats are traced, anywhere in the arguments. Every other leaf, such as an int, a
     bool, a string or a function, is static.
@@ -44,7 +69,9 @@ def compiled(
     and false for one worth every optimisation. Without it XLA's defaults apply.
 
     Args:
-        function: it must return a pytree of arrays.
+        function: it must return a pytree of arrays, and depend on nothing but its arguments and
+            jboost's source. Its programs are stored only if it is defined at the top of a module
+            or a class, and the arguments hold no code from outside jboost.
         loops: whether even a small job loops so often that it is worth a little optimising.
         donate: whether the result may overwrite the first argument.
     """
@@ -57,41 +84,198 @@ def compiled(
         for place in _static_places(tuple(map(type, arrays))):
             static.append((place, arrays[place]))
             arrays[place] = None
-        # JAX takes compiler options only for the outermost computation.
-        if small is not None and tracing((arrays, _probe())):
-            small = None
-        shapes = tuple([getattr(array, "shape", ()) for array in arrays])
         donated = len(jax.tree.leaves(arguments[0])) if donate else 0
-        program = _program(function, tree, tuple(static), shapes, options[small])
-        return program(arrays[:donated], arrays[donated:])
+
+        types = tuple(map(_type_of, arrays))
+        settings = None if Tracer in types else _settings_unless_traced()
+        if settings is None:
+            shapes = tuple([getattr(array, "shape", ()) for array in arrays])
+            # JAX takes compiler options only for the outermost computation.
+            job = _Job(function, tree, tuple(static), shapes, donated, options=())
+        else:
+            job = _Job(function, tree, tuple(static), types, donated, options[small])
+        return _program(job, settings).run(arrays[:donated], arrays[donated:])
 
     return call
 
 
-@functools.lru_cache(4 * MOST_PROGRAMS)  # since microseconds count in a call of an operator
+@functools.lru_cache(4 * MOST_PROGRAMS)  # Microseconds count in a call of an operator.
 def _static_places(kinds: tuple[type, ...]) -> list[int]:
-    numeric = (issubclass(kind, float) or hasattr(kind, "dtype") for kind in kinds)
-    return [n for n, it_is in enumerate(numeric) if not it_is or issubclass(kinds[n], str | type)]
+    """The places of those leaves that are neither arrays nor floats."""
+    places = []
+    for place, kind in enumerate(kinds):
+        is_numeric = issubclass(kind, float) or hasattr(kind, "dtype")
+        # NumPy's strings have a dtype too, and so do the classes of JAX's scalars.
+        if not is_numeric or issubclass(kind, str | type):
+            places.append(place)
+    return places
+
+
+class _ArrayType(NamedTuple):
+    """All that a program needs to know of an array. NumPy's and JAX's arrays share programs.
+
+    Attributes:
+        placement: its sharding if it was put on a device, or None if JAX is free to move it.
+    """
+
+    shape: tuple[int, ...]
+    dtype: Any
+    is_weak: bool
+    placement: jax.sharding.Sharding | None
+
+
+def _type_of(leaf: Any) -> _ArrayType | type:
+    if isinstance(leaf, Tracer):
+        return Tracer
+    if not hasattr(leaf, "dtype"):  # A Python float, or None in the place of a static leaf.
+        return type(leaf)
+    placement = leaf.sharding if getattr(leaf, "committed", False) else None
+    return _ArrayType(leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False), placement)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Settings:
+    """JAX's settings at the time of a call."""
+
+    text: str
+    default_device: object
+    mesh: object
+
+
+@jax.jit
+def _probe() -> tuple[int, _Settings]:
+    """A marker, and JAX's settings.
+
+    The marker is a tracer inside a caller's `jit`, even one whose arguments never reach jboost.
+    Otherwise it is an array on the default device. JAX runs this body again only when a setting
+    that affects tracing has changed, which is much quicker than reading them at every call.
+    """
+    default_device = jax.config.values["jax_default_device"] or jax.local_devices()[0]
+    return 0, _Settings(
+        environment.jax_settings(), default_device, jax.sharding.get_abstract_mesh()
+    )
+
+
+def _settings_unless_traced() -> _Settings | None:
+    marker, settings = _probe()
+    return None if isinstance(marker, Tracer) else settings
+
+
+class _Job(NamedTuple):
+    """A call of a function, without the values of its arrays.
+
+    Attributes:
+        function: what was given to `compiled`.
+        tree: the structure of its positional and keyword arguments.
+        static: the place and the value of each leaf that is not traced.
+        types: `_type_of` each leaf, or its shape while JAX is tracing.
+        donated: the number of leaves, from the first on, that the result may overwrite.
+        options: XLA's options.
+    """
+
+    function: Callable[..., Any]
+    tree: Any
+    static: tuple[tuple[int, object], ...]
+    types: tuple[Any, ...]
+    donated: int
+    options: _Options
+
+    def jitted(self) -> Any:
+        """A new function each time, since JAX keeps a program for as long as its function lives."""
+
+        @in_plain_modes
+        def run(donated: list[Any], others: list[Any]) -> Any:
+            leaves = donated + others
+            for place, value in self.static:
+                leaves[place] = value
+            arguments, keywords = jax.tree.unflatten(self.tree, leaves)
+            return self.function(*arguments, **keywords)
+
+        run.__name__ = getattr(self.function, "__name__", "jboost")  # JAX's logs show this name.
+        return jax.jit(
+            run, donate_argnums=0, compiler_options=dict(filter(_accepted, self.options))
+        )
+
+
+class _Program:
+    """A job's program. `run` takes the donated arrays and the others, and compiles on first use."""
+
+    def __init__(self, job: _Job, is_traced: bool) -> None:
+        self._job = job
+        self.run: Callable[..., Any] = job.jitted() if is_traced else self._first_run
+
+    def _first_run(self, *arrays: list[Any]) -> Any:
+        entry = _entry_for(self._job)
+        if entry is None:
+            jitted = self._job.jitted()
+            with waiting.notice(_UNSTORED_NOTICE):
+                output = jitted(*arrays)
+            self.run = jitted
+            return output
+
+        with _only_costs_time(f"load {entry}"):
+            if content := files.read(entry):
+                loaded = executables.from_bytes(content, arrays, _device_of(self._job))
+                # Wait for the first result, so that a program that cannot run is found out here.
+                output = jax.block_until_ready(loaded(*arrays))
+                self.run = loaded
+                return output
+
+        can_write = os.access(entry.parent, os.W_OK)
+        with waiting.notice(_STORED_NOTICE if can_write else _UNSTORED_NOTICE):
+            lowered = self._job.jitted().lower(*arrays)
+            executable, is_fresh = executables.compile_afresh(lowered)
+        if is_fresh:
+            with _only_costs_time(f"write {entry}"):
+                files.write(entry, executables.to_bytes(executable, lowered))
+        self.run = executable
+        return executable(*arrays)
 
 
 @functools.lru_cache(MOST_PROGRAMS)
-def _program(
-    function: Callable[..., Output],
-    tree: Any,
-    static: tuple[tuple[int, object], ...],
-    _shapes: object,
-    options: tuple[tuple[str, object], ...],
-) -> Callable[..., Output]:
-    """A new function for each size, since JAX keeps a program for as long as its function lives."""
+def _program(job: _Job, settings: _Settings | None) -> _Program:
+    """The programs in memory. There are no `settings` while JAX traces the call."""
+    return _Program(job, is_traced=settings is None)
 
-    @in_plain_modes
-    def run(donated: list[Any], others: list[Any]) -> Output:
-        leaves = (dict(enumerate(donated + others)) | dict(static)).values()
-        arguments, keywords = jax.tree.unflatten(tree, leaves)
-        return function(*arguments, **keywords)
 
-    run.__name__ = getattr(function, "__name__", "jboost")  # for JAX's logs and profiles
-    return jax.jit(run, donate_argnums=0, compiler_options=dict(filter(_accepted, options)))
+def _entry_for(job: _Job) -> Path | None:
+    """The file for this job's program in the store, or None if the program is not to be stored."""
+    folder = files.folder()
+    if folder is None or any(jax.config.values[mode] for mode in _DEBUGGING_MODES):
+        return None
+    with _only_costs_time(f"store {job.function}"):
+        # The key holds the device itself, so an array need only say whether it was put there.
+        types = []
+        for leaf in job.types:
+            if isinstance(leaf, _ArrayType):
+                leaf = (leaf.shape, str(leaf.dtype), leaf.is_weak, leaf.placement is None)
+            types.append(leaf)
+        key = keys.key(job._replace(types=tuple(types)), _device_of(job))
+        return folder / f"{job.function.__name__.strip('_')}-{key}.program"
+    return None
+
+
+def _device_of(job: _Job) -> jax.Device:
+    """Where a job runs: on the device that its arrays were put on, or else on the default one."""
+    marker, _ = _probe()
+    arrays = [leaf for leaf in job.types if isinstance(leaf, _ArrayType)]
+    placements = [array.placement for array in arrays if array.placement is not None]
+    if any(isinstance(each, jax.NamedSharding) for each in (*placements, marker.sharding)):
+        raise keys.NoKey("it runs on a mesh")
+    devices = {device for each in placements or [marker.sharding] for device in each.device_set}
+    if len(devices) > 1:
+        raise keys.NoKey("it runs on several devices")
+    return devices.pop()
+
+
+@contextlib.contextmanager
+def _only_costs_time(action: str) -> Iterator[None]:
+    """Go on after any failure of the store. Its API is experimental, and may raise anything."""
+    try:
+        yield
+    except Exception as error:
+        _logger.debug("could not %s: %r", action, error)
 
 
 def tracing(tree: object) -> bool:
@@ -155,12 +339,6 @@ def _like(batch: ShapedArray, shape: tuple[int, ...]) -> jax.NamedSharding:
     axes = zip(batch.sharding.spec, batch.shape, shape, strict=False)
     shared = itertools.takewhile(lambda axis: axis[1] == axis[2], axes)
     return jax.NamedSharding(batch.sharding.mesh, jax.P(*(axis[0] for axis in shared)))
-
-
-@jax.jit
-def _probe() -> int:
-    """A tracer inside a caller's `jit`, even one whose arguments never reach jboost."""
-    return 0
 
 
 @functools.cache

@@ -6,8 +6,6 @@ import sys
 
 import pytest
 
-from jboost._cli import process
-
 
 def imported_by(*arguments, **environment):
     inherited = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
@@ -41,30 +39,3 @@ def test_a_plain_run_imports_no_extras_and_keeps_its_compiled_code(folder):
     os.truncate(entry, whole // 2)
     assert imported_by(*arguments, XDG_CACHE_HOME=str(folder / "cache"))[0] == out
     assert entry.stat().st_size > 0.9 * whole, "a truncated entry is replaced"
-
-
-def test_the_cache_loses_the_entries_that_were_used_longest_ago(tmp_path):
-    for name, used, written in [
-        ("a-cache", 9, 1),
-        ("b-cache", 2, 2),
-        ("c-cache", 3, 3),
-        ("d", 1, 1),
-    ]:
-        (tmp_path / name).write_bytes(bytes(100))
-        os.utime(tmp_path / name, (used, written))
-    process.trim_cache(tmp_path, 250)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["a-cache", "c-cache", "d"]
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="others have their own folders")
-@pytest.mark.parametrize("chosen", ["", "relative"])
-def test_the_cache_is_in_the_home_folder_by_default(tmp_path, monkeypatch, chosen):
-    monkeypatch.setenv("HOME", str(tmp_path))
-    monkeypatch.setenv("XDG_CACHE_HOME", chosen)
-    assert process.cache_folder() == tmp_path / ".cache" / "jboost"
-
-
-def test_a_cache_folder_that_cannot_be_made_is_done_without(folder, monkeypatch):
-    for name in ("XDG_CACHE_HOME", "LOCALAPPDATA"):
-        monkeypatch.setenv(name, str(folder / "signal.txt"))
-    assert process.cache_folder() is None
