@@ -1,4 +1,4 @@
-"""From one of our quantities to another."""
+"""`convert`: between antenna temperature, intensity and the two CMB temperatures."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,39 +32,56 @@ def convert(values: Numbers, nu: Numbers, source: str, target: str, *, t0: Numbe
         target: the quantity wanted.
         t0: the blackbody's temperature in K.
 
+    Returns:
+        The values in the unit of `target`. Their shape is that of `values` and `nu` broadcast
+        together.
+
     Examples:
         >>> print(convert(1e-6, 100e9, "linearised", "intensity").round(1))  # 1 µK_CMB in Jy/sr
         238.8
     """
     source = checks.one_of(source, "quantity", QUANTITY_UNITS)
     target = checks.one_of(target, "quantity", QUANTITY_UNITS)
-    given, kelvin = in_quantity(values, source, "values"), checks.positive(t0, "t0", "K")
-    hertz = checks.frequencies(nu).reshape(np.shape(checks.in_unit(nu, "Hz", "nu")))
-    if hertz.size > 1 and given.shape[-1:] not in ((), (1,), hertz.shape):
-        raise JboostError(
-            f"values has shape {given.shape} but nu has {hertz.size} frequencies: "
-            "put one value for each frequency on the last axis"
-        )
+    given = in_quantity(values, source, "values")
+    t0 = checks.positive(t0, "t0", "K")
+    hertz = _checked_frequencies(nu, given.shape)
     checks.require_finite(given, "values")
     if source == "thermodynamic":
-        rule = "a thermodynamic temperature cannot fall to zero, so give more than −t0"
-        checks.require_all(given + kelvin, lambda v: v > 0, "t0 + values", rule)
-    converted = _converted(given, hertz, kelvin, source, target)
-    rule = (
+        remedy = "a thermodynamic temperature cannot fall to zero, so give more than −t0"
+        checks.require_all(given + t0, lambda v: v > 0, "t0 + values", remedy)
+
+    converted = _convert(given, hertz, t0, source, target)
+    remedy = (
         "the total intensity is not positive there, or the frequency is too far into the "
         "blackbody's Wien tail: use antenna temperature or intensity"
     )
-    checks.require_finite(converted, f"the {target} value", rule)
+    checks.require_finite(converted, f"the {target} value", remedy)
     return converted
 
 
 def in_quantity(values: Numbers, quantity: str, name: str) -> Array:
-    return checks.as_float64(values, name, "Jy/sr" if quantity == "intensity" else "K")
+    """The argument `name` as plain numbers in the unit of `quantity`."""
+    unit = "Jy/sr" if quantity == "intensity" else "K"
+    return checks.as_float64(values, name, unit)
+
+
+def _checked_frequencies(nu: Numbers, values_shape: tuple[int, ...]) -> Array:
+    """Frequencies in Hz that broadcast against the values. One number stays a scalar."""
+    given_shape = np.shape(checks.in_unit(nu, "Hz", "nu"))
+    hertz = checks.frequencies(nu).reshape(given_shape)
+    last_axis = values_shape[-1:]
+    if hertz.size > 1 and last_axis not in ((), (1,), hertz.shape):
+        raise JboostError(
+            f"values has shape {values_shape} but nu has {hertz.size} frequencies: "
+            "put one value for each frequency on the last axis"
+        )
+    return hertz
 
 
 @compiled
-def _converted(values: Array, nu: Array, t0: Array, source: str, target: str) -> Array:
+def _convert(values: Array, nu: Array, t0: Array, source: str, target: str) -> Array:
     values, nu = jnp.broadcast_arrays(values, nu)
     if source == target:
         return values
-    return from_antenna(to_antenna(values, source, nu, t0), target, nu, t0)
+    t_ant = to_antenna(values, source, nu, t0)
+    return from_antenna(t_ant, target, nu, t0)

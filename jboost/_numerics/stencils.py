@@ -1,195 +1,163 @@
-"""Linear maps along a table's rows: differences, interpolation, filters and an integral."""
+"""Linear maps along a table's rows: finite differences, interpolation and smoothing filters."""
 
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.experimental.layout import Layout, with_layout_constraint
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jboost._numerics.padding import last_row
 from jboost._support.arrays import Rows, Scalar
 
-# The widest interval that the first, second, ... row beyond its end may serve, in that row's own
-# steps. Across gaps these give at most about twice a cubic spline's noise, and less bias.
-_WIDEST = np.array([np.inf, 48, 16, 5, 1.5, 1.5, 1.5])
-_STENCIL = 8
-_GAUSS_NODES = 10
-
 
 class Stencil(NamedTuple):
-    """Output i is the sum over j of `weights[..., j, i] * values[rows[j, i]]`."""
+    """A weighted sum of a few rows for each output.
+
+    Output i is the sum over j of `weights[..., j, i] * values[rows[j, i]]`.
+    """
 
     rows: Int[Array, "size n"]
     weights: Float[Array, "*orders size n"]
 
     def apply(self, values: Float[Array, "... rows"]) -> Float[Array, "... n"]:
-        taps = [self.weights[..., j, :] * values[..., rows] for j, rows in enumerate(self.rows)]
-        return sum(taps[1:], taps[0])
+        total = self.weights[..., 0, :] * values[..., self.rows[0]]
+        for j in range(1, len(self.rows)):
+            total = total + self.weights[..., j, :] * values[..., self.rows[j]]
+        return total
 
 
 def nearest_row(grid: Rows, points: Float[Array, "n"]) -> Int[Array, "n"]:
     """For each point, the closest row of an ascending grid."""
-    return jnp.searchsorted((grid[1:] + grid[:-1]) / 2, points)
+    midpoints = (grid[1:] + grid[:-1]) / 2
+    return jnp.searchsorted(midpoints, points)
 
 
 def rows_around(centres: Int[Array, "n"], size: int, grid: Rows) -> Int[Array, "size n"]:
-    """Rows, centred except where an end of the grid pushes them inwards.
+    """The `size` consecutive rows around each of `centres`, shifted inwards at the grid's ends.
 
-    None of them is padding, so a stencil gives the same on a padded grid.
+    None of them is padding, so a stencil gives the same result on a padded grid.
     """
-    return jnp.clip(centres - size // 2, 0, last_row(grid) + 1 - size) + jnp.arange(size)[:, None]
+    row_count = last_row(grid) + 1
+    first = jnp.clip(centres - size // 2, 0, row_count - size)
+    return first + jnp.arange(size)[:, None]
 
 
 def fornberg(offsets: Float[Array, "size"], order: int) -> Float[Array, "order+1 size"]:
-    """Weights that give f⁽ᵏ⁾(0)/k! from f at `offsets`.
+    """Finite-difference weights. Row k gives f⁽ᵏ⁾(0)/k! from the values of f at `offsets`.
 
-    These are the weights of Fornberg (1988), built as he does, one node at a time: column j holds
-    the Taylor coefficients of the j-th Lagrange polynomial.
+    These are the weights of Fornberg (1988, Math. Comp. 51, 699). Column j holds the Taylor
+    coefficients at 0 of the Lagrange polynomial of node j, which is the product of
+    (x − x_m)/(x_j − x_m) over the other nodes m. Each step of the scan multiplies in one node m.
     """
+    nodes = jnp.arange(len(offsets))
 
-    def add_node(weights: Array, node: Array) -> tuple[Array, None]:
-        own = jnp.arange(len(offsets)) == node
-        raised = jnp.pad(weights[:-1], ((1, 0), (0, 0)))
-        product = (raised - offsets[node] * weights) / jnp.where(own, 1, offsets - offsets[node])
-        return jnp.where(own, weights, product), None
+    def multiply_in(weights: Array, node: Array) -> tuple[Array, None]:
+        is_own_column = nodes == node
+        # Multiplying a polynomial by x moves each coefficient up by one order.
+        times_x = jnp.pad(weights[:-1], ((1, 0), (0, 0)))
+        numerator = times_x - offsets[node] * weights
+        denominator = jnp.where(is_own_column, 1, offsets - offsets[node])
+        return jnp.where(is_own_column, weights, numerator / denominator), None
 
-    one = jnp.zeros_like(offsets, shape=(order + 1, len(offsets))).at[0].set(1)
-    return lax.scan(add_node, one, jnp.arange(len(offsets)))[0]
+    # Every column starts as the polynomial 1.
+    start = jnp.zeros_like(offsets, shape=(order + 1, len(offsets))).at[0].set(1)
+    weights, _ = lax.scan(multiply_in, start, nodes)
+    return weights
 
 
 def expansion(
     grid: Rows, points: Float[Array, "n"], rows: Int[Array, "size n"], order: int
 ) -> Stencil:
-    """Gives xᵏ f⁽ᵏ⁾(x)/k! at each of `points`, `(order + 1, n)`, from f on a positive grid."""
-    offsets = (grid[rows] - points) / points
-    return Stencil(rows, jax.vmap(lambda o: fornberg(o, order), 1, 2)(offsets))
+    """The stencil that gives xᵏ f⁽ᵏ⁾(x)/k! at `points`, `(order + 1, n)`, on a positive grid."""
+    relative_offsets = (grid[rows] - points) / points
+    at_each_point = jax.vmap(lambda offsets: fornberg(offsets, order), in_axes=1, out_axes=2)
+    return Stencil(rows, at_each_point(relative_offsets))
 
 
 def interpolation(grid: Rows, points: Float[Array, "n"], size: int) -> Stencil:
+    """The stencil that evaluates, at `points`, the polynomial through the nearest `size` rows."""
     rows = rows_around(nearest_row(grid, points), size, grid)
-    return Stencil(rows, expansion(grid, points, rows, 0).weights[0])
+    weights = expansion(grid, points, rows, order=0).weights[0]
+    return Stencil(rows, weights)
 
 
 class FourierFilter(NamedTuple):
-    """Damp mode k of N by exp(−(k/fN)²). A straight line passes unchanged.
+    """A low-pass filter that damps mode k of N by exp(−(k/fN)²). A straight line passes unchanged.
 
-    The table is continued by point reflection about each end, which keeps the value and the slope
-    continuous there, whatever they are.
+    The table is continued by point reflection about each end. That keeps the value and the slope
+    continuous there, whatever they are, so the transform meets no step.
     """
 
     f: Scalar
 
     def apply(self, values: Float[Array, "*batch rows"]) -> Float[Array, "*batch rows"]:
         rows = values.shape[-1]
-        line = values[..., :1] + (values[..., -1:] - values[..., :1]) * jnp.linspace(0, 1, rows)
-        wave = values - line
-        periodic = jnp.concatenate([wave, -wave[..., -2:0:-1]], axis=-1)
-        modes = jnp.linspace(0, 0.5, rows)
-        response = jnp.exp(-((modes / self.f) ** 2)) + jnp.exp(-(((1 - modes) / self.f) ** 2))
-        damped = _row_major(jnp.fft.rfft(_row_major(periodic))) * (response / response[0])
-        return line + _row_major(jnp.fft.irfft(_row_major(damped), 2 * rows - 2))[..., :rows]
+        first = values[..., :1]
+        last = values[..., -1:]
+        line = first + (last - first) * jnp.linspace(0, 1, rows)
+
+        # Without the line through its ends the table is zero at both, so an odd extension of it
+        # is the point reflection.
+        detrended = values - line
+        periodic = jnp.concatenate([detrended, -detrended[..., -2:0:-1]], axis=-1)
+
+        modes = _row_major(jnp.fft.rfft(_row_major(periodic)))
+        damped = modes * self._gain(rows)
+        smoothed = _row_major(jnp.fft.irfft(_row_major(damped), periodic.shape[-1]))
+        return line + smoothed[..., :rows]
 
     def variance(self) -> Scalar:
-        """Of the Gaussian that it convolves with, in rows²."""
+        """The variance of the Gaussian that the filter convolves with, in rows²."""
         return (1 / (math.sqrt(2) * math.pi * self.f)) ** 2
 
+    def _gain(self, mode_count: int) -> Float[Array, "modes"]:
+        """The gain of each mode of a real transform, which is 1 for the constant mode."""
+        frequency = jnp.linspace(0, 0.5, mode_count)  # k/N, in cycles per row
+        direct = jnp.exp(-((frequency / self.f) ** 2))
+        # Mode N − k is the alias of mode k, and the paper's filter has a term for each.
+        aliased = jnp.exp(-(((1 - frequency) / self.f) ** 2))
+        gain = direct + aliased
+        return gain / gain[0]
 
-def _row_major(x: Array) -> Array:
-    """In a loop, newer XLA may hand a CPU's FFT a transposed batch, which the FFT then refuses."""
+
+def _row_major(array: Array) -> Array:
+    """The same array, which XLA must keep in row-major order on a CPU.
+
+    Inside a loop, newer XLA may hand the CPU's FFT a transposed batch, which the FFT then refuses.
+    """
     if jax.__version_info__ < (0, 11):
-        return x
-    layout = Layout(tuple(range(x.ndim)))
+        return array
+    layout = Layout(tuple(range(array.ndim)))
     return lax.platform_dependent(
-        x, cpu=lambda x: with_layout_constraint(x, layout), default=lambda x: x
+        array, cpu=lambda x: with_layout_constraint(x, layout), default=lambda x: x
     )
 
 
 class RunningMean(Stencil):
+    """A weighted mean of the rows around each row."""
+
     @staticmethod
     def of(grid: Rows, u: Rows, window: int, sigma: Scalar | None) -> "RunningMean":
-        """Over `window` rows, with Gaussian weights in `u`, or equal ones if `sigma` is None."""
+        """The mean of `window` rows.
+
+        The weights are a Gaussian of width `sigma` in the coordinate `u`. They are equal if `sigma`
+        is None.
+        """
         rows = rows_around(jnp.arange(len(u)), window, grid)
-        weights = (
-            jnp.ones(rows.shape) if sigma is None else jnp.exp(-(((u[rows] - u) / sigma) ** 2) / 2)
-        )
+        if sigma is None:
+            weights = jnp.ones(rows.shape)
+        else:
+            distance = (u[rows] - u) / sigma
+            weights = jnp.exp(-(distance**2) / 2)
         return RunningMean(rows, weights / weights.sum(0))
 
     def variance(self) -> Rows:
-        """How far it spreads each row, in rows²."""
-        return (self.weights * (self.rows - jnp.arange(self.rows.shape[1])) ** 2).sum(0)
+        """The variance of each row's kernel about that row, in rows²."""
+        offsets = self.rows - jnp.arange(self.rows.shape[1])
+        return (self.weights * offsets**2).sum(0)
 
 
 Filter = FourierFilter | RunningMean
-
-
-class Antiderivative(NamedTuple):
-    """∫ f/x³ dx from x = 1 to each row of an uneven grid.
-
-    On each interval, f is the polynomial through its two ends and the rows around them. Rows much
-    closer together than the interval is wide are passed over, since their noise would set its high
-    derivatives. So a wide gap is bridged by a cubic, and a very wide one by a line.
-
-    Entry i of `rows` and `weights` integrates interval i; the last goes from `home` to 1.
-    """
-
-    rows: Int[Array, "n stencil"]
-    weights: Float[Array, "n stencil"]
-    home: Int[Array, ""]  # the row nearest to 1
-
-    @staticmethod
-    def of(x: Float[Array, "n"], check: bool = False) -> "Antiderivative":
-        """For an ascending `x` that spans 1. With `check`, a rule to gauge the error by."""
-        last = len(x) - 1
-        home = jnp.argmin(abs(x - 1))
-        around = jnp.clip(jnp.searchsorted(x, 1.0) - 1, 0, last - 1)
-        rows, used = _rows_for(x, jnp.append(jnp.arange(last), around), check)
-        low, high = jnp.append(x[:-1], x[home])[:, None], jnp.append(x[1:], 1)[:, None]
-        positions, gauss = np.polynomial.legendre.leggauss(_GAUSS_NODES)
-        # In ln x, where the integrand is smooth however wide the interval.
-        span = jnp.log(high / low)
-        points = low * jnp.exp(span * (positions[None] + 1) / 2)
-        measure = span * gauss[None] / (2 * points**2)
-        weights = jnp.einsum("ig,igk->ik", measure, _lagrange(x[rows], used, points))
-        return Antiderivative(rows, weights, home)
-
-    def __call__(self, f: Float[Array, "n columns"]) -> Float[Array, "n columns"]:
-        terms = (w[:, None] * f[rows] for w, rows in zip(self.weights.T, self.rows.T, strict=True))
-        parts = sum(terms, jnp.zeros_like(f))
-        # Summed outwards from x = 1, so that a large, far part of f costs a near one no digits.
-        above = (jnp.arange(len(f) - 1) >= self.home)[:, None]
-        up = jnp.cumsum(jnp.where(above, parts[:-1], 0), axis=0)
-        down = jnp.cumsum(jnp.where(above, 0, parts[:-1])[::-1], axis=0)[::-1]
-        return jnp.pad(up, ((1, 0), (0, 0))) - jnp.pad(down, ((0, 1), (0, 0))) - parts[-1:]
-
-
-def _rows_for(
-    x: Float[Array, "n"], interval: Int[Array, "n"], check: bool
-) -> tuple[Int[Array, "n size"], Bool[Array, "n size"]]:
-    """The rows around each interval, and which of them to use."""
-    left, steps, count = interval[:, None], jnp.diff(x), min(_STENCIL, len(x))
-    rows = jnp.clip(left + 1 - count // 2, 0, len(x) - count) + jnp.arange(count)[None]
-    beyond = jnp.where(rows > left, rows - left - 1, left - rows)
-    inwards = steps[jnp.where(rows > left, rows - 1, rows)]
-    used = steps[left] <= jnp.asarray(_WIDEST)[beyond] * inwards
-    for side in (rows > left, rows <= left) if check else ():
-        # Without the outermost row on each side or, where none is used, with the first.
-        outermost = beyond.max(axis=-1, keepdims=True, where=side & used, initial=1)
-        used = used ^ (side & (beyond == outermost))
-    return rows, used
-
-
-def _lagrange(
-    nodes: Float[Array, "n k"], used: Bool[Array, "n k"], points: Float[Array, "n g"]
-) -> Float[Array, "n g k"]:
-    """The basis of the used `nodes` at `points`."""
-    basis = used[:, None, :] * jnp.ones_like(points)[:, :, None]
-    for j in range(nodes.shape[-1]):
-        other = used & used[:, j, None] & (np.arange(nodes.shape[-1]) != j)[None]
-        gap = jnp.where(other, nodes - nodes[:, j, None], 1)
-        factor = (points - nodes[:, j, None])[:, :, None] / gap[:, None, :]
-        basis = basis * jnp.where(other[:, None, :], factor, 1)
-    return basis
