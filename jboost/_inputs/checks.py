@@ -1,7 +1,9 @@
-"""Checks on what users pass in. Shapes are always checked, values only if not traced.
+"""Checks on what users pass in. Shapes are always checked, and values only if they are not traced.
 
-Every numeric argument goes through `as_float64`. NumPy and JAX both drop a unit or a mask silently,
-so no argument may reach them first.
+Every numeric argument goes through `as_float64` or `real_numbers`. NumPy and JAX both drop a unit
+or a mask silently, so no argument may reach them first.
+
+Throughout, `name` is the argument that an error blames, and `remedy` is the rest of the message.
 """
 
 import numbers
@@ -24,8 +26,11 @@ Number: TypeAlias = ArrayLike
 Numbers: TypeAlias = ArrayLike | Sequence["Numbers"]
 Condition: TypeAlias = Callable[[Floats], Flags | bool]
 
-_BARE = {float, int, np.float64}
-# The Galaxy is opaque below this, and radio bands in MHz or infrared ones in GHz stay below it.
+# A list of only these types can hide neither a unit nor a mask.
+_PLAIN_NUMBER_TYPES = {float, int, np.float64}
+
+# Frequencies that are all below this are probably not in Hz. The Galaxy is opaque there, while the
+# numbers of a radio band in MHz, or of an infrared band in GHz, do stay below it.
 _LOWEST_HERTZ = 1e5
 
 
@@ -40,7 +45,7 @@ def require_float64() -> None:
 def as_float64(value: object, name: str, unit: str = "") -> Array:
     """A float64 JAX array that stays concrete, even inside a user's `jit`, if `value` is.
 
-    A Quantity is converted to `unit`, by default a pure number, or else is refused.
+    A Quantity is converted to `unit`, or is refused if it cannot be. The default is a pure number.
     """
     require_float64()
     if isinstance(value, Array) and value.dtype == np.float64 and not value.weak_type:
@@ -49,98 +54,147 @@ def as_float64(value: object, name: str, unit: str = "") -> Array:
     if isinstance(given, Array):
         return given.astype(np.float64)
     with jax.ensure_compile_time_eval():
-        # Copied, since JAX may otherwise share the memory of an array that the user then edits.
+        # Make a copy. JAX may otherwise share the memory of an array that the user then edits.
         return jax.device_put(np.array(given, dtype=np.float64))
 
 
 def real_numbers(value: object, name: str, unit: str = "") -> Array | np.ndarray:
-    """The checks of `as_float64` alone, which need no device and no float64."""
+    """`value` as an array of real numbers in `unit`. It needs neither a device nor float64."""
     value = in_unit(value, unit, name)
     if has_masked(value):
         raise JboostError(Argument(name), " has masked entries: drop those rows, or fill them")
     try:
-        host = value if isinstance(value, Array) else concrete(value)
-        given = jax.numpy.asarray(value) if host is None else host
+        array = _as_array(value)
     except (TypeError, ValueError):
         raise JboostError(Argument(name), " is ragged: give every row the same length") from None
-    _require_real(given, name)
-    return given
+    _require_real(array, name)
+    return array
+
+
+def _as_array(value: object) -> Array | np.ndarray:
+    """A JAX array as it is, a list that holds tracers as a JAX array, and the rest as NumPy's."""
+    if isinstance(value, Array):
+        return value
+    host = concrete(value)
+    return jax.numpy.asarray(value) if host is None else host
 
 
 def has_masked(value: object) -> bool:
-    return any(map(np.ma.is_masked, _arrays_in(value)))
+    """Whether `value`, or anything in its nested lists, has a masked entry."""
+    return any(np.ma.is_masked(array) for array in _arrays_in(value))
 
 
-def _require_real(given: Array | np.ndarray, name: str) -> None:
-    if given.dtype.kind not in "fiu":
+def _require_real(array: Array | np.ndarray, name: str) -> None:
+    if array.dtype.kind not in "fiu":  # float, integer or unsigned integer
         raise JboostError(
-            Argument(name), f" must hold real numbers, not {given.dtype}: convert it first"
+            Argument(name), f" must hold real numbers, not {array.dtype}: convert it first"
         )
 
 
 def in_unit(value: Any, unit: str, name: str) -> Any:
-    """Each Quantity in `value` as plain numbers in `unit`, with its mask; the rest as it is."""
-    if _is_nested(value):
+    """`value`, with each Quantity in it turned into plain numbers in `unit`.
+
+    Masks are kept. Anything that has no unit is left as it is.
+    """
+    if _may_hide_arrays(value):
         parts = [in_unit(part, unit, name) for part in value]
         return tuple(parts) if isinstance(value, tuple) else parts
-    own = _own_unit(value)
-    if own is None:
-        return value
-    from astropy import units
 
-    given = np.asarray(getattr(value, "magnitude", value))
-    _require_real(given, name)
+    own_unit = _own_unit(value)
+    if own_unit is None:
+        return value
+    magnitude = np.asarray(getattr(value, "magnitude", value))  # pint keeps its numbers there
+    _require_real(magnitude, name)
+    converted = _convert_unit(magnitude, own_unit, unit, name)
+    if np.ma.is_masked(value):
+        return np.ma.masked_array(converted, np.ma.getmask(value))
+    return converted
+
+
+def _convert_unit(magnitude: np.ndarray, source: Any, target: str, name: str) -> Any:
+    """Numbers in the unit `source`, in the unit `target`. A wavelength converts to a frequency."""
+    from astropy import units  # It is slow to import, and most calls have no units.
+
     try:
-        source = own if hasattr(own, "is_equivalent") else units.Unit(str(own))
-        plain = np.asarray(source.to(unit, given.astype(float), units.spectral()))[()]
+        # The unit of another package is parsed from its name.
+        is_astropy_unit = hasattr(source, "is_equivalent")
+        astropy_unit = source if is_astropy_unit else units.Unit(str(source))
+        converted = astropy_unit.to(target, magnitude.astype(float), units.spectral())
     except ValueError:
-        remedy = f"give it in {unit}" if unit else "give a plain number, with no unit"
-        raise JboostError(Argument(name), f" is in {str(own) or 'no unit'}: {remedy}") from None
-    return np.ma.masked_array(plain, np.ma.getmask(value)) if np.ma.is_masked(value) else plain
+        shown = str(source) or "no unit"
+        remedy = f"give it in {target}" if target else "give a plain number, with no unit"
+        raise JboostError(Argument(name), f" is in {shown}: {remedy}") from None
+    return np.asarray(converted)[()]  # The index turns an array with no axes into a scalar.
 
 
 def unit_of(value: object) -> Any:
-    """The unit of a Quantity, or of the first one in a list. None if there is none."""
-    return next((unit for unit in map(_own_unit, _arrays_in(value)) if unit is not None), None)
+    """The unit of a Quantity, or of the first Quantity in a list. None if there is none."""
+    for array in _arrays_in(value):
+        unit = _own_unit(array)
+        if unit is not None:
+            return unit
+    return None
 
 
 def _own_unit(value: object) -> Any:
-    # The `unit` of pandas's dates is their resolution.
-    if isinstance(value, Array | datetime) or getattr(getattr(value, "dtype", 0), "kind", 0) == "M":
+    """The unit that one array or number carries, or None."""
+    if isinstance(value, Array) or _is_date(value):
         return None
     unit = getattr(value, "unit", None)
-    # The plural is pint's, unyt's and xarray's.
-    return getattr(value, "units", None) if unit is None else unit
+    if unit is not None:
+        return unit
+    return getattr(value, "units", None)  # as pint, unyt and xarray spell it
 
 
-def _is_nested(value: object) -> TypeGuard[Sequence[object]]:
-    """Whether it is a list that may hide a unit or a mask."""
-    return isinstance(value, list | tuple) and not set(map(type, value)) <= _BARE
+def _is_date(value: object) -> bool:
+    """Whether it holds dates. Those of pandas have a `unit`, but it is only their resolution."""
+    dtype = getattr(value, "dtype", None)
+    return isinstance(value, datetime) or getattr(dtype, "kind", None) == "M"
+
+
+def _may_hide_arrays(value: object) -> TypeGuard[Sequence[object]]:
+    """Whether it is a list or a tuple that holds more than plain numbers."""
+    if not isinstance(value, list | tuple):
+        return False
+    types = set(map(type, value))
+    return not types <= _PLAIN_NUMBER_TYPES
 
 
 def _arrays_in(value: object) -> Iterator[object]:
-    if _is_nested(value):
+    """The innermost items of nested lists, or else `value` itself."""
+    if _may_hide_arrays(value):
         for part in value:
             yield from _arrays_in(part)
     else:
         yield value
 
 
-def require_all(value: object, holds: Condition, name: str, *rule: Part) -> None:
-    """Refuse, naming the first entry that is not finite or for which `holds` is false."""
+def require_all(value: object, holds: Condition, name: str, *remedy: Part) -> None:
+    """Refuse `value` unless every entry is finite and satisfies `holds`.
+
+    The error names the first bad entry, as in "nu[3] is -1: ...".
+    """
     host = concrete(value)
     if host is None:
         return
     good = np.isfinite(host) & holds(host)
-    if not good.all():
-        first = np.unravel_index(np.argmin(good), host.shape)
-        where = f"[{', '.join(map(str, first))}]" if first else ""
-        shown = "NaN" if np.isnan(host[first]) else f"{host[first]:.6g}"
-        raise JboostError(Argument(name), f"{where} is {shown}: ", *rule)
+    if good.all():
+        return
+
+    first_bad = np.unravel_index(np.argmin(good), host.shape)
+    subscript = ""
+    if host.ndim > 0:
+        subscript = "[" + ", ".join(map(str, first_bad)) + "]"
+    entry = host[first_bad]
+    shown = "NaN" if np.isnan(entry) else f"{entry:.6g}"
+    raise JboostError(Argument(name), f"{subscript} is {shown}: ", *remedy)
 
 
-def require_finite(value: object, name: str, rule: str = "") -> None:
-    require_all(value, lambda _: True, name, rule or "drop that row, or give it a finite value")
+def require_finite(
+    value: object, name: str, remedy: str = "drop that row, or give it a finite value"
+) -> None:
+    """Refuse NaN and infinity."""
+    require_all(value, lambda _: True, name, remedy)
 
 
 def require_function(function: object, name: str) -> None:
@@ -153,7 +207,10 @@ def require_function(function: object, name: str) -> None:
 
 
 def require_finite_spectrum(t_ant: Array | Floats, nu: ArrayLike) -> None:
-    """For a function's values at the Doppler-shifted frequencies `nu`, both concrete."""
+    """Refuse a function's values `t_ant`, at the rest frequencies `nu`, unless they are finite.
+
+    Neither array may be traced.
+    """
     finite = np.isfinite(t_ant)
     if not finite.all():
         first = np.argmin(finite)
@@ -163,38 +220,47 @@ def require_finite_spectrum(t_ant: Array | Floats, nu: ArrayLike) -> None:
         )
 
 
-def scalar(value: object, holds: Condition, name: str, *rule: Part, unit: str = "") -> Any:
+def scalar(value: object, holds: Condition, name: str, *remedy: Part, unit: str = "") -> Any:
+    """One finite float64 in `unit` that satisfies `holds`, as an array of NumPy's or of JAX's."""
     require_float64()
-    # A plain number goes into a compiled call faster than onto a device first.
+    # A Python float stays on the host. A compiled call takes it faster from there.
     number = np.asarray(value) if type(value) is float else as_float64(value, name, unit)
-    if number.ndim:
+    if number.ndim > 0:
         raise JboostError(
             Argument(name), f" has shape {number.shape}: give one number, or use jax.vmap"
         )
-    require_all(number, holds, name, *rule)
+    require_all(number, holds, name, *remedy)
     return number
 
 
 def finite(value: Number, name: str, unit: str = "") -> Array:
+    """One finite number in `unit`."""
     return scalar(value, lambda _: True, name, "give a finite number", unit=unit)
 
 
 def positive(value: Number, name: str, unit: str = "") -> Array:
-    rule = "give a positive " + {"": "number", "K": "temperature in K"}.get(
-        unit, f"number, in {unit}"
-    )
-    return scalar(value, lambda v: v > 0, name, rule, unit=unit)
+    """One positive number in `unit`."""
+    if unit == "":
+        remedy = "give a positive number"
+    elif unit == "K":
+        remedy = "give a positive temperature in K"
+    else:
+        remedy = f"give a positive number, in {unit}"
+    return scalar(value, lambda v: v > 0, name, remedy, unit=unit)
 
 
 def whole_number(value: Any, name: str, least: int, most: int) -> int:
-    is_integer = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if is_integer and least <= value <= most:
-        return int(value)
-    fault = f"{value}: give an" if is_integer else f"{value!r}: give a plain"
-    raise JboostError(Argument(name), f" is {fault} integer from {least} to {most}")
+    """An integer from `least` to `most`. A float, a bool or an array is refused."""
+    wanted = f"integer from {least} to {most}"
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise JboostError(Argument(name), f" is {value!r}: give a plain {wanted}")
+    if not least <= int(value) <= most:
+        raise JboostError(Argument(name), f" is {value}: give an {wanted}")
+    return int(value)
 
 
 def one_of(value: object, name: str, choices: Collection[str]) -> str:
+    """A plain string that is one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise JboostError(f"unknown {name} {value!r}: use one of {', '.join(choices)}")
     return str(value)
@@ -202,40 +268,51 @@ def one_of(value: object, name: str, choices: Collection[str]) -> str:
 
 def frequencies(nu: Numbers, name: str = "nu") -> Array:
     """Positive frequencies in Hz along one axis, in any order. One number counts as one row."""
-    given, hertz = nu, in_unit(nu, "Hz", name)
-    require_within(MAX_ROWS, Argument(name), getattr(hertz, "size", 0), "rows", "thin it")
-    nu = as_float64(hertz, name)
-    if nu.ndim > 1 or nu.size == 0:
+    without_unit = in_unit(nu, "Hz", name)
+    require_within(MAX_ROWS, Argument(name), getattr(without_unit, "size", 0), "rows", "thin it")
+    hertz = as_float64(without_unit, name)
+    if hertz.ndim > 1 or hertz.size == 0:
         raise JboostError(
-            Argument(name), f" has shape {nu.shape}: give a flat list of frequencies in Hz"
+            Argument(name), f" has shape {hertz.shape}: give a flat list of frequencies in Hz"
         )
-    require_all(nu, lambda v: v > 0, name, "frequencies must be finite and positive, in Hz")
-    warn_if_not_hertz(given, name)
+    require_all(hertz, lambda v: v > 0, name, "frequencies must be finite and positive, in Hz")
+    warn_if_not_hertz(nu, name)
+    if hertz.ndim == 1:
+        return hertz
     with jax.ensure_compile_time_eval():
-        return nu if nu.ndim else nu[None]
+        return hertz[None]
 
 
 def warn_if_not_hertz(given: object, name: str = "nu") -> None:
-    """Warn of plain numbers that are too low for Hz. A Quantity is taken at its word."""
-    host = None if unit_of(given) is not None else concrete(given)
-    if host is not None and host.size and host.max() < _LOWEST_HERTZ:
-        value = f"{'at most ' * (host.size > 1)}{host.max():.6g}"
+    """Warn of plain numbers that are too low to be in Hz. A Quantity's unit is believed."""
+    if unit_of(given) is not None:
+        return
+    host = concrete(given)
+    if host is None or host.size == 0:
+        return
+    highest = host.max()
+    if highest < _LOWEST_HERTZ:
+        shown = f"at most {highest:.6g}" if host.size > 1 else f"{highest:.6g}"
         warn(
-            f"{name} is {value} Hz, too low for any cosmic background, and is "
+            f"{name} is {shown} Hz, too low for any cosmic background, and is "
             "used as it is: if it is in MHz or GHz, multiply it by 1e6 or 1e9"
         )
 
 
 def grid(nu: Numbers, name: str = "nu") -> Array:
-    """A table's frequencies, which ascend or descend."""
-    nu = frequencies(nu, name)
-    host = concrete(nu)
-    if host is not None:
-        wrong = np.flatnonzero(np.diff(host) * np.sign(host[-1] - host[0]) <= 0)
-        if wrong.size:
-            raise JboostError(
-                Argument(name),
-                f" must ascend or descend, but rows {wrong[0]} and {wrong[0] + 1} repeat or "
-                "are out of order: sort the rows and merge repeats, as read_table does",
-            )
-    return nu
+    """A table's frequencies in Hz, which must strictly ascend or strictly descend."""
+    hertz = frequencies(nu, name)
+    host = concrete(hertz)
+    if host is None:
+        return hertz
+
+    direction = np.sign(host[-1] - host[0])
+    wrong_steps = np.flatnonzero(np.diff(host) * direction <= 0)
+    if wrong_steps.size > 0:
+        row = wrong_steps[0]
+        raise JboostError(
+            Argument(name),
+            f" must ascend or descend, but rows {row} and {row + 1} repeat or "
+            "are out of order: sort the rows and merge repeats, as read_table does",
+        )
+    return hertz

@@ -1,14 +1,17 @@
-"""Physical constants and defaults, in SI. Imports nothing, so the command line's help can."""
+"""Physical constants and defaults, in SI units.
 
-H = 6.62607015e-34
-K = 1.380649e-23
-C = 299792458.0
+This module imports nothing, so that the command line's help can use it without loading JAX.
+"""
+
+H = 6.62607015e-34  # Planck's constant
+K = 1.380649e-23  # Boltzmann's constant
+C = 299792458.0  # the speed of light
 JANSKY = 1e-26
 KELVIN_PER_HZ = H / K
 
-T0 = 2.72548  # Fixsen 2009
-BETA = 1.2336e-3  # Planck 2018 I: the Sun's speed through the CMB
-NU21 = 1420.405751768e6
+T0 = 2.72548  # the CMB's temperature (Fixsen 2009)
+BETA = 1.2336e-3  # the Sun's speed through the CMB, divided by c (Planck 2018 I)
+NU21 = 1420.405751768e6  # the frequency of the 21-cm line at rest
 
 QUANTITY_UNITS = {
     "thermodynamic": "K",
@@ -19,7 +22,8 @@ QUANTITY_UNITS = {
 
 
 class _Default(str):
-    """Equal to the plain string, but `is` tells that the caller did not choose it."""
+    """A string that equals the plain one, but is a different object."""
 
 
+# `quantity is DEFAULT_QUANTITY` is true only if the caller named no quantity.
 DEFAULT_QUANTITY: str = _Default("thermodynamic")

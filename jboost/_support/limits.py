@@ -1,4 +1,4 @@
-"""Sizes past which jboost refuses, before it allocates."""
+"""The largest inputs that jboost takes. It refuses larger ones before it allocates memory."""
 
 from jboost._support.errors import JboostError, Part
 
@@ -11,6 +11,6 @@ MAX_OUTPUT_VALUES = 2**31
 
 
 def require_within(limit: int, subject: Part, size: int, unit: str, *remedy: Part) -> None:
-    """Or else: "{subject} has {size} {unit}, past the limit of {limit}: {remedy}"."""
+    """Refuse a `size` above `limit`, as in "the table has 20 rows, past the limit of 10: ..."."""
     if size > limit:
         raise JboostError(subject, f" has {size} {unit}, past the limit of {limit}: ", *remedy)

@@ -1,4 +1,7 @@
-"""Ways to get a spectrum's variation over the sky. The paper is Trombetti et al. 2024."""
+"""The methods by which `boost` finds a spectrum's variation over the sky.
+
+"The paper" is Trombetti et al. 2024, A&A 684, A82.
+"""
 
 from jboost.methods._auto import Auto
 from jboost.methods._base import Method

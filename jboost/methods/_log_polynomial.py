@@ -1,4 +1,4 @@
-"""One polynomial in log-log, for smooth backgrounds."""
+"""`LogPolynomial`, which fits a smooth background with one polynomial in ln ν and ln T."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -17,26 +17,43 @@ from jboost._support.errors import JboostError, MethodName
 from jboost.methods._base import Plan, TableMethod
 from jboost.methods._grid import covered
 
+_HIGHEST_DEGREE = 60
+
+# The table spans x from −1 to 1. The polynomial is held constant beyond this |x|, since it would
+# overflow far outside the table. No such frequency is valid.
+_FURTHEST_X = 1.1
+
 
 class _PolynomialPlan(Plan):
+    """The least-squares fit on one grid.
+
+    Attributes:
+        ends: the table's lowest and highest frequency.
+        pseudoinverse: the matrix that takes ln |T_ant| to the Chebyshev coefficients.
+        nu: the observed frequencies.
+        observer: the options of `boost`.
+    """
+
     ends: Float[Array, "2"]
-    solve: Float[Array, "degrees rows"]
+    pseudoinverse: Float[Array, "degrees rows"]
     nu: Observed
     observer: Observer
 
     def __call__(self, t_ant: Rows) -> Multipoles:
-        sign = jnp.sign(t_ant[0])
-        coefficients = self.solve @ jnp.log(sign * t_ant)
-
-        def excess(nu: Array) -> Array:
-            # Far outside the table the polynomial would overflow. Such rows are not valid.
-            x = jnp.clip(_scaled(nu, self.ends), -1.1, 1.1)
-            log_t = coefficients @ _chebyshev(x, len(coefficients) - 1)
-            return self.observer.excess(sign * jnp.exp(log_t), nu)
-
         observer = self.observer
-        found = projection.exact(excess, self.nu, observer.beta, observer.lmax, observer.panels)
-        return found._replace(valid=self.valid & found.valid)
+        sign = jnp.sign(t_ant[0])
+        coefficients = self.pseudoinverse @ jnp.log(sign * t_ant)
+        degree = len(coefficients) - 1
+
+        def fitted_excess(nu: Array) -> Array:
+            x = jnp.clip(_chebyshev_coordinate(nu, self.ends), -_FURTHEST_X, _FURTHEST_X)
+            log_t_ant = coefficients @ _chebyshev_basis(x, degree)
+            return observer.excess(sign * jnp.exp(log_t_ant), nu)
+
+        multipoles = projection.exact(
+            fitted_excess, self.nu, observer.beta, observer.lmax, observer.panels
+        )
+        return multipoles._replace(valid=self.valid & multipoles.valid)
 
 
 class LogPolynomial(TableMethod):
@@ -46,13 +63,25 @@ class LogPolynomial(TableMethod):
     It is boosted as `Exact` would. The table must keep one sign.
 
     Args:
-        degree: the polynomial's degree.
+        degree: the polynomial's degree, from 0 to 60.
+
+    Examples:
+        A power law is a polynomial of degree 1. The dipole of $T \propto \nu^{-2}$ has the
+        amplitude $3 \beta T$.
+
+        >>> import numpy as np
+        >>> import jboost
+        >>> nu = np.geomspace(1e8, 2e8, 11)
+        >>> table = jboost.Table(nu, (nu / 1.5e8) ** -2)
+        >>> out = jboost.boost(table, [1.5e8], method=LogPolynomial(1), beta=1e-3, lmax=1)
+        >>> round(1e3 * float(out.amplitude[1, 0]), 3)
+        3.0
     """
 
     degree: int = eqx.field(static=True, default=9)
 
     def _check(self) -> None:
-        checks.whole_number(self.degree, "degree", 0, 60)
+        checks.whole_number(self.degree, "degree", 0, _HIGHEST_DEGREE)
 
     def _fewest_rows(self) -> int:
         return max(self.degree + 1, 2)
@@ -62,7 +91,10 @@ class LogPolynomial(TableMethod):
 
     def _check_values(self, t_ant: Float[Array, "... rows"] | np.ndarray) -> None:
         host = concrete(t_ant)
-        if host is not None and np.any(np.sign(host) * np.sign(host[..., :1]) <= 0):
+        if host is None:
+            return
+        signs = np.sign(host)
+        if np.any(signs * signs[..., :1] <= 0):
             raise JboostError(
                 "LogPolynomial takes the logarithm, but the table has a zero or changes sign: use ",
                 MethodName("Auto"),
@@ -72,39 +104,56 @@ class LogPolynomial(TableMethod):
 
     def _plan(self, grid: Rows, nu: Observed, observer: Observer) -> Plan:
         ends = jnp.stack([grid[0], grid[-1]])
-        basis = _chebyshev(_scaled(grid, ends), self.degree)
-        solve = _least_squares(basis * padding.mask(grid))
-        valid = covered(grid, nu, observer.beta)
-        return _PolynomialPlan(ends, solve, nu, observer, valid=valid)
+        basis = _chebyshev_basis(_chebyshev_coordinate(grid, ends), self.degree)
+        return _PolynomialPlan(
+            ends=ends,
+            pseudoinverse=_pseudoinverse(basis * padding.mask(grid)),
+            nu=nu,
+            observer=observer,
+            valid=covered(grid, nu, observer.beta),
+        )
 
 
-def _least_squares(basis: Float[Array, "degrees rows"]) -> Float[Array, "degrees rows"]:
-    """The matrix that takes values to their coefficients in `basis`.
+def _pseudoinverse(basis: Float[Array, "degrees rows"]) -> Float[Array, "degrees rows"]:
+    """The matrix that takes values on the rows to their least-squares coefficients in `basis`.
 
-    It is R⁻¹Qᵀ, by Gram–Schmidt taken twice, which is as accurate as Householder's QR. LAPACK's
-    can deadlock when a user maps it over several grids.
+    If basisᵀ = QR, that matrix is R⁻¹Qᵀ. LAPACK's QR can deadlock when a user maps it over several
+    grids, so Q comes from Gram–Schmidt instead. With each vector orthogonalised twice, that is as
+    accurate as Householder's method.
+
+    The identity is appended to the basis, and goes through the same row operations. Those turn the
+    basis into Qᵀ, and therefore turn the identity into the transpose of R⁻¹.
     """
     count, rows = basis.shape
-    # The identity goes through the same steps as the basis, and so becomes the transpose of R⁻¹.
-    given = jnp.concatenate([basis, jnp.eye(count)], axis=1)
+    augmented = jnp.concatenate([basis, jnp.eye(count)], axis=1)
 
-    def add(done: Array, index: Array) -> tuple[Array, None]:
-        new = given[index]
+    def orthonormalise(finished: Array, index: Array) -> tuple[Array, None]:
+        vector = augmented[index]
         for _ in range(2):
-            new -= (done[:, :rows] @ new[:rows]) @ done
-        return done.at[index].set(new / jnp.linalg.norm(new[:rows])), None
+            # The vectors that are not finished yet are zero, and so have no overlap.
+            overlaps = finished[:, :rows] @ vector[:rows]
+            vector = vector - overlaps @ finished
+        vector = vector / jnp.linalg.norm(vector[:rows])
+        return finished.at[index].set(vector), None
 
-    done = lax.scan(add, jnp.zeros_like(given), jnp.arange(count))[0]
-    return done[:, rows:].T @ done[:, :rows]
+    finished, _ = lax.scan(orthonormalise, jnp.zeros_like(augmented), jnp.arange(count))
+    q_transpose = finished[:, :rows]
+    r_inverse = finished[:, rows:].T
+    return r_inverse @ q_transpose
 
 
-def _scaled(nu: Observed, ends: Array) -> Array:
+def _chebyshev_coordinate(nu: Array, ends: Float[Array, "2"]) -> Array:
+    """ln ν, shifted and scaled to run from −1 to 1 between the table's ends."""
     return 2 * jnp.log(nu / ends[0]) / jnp.log(ends[1] / ends[0]) - 1
 
 
-def _chebyshev(x: Array, degree: int) -> Array:
-    def advance(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
-        now, following = pair
-        return (following, 2 * x * following - now), now
+def _chebyshev_basis(x: Array, degree: int) -> Array:
+    """T_0(x) to T_degree(x) along a new first axis, from T_k+2 = 2x T_k+1 − T_k."""
 
-    return lax.scan(advance, (jnp.ones_like(x), x), length=degree + 1)[1]
+    def advance(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        current, following = pair
+        after_that = 2 * x * following - current
+        return (following, after_that), current
+
+    _, basis = lax.scan(advance, (jnp.ones_like(x), x), length=degree + 1)
+    return basis
