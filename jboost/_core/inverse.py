@@ -40,6 +40,7 @@ from jboost._physics.quantities import antenna_excess, per_antenna, thermodynami
 from jboost._support.compiling import compiled, concrete
 from jboost._support.errors import Argument, JboostError, warn
 from jboost._support.limits import require_within
+from jboost._support.showing import brief_repr
 
 # The most channels without errors. At this limit a call stays under 4 GB.
 MAX_CHANNELS = 2_000_000
@@ -107,6 +108,9 @@ class Monopole(eqx.Module):
         is_exact = variance <= 0
         safe_variance = jnp.where(is_exact, 1, variance)
         return jnp.where(is_exact, 0, jnp.sqrt(safe_variance))
+
+    def __repr__(self) -> str:
+        return brief_repr(self, nu="Hz", t_ant="K", covariance="K²")
 
 
 class _Anchor(NamedTuple):

@@ -1,6 +1,7 @@
-"""Analytic backgrounds: frequency in Hz to antenna temperature above the CMB, in K.
+"""Analytic backgrounds. Each maps a frequency in Hz to an antenna temperature above the CMB in K.
 
-Each is a pytree whose leaves are its parameters. They add, also to plain functions, and scale.
+A spectrum is a pytree whose leaves are its parameters, so JAX can differentiate by them. It can be
+multiplied by a number, and added to another spectrum or to a plain function.
 """
 
 from jboost.spectra._base import Spectrum, add_noise

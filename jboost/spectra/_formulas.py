@@ -4,9 +4,9 @@ Each distortion is of first order in its amplitude.
 """
 
 import math
+from typing import ClassVar
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jboost._inputs import checks
@@ -17,10 +17,21 @@ from jboost._support.compiling import concrete
 from jboost._support.errors import Argument, JboostError
 from jboost.spectra._base import Spectrum, bandwidth, frequency
 
-ZETA_3 = 1.2020569031595942
-# 1/2.19: the temperature shift for each unit of μ that keeps the number of photons.
-SHIFT_PER_MU = math.pi**2 / (18 * ZETA_3)
-ONE_CENTIMETRE = 100 * C
+# Riemann's ζ(3).
+_ZETA_3 = 1.2020569031595942
+
+# The shift ΔT/T for each unit of μ that keeps the number of photons fixed. It is 1/2.19.
+_SHIFT_PER_MU = math.pi**2 / (18 * _ZETA_3)
+
+# The frequency in Hz of a wavelength of 1 cm.
+_ONE_CENTIMETRE = 100 * C
+
+# A line may really be a few kHz wide. So a width is taken for a slip of units only if it is below
+# this many Hz, ...
+_SUSPECT_WIDTH = 1e3
+
+# ... and below this fraction of the line's centre. No gas is cold enough for so narrow a line.
+_SUSPECT_RELATIVE_WIDTH = 1e-6
 
 
 class Edges(Spectrum):
@@ -50,6 +61,8 @@ class Edges(Spectrum):
     width: Array
     tau: Array
 
+    _parameter_units: ClassVar = {"amplitude": "K", "centre": "Hz", "width": "Hz"}
+
     def __init__(
         self,
         amplitude: Number = 0.53,
@@ -62,16 +75,19 @@ class Edges(Spectrum):
         self.tau = positive(tau, "tau")
 
     def t_ant(self, nu: Array) -> Array:
-        saturation = jnp.expm1(-self.tau)
-        at_half_depth = jnp.log(-jnp.log1p(saturation / 2) / self.tau)
-        b = at_half_depth * (2 * (nu - self.centre) / self.width) ** 2
-        return -self.amplitude / saturation * jnp.expm1(-self.tau * jnp.exp(b))
+        # `expm1` and `log1p` keep the formula accurate as τ tends to zero.
+        absorbed_at_centre = -jnp.expm1(-self.tau)
+        b_at_half_depth = jnp.log(-jnp.log1p(-absorbed_at_centre / 2) / self.tau)
+        half_widths = 2 * (nu - self.centre) / self.width
+        b = b_at_half_depth * half_widths**2
+        absorbed = -jnp.expm1(-self.tau * jnp.exp(b))
+        return -self.amplitude / absorbed_at_centre * absorbed
 
 
 class Gaussian(Spectrum):
     r"""A Gaussian trough, $T = -A \exp[-4 \ln 2\,(\nu - \nu_0)^2/w^2]$.
 
-    The defaults are round figures for a standard cosmic-dawn signal.
+    The defaults are round numbers for a standard cosmic-dawn signal.
 
     Args:
         amplitude: $A$, the depth in K. A negative one gives an emission line.
@@ -87,6 +103,8 @@ class Gaussian(Spectrum):
     centre: Array
     width: Array
 
+    _parameter_units: ClassVar = {"amplitude": "K", "centre": "Hz", "width": "Hz"}
+
     def __init__(
         self, amplitude: Number = 0.15, centre: Number = 80e6, width: Number = 30e6
     ) -> None:
@@ -94,15 +112,21 @@ class Gaussian(Spectrum):
         self.centre, self.width = _centre_and_width(centre, width)
 
     def t_ant(self, nu: Array) -> Array:
-        return -self.amplitude * jnp.exp(-4 * math.log(2) * ((nu - self.centre) / self.width) ** 2)
+        widths = (nu - self.centre) / self.width
+        return -self.amplitude * jnp.exp(-4 * math.log(2) * widths**2)
 
 
 def _centre_and_width(centre: Number, width: Number) -> tuple[Array, Array]:
-    hertz = frequency(centre, "centre"), positive(bandwidth(width), "width", "Hz")
-    # A narrow line is rightly a few kHz wide, but no gas is as cold as a millionth of its centre.
-    if concrete(hertz) is not None and np.asarray(hertz[1]) < min(1e-6 * np.asarray(hertz[0]), 1e3):
-        checks.warn_if_not_hertz(width, "width")
-    return hertz
+    """A line's centre and width in Hz. It warns of either if it seems to be in MHz."""
+    centre_hertz = frequency(centre, "centre")
+    width_hertz = positive(bandwidth(width), "width", "Hz")
+    known_centre = concrete(centre_hertz)
+    known_width = concrete(width_hertz)
+    if known_centre is not None and known_width is not None:
+        narrowest = min(_SUSPECT_WIDTH, _SUSPECT_RELATIVE_WIDTH * float(known_centre))
+        if known_width < narrowest:
+            checks.warn_if_not_hertz(width, "width")
+    return centre_hertz, width_hertz
 
 
 class PowerLaw(Spectrum):
@@ -110,7 +134,7 @@ class PowerLaw(Spectrum):
 
     Args:
         amplitude: $A$, the antenna temperature at the pivot, in K.
-        index: $\alpha$, of the antenna temperature. That of the intensity is $\alpha + 2$.
+        index: $\alpha$, the index of the antenna temperature. The intensity's is $\alpha + 2$.
         pivot: $\nu_0$ in Hz.
 
     Examples:
@@ -121,6 +145,8 @@ class PowerLaw(Spectrum):
     amplitude: Array
     index: Array
     pivot: Array
+
+    _parameter_units: ClassVar = {"amplitude": "K", "pivot": "Hz"}
 
     def __init__(
         self, amplitude: Number = 30.4, index: Number = -2.58, pivot: Number = 310e6
@@ -134,9 +160,10 @@ class PowerLaw(Spectrum):
 
 
 class LogPolynomial(Spectrum):
-    r"""The form that Trombetti et al. 2024 fit, which means nothing outside the band of the fit.
+    r"""A polynomial in log-log, which Trombetti et al. 2024 fit to the background of sources.
 
-    $\log_{10} I = \sum_k c_k\,[\log_{10}(\nu/\nu_0)]^k$, with the intensity $I$ in Jy/sr.
+    $\log_{10} I = \sum_k c_k\,[\log_{10}(\nu/\nu_0)]^k$, with the intensity $I$ in Jy/sr. It means
+    nothing outside the band in which it was fitted.
 
     Args:
         coefficients: $c_0, c_1, \dots$, lowest order first.
@@ -152,6 +179,8 @@ class LogPolynomial(Spectrum):
     coefficients: Array
     pivot: Array
 
+    _parameter_units: ClassVar = {"pivot": "Hz"}
+
     def __init__(self, coefficients: Numbers, pivot: Number = 1e9) -> None:
         self.coefficients = checks.as_float64(coefficients, "coefficients")
         if self.coefficients.ndim != 1 or self.coefficients.size == 0:
@@ -164,11 +193,12 @@ class LogPolynomial(Spectrum):
 
     def t_ant(self, nu: Array) -> Array:
         decades = jnp.log(nu / self.pivot) / math.log(10)
-        # `polyval` is a loop, which a user's `jax.experimental.jet` would refuse.
+        # This is Horner's rule. `jnp.polyval` traces a loop, which `jax.experimental.jet` refuses.
         log_intensity = jnp.zeros_like(nu)
         for coefficient in self.coefficients[::-1]:
             log_intensity = log_intensity * decades + coefficient
-        return jnp.exp(math.log(10) * log_intensity) / per_antenna("intensity", nu, T0)
+        intensity = jnp.exp(math.log(10) * log_intensity)
+        return intensity / per_antenna("intensity", nu, T0)
 
 
 class ModifiedBlackbody(Spectrum):
@@ -189,6 +219,8 @@ class ModifiedBlackbody(Spectrum):
     index: Array
     temperature: Array
     pivot: Array
+
+    _parameter_units: ClassVar = {"temperature": "K", "pivot": "Hz"}
 
     def __init__(
         self,
@@ -231,12 +263,15 @@ class TemperatureShift(Spectrum):
     delta: Array
     t0: Array
 
+    _parameter_units: ClassVar = {"t0": "K"}
+
     def __init__(self, delta: Number, t0: Number = T0) -> None:
         self.delta = finite(delta, "delta")
         self.t0 = positive(t0, "t0", "K")
 
     def t_ant(self, nu: Array) -> Array:
-        return self.delta * self.t0 * _shift(KELVIN_PER_HZ * nu / self.t0)
+        x = KELVIN_PER_HZ * nu / self.t0
+        return self.delta * self.t0 * _shift_shape(x)
 
 
 class YDistortion(Spectrum):
@@ -256,13 +291,16 @@ class YDistortion(Spectrum):
     y: Array
     t0: Array
 
+    _parameter_units: ClassVar = {"t0": "K"}
+
     def __init__(self, y: Number, t0: Number = T0) -> None:
         self.y = finite(y, "y")
         self.t0 = positive(t0, "t0", "K")
 
     def t_ant(self, nu: Array) -> Array:
         x = KELVIN_PER_HZ * nu / self.t0
-        return self.y * self.t0 * _shift(x) * (x * (1 + 2 * planck_occupation(x)) - 4)
+        coth_half_x = 1 + 2 * planck_occupation(x)
+        return self.y * self.t0 * _shift_shape(x) * (x * coth_half_x - 4)
 
 
 class MuDistortion(Spectrum):
@@ -284,13 +322,15 @@ class MuDistortion(Spectrum):
     mu: Array
     t0: Array
 
+    _parameter_units: ClassVar = {"t0": "K"}
+
     def __init__(self, mu: Number, t0: Number = T0) -> None:
         self.mu = finite(mu, "mu")
         self.t0 = positive(t0, "t0", "K")
 
     def t_ant(self, nu: Array) -> Array:
         x = KELVIN_PER_HZ * nu / self.t0
-        return self.mu * self.t0 * _shift(x) * (SHIFT_PER_MU - 1 / x)
+        return self.mu * self.t0 * _shift_shape(x) * (_SHIFT_PER_MU - 1 / x)
 
 
 class FreeFree(Spectrum):
@@ -310,6 +350,8 @@ class FreeFree(Spectrum):
     slope: Array
     t0: Array
 
+    _parameter_units: ClassVar = {"t0": "K"}
+
     def __init__(self, y_ff: Number, slope: Number = 0.0, t0: Number = T0) -> None:
         self.y_ff = finite(y_ff, "y_ff")
         self.slope = finite(slope, "slope")
@@ -317,10 +359,11 @@ class FreeFree(Spectrum):
 
     def t_ant(self, nu: Array) -> Array:
         x = KELVIN_PER_HZ * nu / self.t0
-        return self.y_ff * self.t0 * _power(ONE_CENTIMETRE / nu, self.slope) / x**2
+        centimetres = _ONE_CENTIMETRE / nu
+        return self.y_ff * self.t0 * _power(centimetres, self.slope) / x**2
 
 
-def _shift(x: Array) -> Array:
-    """G(x), which underflows to zero in the Wien tail instead of overflowing."""
+def _shift_shape(x: Array) -> Array:
+    """G(x) = x²eˣ/(eˣ − 1)², in a form that underflows to zero instead of overflowing."""
     occupation = planck_occupation(x)
     return (x * occupation) * (x * (1 + occupation))

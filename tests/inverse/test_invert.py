@@ -243,3 +243,11 @@ def test_coarse_even_channels_that_start_low_as_a_spectrometers_do():
         anchor = (nu[1], spectrum(nu[1]))
         found = invert(nu, dipole(spectrum, nu, "intensity"), anchor=anchor, quantity="intensity")
         assert off_peak(found.t_ant, spectrum(nu)) < 2e-4
+
+
+def test_a_monopole_prints_its_numbers_with_units():
+    nu = np.linspace(50e6, 110e6, 61)
+    monopole = jboost.Monopole(nu, np.linspace(-0.5, 0, 61), None, nu, anchored=True)
+    text = repr(monopole)
+    assert "61 values from 50 to 110 MHz" in text and "from -0.5 to 0 K" in text
+    assert "covariance" not in text

@@ -17,7 +17,7 @@ import jboost
 from jboost import JboostError, JboostWarning, methods, spectra
 from jboost._cli import main
 from jboost._cli.tune import _papers_reference
-from jboost._core.tuning import _multipoles
+from jboost._core.tuning import _checked_ells
 
 SAMPLE = str(Path(__file__).parents[2] / "examples" / "sample_21cm.txt")
 GRID = 1420.405751768e6 / (1 + np.linspace(50, 5, 451))
@@ -122,7 +122,7 @@ def test_an_optimiser_that_has_hardly_moved_has_not_converged(optimiser):
 @pytest.mark.parametrize(("lmax", "ells"), [(0, (0,)), (2, (1, 2)), (6, (1, 2, 3, 4))])
 def test_the_default_multipoles_stop_at_lmax(lmax, ells):
     default = inspect.signature(jboost.tune).parameters["ells"].default
-    assert _multipoles(default, lmax) == ells
+    assert _checked_ells(default, lmax) == ells
 
 
 def test_units_reach_the_loss_and_the_outcome_pickles():
@@ -233,3 +233,9 @@ def test_the_commands_reference_for_a_positive_table_is_a_fit_to_it():
 def test_the_command_refuses_in_one_line(options, message, capsys):
     assert main(["tune", SAMPLE, *options.split()]) == 1
     assert message in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_the_outcome_prints_its_errors_and_its_band(tuned):
+    text = repr(tuned)
+    assert f"{tuned.error_after[2]:.3g}" in text and f"{tuned.band[0] / 1e6:.6g}" in text
+    assert "MHz" in text and "_loss" not in text and "history" not in text
