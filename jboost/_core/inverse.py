@@ -24,7 +24,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jax import Array
 from jaxtyping import Float, Int
 
@@ -410,6 +409,8 @@ def _is_matrix(sigma: Numbers) -> bool:
 
 def _require_covariance(matrix: np.ndarray) -> None:
     """Refuse a matrix that is not finite, symmetric and positive semidefinite."""
+    import scipy.linalg  # It is slow to import, and only a covariance needs it.
+
     checks.require_finite(matrix, "sigma", "give a finite covariance")
     remedy = "the covariance is not positive, so give variances above zero"
     checks.require_all(matrix.diagonal(), lambda v: v > 0, "the diagonal of sigma", remedy)
