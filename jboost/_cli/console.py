@@ -10,15 +10,18 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import EllipsisType
 
-from jboost._cli import process
 from jboost._cli.options import KEYWORDS, METHOD_NAMES, flag
 from jboost._support.errors import Argument, JboostWarning, MethodName, Option, Part, parts_of
 
 _FLAG_OF_METHOD = {name: choice for choice, name in METHOD_NAMES.items()}
-_PATIENCE = 2.0  # seconds
+# After this many seconds, a terminal is told what it is waiting for.
+_PATIENCE = 2.0
+# The quoted names and the numbers in a message, without which two messages of one kind are equal.
+_DETAILS = re.compile(r"'[^']*'|[-+]?\d[\d.e+-]*")
 
 
 def say(line: str) -> None:
+    """Print a line, above any progress bar."""
     # A file's name may hold line breaks or a terminal's escape codes.
     line = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in line)
     if "tqdm" in sys.modules:
@@ -28,7 +31,10 @@ def say(line: str) -> None:
 
 
 def report(problem: object, kind: str = "error", about: str = "") -> None:
-    say(f"jboost: {kind}: {about and about + ': '}" + "".join(map(_in_flags, parts_of(problem))))
+    """Say an error or a warning. `about` names the file or the table that it concerns."""
+    subject = f"{about}: " if about else ""
+    message = "".join(in_flags(part) for part in parts_of(problem))
+    say(f"jboost: {kind}: {subject}{message}")
 
 
 @contextmanager
@@ -39,7 +45,7 @@ def plain_warnings(
     seen: set[str] = set()
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
-        if not process.repair_cache(message) and str(message) not in seen:
+        if str(message) not in seen:
             seen.add(str(message))
             report(message, "warning", about)
 
@@ -61,7 +67,7 @@ def progress(total: int | None, unit: str) -> Iterator[Callable[[int], object]]:
         yield bar.update
 
 
-def _in_flags(part: Part) -> str:
+def in_flags(part: Part) -> str:
     """A part of a message as the command line's user should read it."""
     match part:
         case MethodName(name):
@@ -82,25 +88,29 @@ class Notices:
 
     def __init__(self, shown: int = 3) -> None:
         self._shown = shown
+        # Both are keyed by "error" or "warning", and by the message without its details.
         self._counts: Counter[tuple[str, str]] = Counter()
         self._last: dict[tuple[str, str], tuple[str, tuple[Part, ...]]] = {}
 
     def report(self, problem: object, kind: str, about: str) -> None:
-        key = kind, re.sub(r"'[^']*'|[-+]?\d[\d.e+-]*", "", str(problem))
+        key = (kind, _DETAILS.sub("", str(problem)))
         self._counts[key] += 1
-        self._last[key] = about, parts_of(problem)
+        self._last[key] = (about, parts_of(problem))
         if self._counts[key] <= self._shown:
             report(problem, kind, about)
 
-    def last(self) -> tuple[Part, ...]:
+    def an_error(self) -> tuple[Part, ...]:
+        """One of the errors, of which there must be some."""
         return next(parts for (kind, _), (_, parts) in self._last.items() if kind == "error")
 
     def count_the_rest(self) -> None:
-        for key, count in self._counts.items():
-            if count > self._shown:
-                about, parts = self._last[key]
-                rest = f"{count - self._shown} more alike, the last{about and ' for ' + about}"
-                report(JboostWarning(*parts), key[0], rest)
+        """For each message that was held back, say how often, and show the last one."""
+        for (kind, message), count in self._counts.items():
+            if count <= self._shown:
+                continue
+            about, parts = self._last[kind, message]
+            rest = f"{count - self._shown} more alike, the last"
+            report(JboostWarning(*parts), kind, f"{rest} for {about}" if about else rest)
 
 
 @contextmanager

@@ -28,15 +28,16 @@ _PARAMETERS = {
     "stencil": "rows in a finite-difference stencil",
     "degree": "log-polynomial: its degree",
 }
-_ACCURACY = {
+_AUTO = {
     "r_err": "auto: the table's relative accuracy, if you know it; 0 keeps every wiggle",
     "a_err": "auto: its absolute accuracy, in K or as in 0.1mK",
+    "breaks": "auto: where the spectrum at rest has a step or a corner, as 100GHz,121.6nm",
 }
 _SWITCHES = {"sequential": "fourier: filter each derivative before taking the next"}
 _PHYSICS = ("lmax", "quantity", "beta", "t0")
 TABLE_HELP = f"{TABLE_FORMATS}, or - for standard input"
 
-# Keyword of `read_table`: what its value is called, and its help.
+# For each keyword of `read_table`: what the help calls its value, and the help's text.
 READING: dict[str, tuple[str, str]] = {
     "x": (
         "UNIT",
@@ -60,6 +61,7 @@ READING: dict[str, tuple[str, str]] = {
     "sigma_column": ("C", "1-sigma errors, or none (default: from the header)"),
     "sigma_unit": ("UNIT", "unit of the errors (default: from the header, or the values')"),
     "weight_column": ("C", "weights, where 0 means missing, or none (default: from the header)"),
+    "flag_column": ("C", "flags, where any but 0 leaves the row out, or none (default: warn)"),
     "includes_cmb": ("T", "the values include a blackbody at T kelvin: take it off"),
     "rest_frequency": ("HZ", f"of a redshift axis, as 1420.4MHz (default: {NU21 / 1e6:.13g}MHz)"),
     "missing": ("VALUE", "a number that stands for a missing value, such as -999"),
@@ -94,7 +96,8 @@ SEARCH = {
     "draws": "noisy tables to train on (default: 16)",
     "seed": "of the noise (default: 0)",
 }
-KEYWORDS = ("reference", "pool", *READING, *_PHYSICS, *_ACCURACY, *_PARAMETERS, *_SWITCHES)
+# The arguments that an error should name by their flags.
+KEYWORDS = ("reference", "pool", *READING, *_PHYSICS, *_AUTO, *_PARAMETERS, *_SWITCHES)
 
 
 def flag(keyword: str) -> str:
@@ -118,8 +121,9 @@ def _add_physics(parser: argparse.ArgumentParser) -> None:
 
 
 def _quantity(name: str) -> str:
-    """The default stays itself, by which `boost` knows that nobody chose it."""
-    return name if name is DEFAULT_QUANTITY else name.lower().replace("linearized", "linearised")
+    if name is DEFAULT_QUANTITY:
+        return name  # `boost` tells by the object's identity that nobody chose it
+    return name.lower().replace("linearized", "linearised")
 
 
 def physics(args: argparse.Namespace) -> dict[str, Any]:
@@ -128,44 +132,54 @@ def physics(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _add_boost_options(
-    parser: argparse.ArgumentParser, default: str = "auto", accuracy: bool = True, **how: Any
+    parser: argparse.ArgumentParser,
+    default: str = "auto",
+    with_auto: bool = True,
+    action: str = "store",
 ) -> None:
-    """Reading, physics, `--method` and its parameters. `default` is only what the help says.
+    """The flags for reading, for the physics, and for `--method` and its parameters.
 
-    A command that has an `--r-err` of its own turns `accuracy` off.
+    Args:
+        parser: the command's.
+        default: what the help gives as the default method.
+        with_auto: whether to add Auto's flags. `tune` has an `--r-err` of its own.
+        action: argparse's for `--method`, which is "append" if it may be repeated.
     """
     _add_reading(parser)
     _add_physics(parser)
-    group = parser.add_argument_group(
+    add = parser.add_argument_group(
         "method", "--sigma-g and --f also take a value for each derivative order, as 0.1,0.2,..."
-    )
-    group.add_argument(
+    ).add_argument
+    add(
         "--method",
         metavar="NAME",
+        action=action,
         help=f"{', '.join(METHOD_NAMES)}, or a saved method's .json file (default: {default})",
-        **how,
     )
-    unset = argparse.SUPPRESS  # None is a value that a parameter can have
-    for keyword, text in _ACCURACY.items() if accuracy else ():
-        group.add_argument(flag(keyword), metavar="V", dest=f"auto_{keyword}", help=text)
+    if with_auto:
+        for keyword, text in _AUTO.items():
+            add(flag(keyword), metavar="V", dest=f"auto_{keyword}", help=text)
+    # None is a value that a parameter can have, so one that is not given is left out of `args`.
+    left_out = argparse.SUPPRESS
     for keyword, text in _PARAMETERS.items():
-        group.add_argument(flag(keyword), metavar="V", type=_value, default=unset, help=text)
+        add(flag(keyword), metavar="V", type=_value, default=left_out, help=text)
     for keyword, text in _SWITCHES.items():
-        group.add_argument(
-            flag(keyword), action=argparse.BooleanOptionalAction, default=unset, help=text
-        )
+        add(flag(keyword), action=argparse.BooleanOptionalAction, default=left_out, help=text)
 
 
 def method_parameters(args: argparse.Namespace) -> dict[str, Any]:
     """The method's parameters that the user gave."""
     given = {key: getattr(args, key) for key in (*_PARAMETERS, *_SWITCHES) if key in args}
-    for key in _ACCURACY:
-        if (text := getattr(args, f"auto_{key}", None)) is not None:
-            given[key] = number(text, flag(key))
+    for key in _AUTO:
+        text = getattr(args, f"auto_{key}", None)
+        if text is not None:
+            parse = frequencies if key == "breaks" else number
+            given[key] = parse(text, flag(key))
     return given
 
 
 def _value(text: str) -> Any:
+    """An argparse type for a method's parameter: a number, a word, "none", or a list of them."""
     if "," in text:
         return tuple(_value(part.strip()) for part in text.split(","))
     for kind in (int, float):
@@ -213,6 +227,15 @@ def number(text: str, name: str) -> Any:
         ) from None
 
 
+def frequencies(text: str, name: str) -> list[Any]:
+    """The entries of "60,70MHz,3m" as `number` gives them. A bare one takes the last unit."""
+    entries = [number(entry, name) for entry in text.split(",")]
+    units = [entry.unit for entry in entries if not isinstance(entry, float)]
+    if not units:
+        return entries
+    return [entry * units[-1] if isinstance(entry, float) else entry for entry in entries]
+
+
 def _add_bandpass(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group(
         "bandpass", "the average needs --quantity intensity, antenna or linearised"
@@ -222,9 +245,16 @@ def _add_bandpass(parser: argparse.ArgumentParser) -> None:
     add("--bandpass-column", metavar="C", help="its transmission, by name or number (default: 2)")
 
 
-def _add_scale(parser: argparse.ArgumentParser) -> None:
-    text = "of the figure; auto, the default, is linear unless the spectrum spans decades"
-    parser.add_argument("--scale", choices=("auto", "linear", "log"), default="auto", help=text)
+def _add_figure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the figure").add_argument
+    add(
+        "--scale",
+        choices=("auto", "linear", "log"),
+        default="auto",
+        help="auto, the default, is linear unless the spectrum spans decades",
+    )
+    add("--plot-x", metavar="UNIT", help="its axis: z, or a unit, as keV (default: the table's)")
+    add("--plot-band", metavar="LOW,HIGH", help="the range to show, in Hz or as 60,90MHz")
 
 
 def _add_run(parser: argparse.ArgumentParser) -> None:
@@ -236,6 +266,7 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
       jboost run signal.txt --x z --unit mK --method real-space --sigma-g 0.06 -o out.fits
       jboost run models.txt --x z --unit mK --y-column all -o results/
       jboost run training.npy --axis 5:50:0.1 --x z --unit mK --pool 50 --nu 50:150:1MHz -o all.h5
+      jboost run uv.txt --quantity intensity --breaks 91.2nm,121.6nm --plot uv.png --plot-x eV
       jboost run spectrum.txt --bandpass band.txt --bandpass-x GHz --quantity linearised
     """
     add = parser.add_argument
@@ -248,7 +279,7 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
         "with {name} in it (default: CSV on standard output)",
     )
     add("--plot", metavar="FIG", help="a .png, .pdf or .svg figure; with {name}, one per table")
-    _add_scale(parser)
+    _add_figure(parser)
     add("--nu", help=f"the observed frequencies, in Hz if no unit is given: {NU_FORMS}")
     add("--reference", metavar="FILE", help="a table that joins the blackbody as the baseline")
     add("--pool", metavar="N", type=int, help="fit N tables, and run all with the pooled fit")
@@ -268,7 +299,7 @@ def _add_compare(parser: argparse.ArgumentParser) -> None:
     """
     parser.add_argument("file", metavar="FILE", help=TABLE_HELP)
     parser.add_argument("--plot", "-o", metavar="FIG", help="a .png, .pdf or .svg figure")
-    _add_scale(parser)
+    _add_figure(parser)
     _add_boost_options(parser, "all; name several as auto,fourier", action="append")
 
 
@@ -302,7 +333,7 @@ def _add_tune(parser: argparse.ArgumentParser) -> None:
     add("--bounds", metavar="NAME=LOW,HIGH", action="append", help="as sigma-g=0.05,0.2")
     for keyword, text in SEARCH.items():
         add(flag(keyword), metavar="N", type=int, help=text)
-    _add_boost_options(parser, TUNED_METHOD, accuracy=False)
+    _add_boost_options(parser, TUNED_METHOD, with_auto=False)
 
 
 def _add_map(parser: argparse.ArgumentParser) -> None:

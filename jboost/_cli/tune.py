@@ -22,8 +22,12 @@ from jboost.methods._base import Method
 from jboost.spectra import Spectrum
 from jboost.spectra._base import noise_levels
 
+# The degree of the polynomial that Trombetti et al. (2024) fit to a smooth background.
 _PAPERS_DEGREE = 9
-_POOR_FIT = 10  # in units of the noise
+# The polynomial misses a row if it is off by this many times the noise.
+_POOR_FIT = 10
+# It is a poor reference if it misses over this fraction of the rows.
+_MOST_MISSED = 0.25
 
 
 def run(args: argparse.Namespace) -> int:
@@ -43,7 +47,9 @@ def run(args: argparse.Namespace) -> int:
         references or _papers_reference(table, **noise),
         table.nu,
         progress=sys.stderr.isatty(),
-        **noise | _search(args) | options.physics(args),
+        **noise,
+        **_search(args),
+        **options.physics(args),
     )
     if args.output:
         save_method(tuned.method, args.output)
@@ -56,41 +62,53 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _search(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `tune` that say what to tune, and how."""
     keywords = {key: getattr(args, key) for key in options.SEARCH if getattr(args, key) is not None}
     if args.ells:
         keywords["ells"] = args.ells
-    keywords["fixed"] = [n for text in args.fixed or () for n in text.replace("-", "_").split(",")]
     if args.band:
         keywords["band"] = [options.number(end, "--band") for end in args.band.split(",")]
-    keywords["bounds"] = {
-        name.replace("-", "_"): [options.number(end, "--bounds") for end in ends.split(",")]
-        for name, _, ends in (text.partition("=") for text in args.bounds or ())
-    }
+
+    keywords["fixed"] = []
+    for names in args.fixed or ():
+        keywords["fixed"] += names.replace("-", "_").split(",")
+
+    keywords["bounds"] = {}
+    for text in args.bounds or ():
+        name, _, ends = text.partition("=")
+        bounds = [options.number(end, "--bounds") for end in ends.split(",")]
+        keywords["bounds"][name.replace("-", "_")] = bounds
     return keywords
 
 
 def _papers_reference(table: Table, r_err: Number, a_err: Number) -> Spectrum:
     """A polynomial for a smooth background, and the EDGES profile for a 21-cm signal."""
-    nu, t_ant = np.asarray(table.nu), np.asarray(table.t_ant)
+    nu = np.asarray(table.nu)
+    t_ant = np.asarray(table.t_ant)
     if not (t_ant > 0).all():
         edges = spectra.Edges()
         if not nu.min() < edges.centre < nu.max():
             raise JboostError("no default spectrum resembles this table: name one with --spectrum")
         console.say("reference: the EDGES profile; --spectrum names one more like the table")
         return edges
-    pivot, degree = np.sqrt(nu[0] * nu[-1]), min(_PAPERS_DEGREE, len(nu) - 1)
+
+    pivot = np.sqrt(nu[0] * nu[-1])
+    degree = min(_PAPERS_DEGREE, len(nu) - 1)
     intensity = t_ant * per_antenna("intensity", table.nu, T0)
     fit = np.polynomial.Polynomial.fit(np.log10(nu / pivot), np.log10(intensity), degree)
     polynomial = spectra.LogPolynomial(fit.convert().coef, pivot)
     console.say(f"reference: a log-log polynomial of degree {degree} through the table")
+
     relative, absolute = noise_levels(r_err, a_err)
     misfit = abs(polynomial(nu) - t_ant) > _POOR_FIT * (relative * t_ant + absolute)
-    if misfit.mean() > 0.25:
+    if misfit.mean() > _MOST_MISSED:
         warn("the polynomial misses the table by far more than its noise: use --spectrum")
     return polynomial
 
 
 def _report(given: Method, tuned: Tuned, quantity: str) -> list[str]:
+    """The parameters and the errors, before and after."""
+
     def shown(method: Method, name: str) -> str:
         return ",".join(f"{value:.4g}" for value in np.ravel(getattr(method, name)))
 
@@ -98,11 +116,12 @@ def _report(given: Method, tuned: Tuned, quantity: str) -> list[str]:
         return f"{label:8}" + "".join(f"{cell:>10}" for cell in cells)
 
     ells = range(len(tuned.error_after))
+    headings = [f"*l={ell}" if ell in tuned.ells else f"l={ell}" for ell in ells]
     return [
         *(f"{name}: {shown(given, name)} -> {shown(tuned.method, name)}" for name in tuned.path),
         f"rms relative error of the reference's {quantity} delta_a on fresh noise, from "
         f"{tuned.band[0]:.4g} to {tuned.band[1]:.4g} Hz (* tuned for)",
-        row("", (f"{'*' * (ell in tuned.ells)}l={ell}" for ell in ells)),
+        row("", headings),
         row("before", (f"{error:.3g}" for error in tuned.error_before)),
         row("after", (f"{error:.3g}" for error in tuned.error_after)),
     ]

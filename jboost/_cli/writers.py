@@ -2,8 +2,8 @@
 
 import argparse
 import os
-import statistics
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import NamedTuple
@@ -11,19 +11,25 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jboost._cli import figure
 from jboost._cli.inputs import Inputs
 from jboost._core.result import Result, map_batch, map_fits, own_fits
 from jboost._io.files import ending
 from jboost._io.reading.array_files import require_h5py
-from jboost._io.storing import formats
+from jboost._io.storing import formats, hdf5
 from jboost._io.storing.methods import save_method
-from jboost._io.storing.results import ENDINGS, save_record, to_record
+from jboost._io.storing.record import Record, to_record
+from jboost._io.storing.results import ENDINGS, save_record
 from jboost._support.errors import JboostError, Option, warn
 from jboost._support.limits import MAX_FILE_BYTES
 from jboost.methods import Method
 
+# A path that holds this is written once for each table, with the table's name in its place.
 _NAME = "{name}"
-_VALUES_DRAWN = 2**23  # the percentiles of a larger batch come from a sample of this size
+# The percentiles of a batch of more values than this are drawn from a random sample of it.
+_VALUES_DRAWN = 2**23
+# A file holds `delta_a` and `a`, in float64.
+_BYTES_FOR_A_VALUE = 16
 _OTHER_GRID = JboostError(
     "its frequencies differ from the other tables', so it cannot share their file: "
     "for a file each, give a folder, as in ",
@@ -32,9 +38,18 @@ _OTHER_GRID = JboostError(
 
 
 class Origin(NamedTuple):
-    name: str  # for its file
-    title: str  # for people
-    number: int  # of its column or model
+    """Where a table came from.
+
+    Attributes:
+        name: for the files that are written of it.
+        title: for messages.
+        number: that of its column or model.
+        read_as: says how its file was understood.
+    """
+
+    name: str
+    title: str
+    number: int
     read_as: Callable[[], str]
 
 
@@ -45,21 +60,30 @@ class Done(NamedTuple):
     result: Result
 
     def kind(self) -> int:
-        """Tables of one kind can share a file."""
-        fits, nu = own_fits(self.result.method), np.asarray(self.result.nu).tobytes()
-        shapes = fits and (jax.tree.structure(fits), fits.nu.shape[-1])
-        return hash((nu, self.result.sigma is None, shapes))
+        """A hash of the grid and of the arrays' shapes. Tables of one kind can share a file."""
+        grid = np.asarray(self.result.nu).tobytes()
+        fits = own_fits(self.result.method)
+        fitted_shapes = tuple(np.shape(leaf)[1:] for leaf in jax.tree.leaves(fits))
+        return hash((grid, self.result.sigma is None, jax.tree.structure(fits), fitted_shapes))
 
 
+# Each writer is handed every chunk of tables. It comes from a context manager, which finishes its
+# file on leaving.
 Writer = Callable[[Done], None]
 
 
 def commonest_kind(parts: Sequence[Done]) -> Done:
-    """What `boost` gives for the tables of that kind as one batch."""
-    commonest = statistics.mode(kind for p in parts for kind in [p.kind()] * len(p.origins))
-    first, *others = alike = [part for part in parts if part.kind() == commonest]
-    result = map_batch(_joined, *(part.result for part in alike)) if others else first.result
-    return Done([origin for part in alike for origin in part.origins], result)
+    """The tables of the commonest kind, as `boost` would give them in one batch."""
+    tables_of_kind: Counter[int] = Counter()
+    for part in parts:
+        tables_of_kind[part.kind()] += len(part.origins)
+    ((commonest, _),) = tables_of_kind.most_common(1)
+
+    alike = [part for part in parts if part.kind() == commonest]
+    if len(alike) == 1:
+        return alike[0]
+    origins = [origin for part in alike for origin in part.origins]
+    return Done(origins, map_batch(_joined, *(part.result for part in alike)))
 
 
 def _joined(*arrays: np.ndarray) -> np.ndarray:
@@ -69,40 +93,49 @@ def _joined(*arrays: np.ndarray) -> np.ndarray:
 class Outputs:
     """The paths that a run writes, checked before the work, and what its writers share.
 
-    `refuse` hears of each table that has to be left out.
+    Attributes:
+        for_each: the paths with {name} in them, keyed by "output", "method" or "plot".
+        for_all: the other paths, keyed in the same way.
+        refuse: is told of each table that has to be left out.
     """
 
     def __init__(
         self, args: argparse.Namespace, refuse: Callable[[Exception, Origin], None]
     ) -> None:
+        self.args = args
+        self.refuse = refuse
         output = args.output or "-"
         if output.endswith(("/", os.sep)) or os.path.isdir(output):
             output = os.path.join(output, _NAME + ".csv")
-        self._is_hdf5 = output != "-" and ending(output, ENDINGS) in formats.HDF5_ENDINGS
+        self._is_hdf5 = output != "-" and ending(output, ENDINGS) in hdf5.ENDINGS
         if self._is_hdf5:
             require_h5py()
+
         paths = {"output": output, "method": args.save_method, "plot": args.plot}
-        self.each = {what: path for what, path in paths.items() if path and _NAME in path}
-        self.all = {what: path for what, path in paths.items() if path and _NAME not in path}
+        self.for_each = {what: path for what, path in paths.items() if path and _NAME in path}
+        self.for_all = {what: path for what, path in paths.items() if path and _NAME not in path}
         self.inputs = Inputs(args)
-        self.inputs.check_outputs(self.all.values())
-        self.args, self.refuse = args, refuse
+        self.inputs.check_outputs(self.for_all.values())
+        self.plot_keywords = figure.plot_keywords(args)
 
     def open(self, several: bool, stack: ExitStack) -> list[Writer]:
         """Writers that finish as `stack` closes, unless it closes on an error."""
-        # The first finishes last, so that a figure which fails loses no result.
-        writers = [_figure(self, self.all["plot"])] if "plot" in self.all else []
-        if several and self._is_hdf5 and "output" in self.all:
+        writers = []
+        if "plot" in self.for_all:
+            # The first writer finishes last, so a figure that fails loses no result.
+            writers.append(_figure(self, self.for_all["plot"]))
+        if several and self._is_hdf5 and "output" in self.for_all:
             writers.append(_streamed(self))
-        elif self.all.keys() - {"plot"}:
+        elif "output" in self.for_all or "method" in self.for_all:
             writers.append(_collected(self))
-        writers += [_file_each(self)] if self.each else []
+        if self.for_each:
+            writers.append(_file_each(self))
         return [stack.enter_context(writer) for writer in writers]
 
     def expect(self, values: int) -> None:
-        """Warn, before the work, of a result of this many Δa_ℓ0 that only HDF5 suits."""
-        is_held = self.all.get("output", "-") != "-" and not self._is_hdf5
-        if is_held and 16 * values > MAX_FILE_BYTES:
+        """Before the work, warn if a result with `values` of Δa_ℓ0 is too large for its format."""
+        is_one_file = self.for_all.get("output", "-") != "-"
+        if is_one_file and not self._is_hdf5 and _BYTES_FOR_A_VALUE * values > MAX_FILE_BYTES:
             warn(
                 f"a result past {MAX_FILE_BYTES >> 20} MiB is held in memory, and load_result "
                 "refuses it, unless it is HDF5: give ",
@@ -111,18 +144,25 @@ class Outputs:
 
     def admits(self, done: Done, kind: int) -> bool:
         """Whether the tables can join a file of this kind. If not, each is refused."""
-        for origin in done.origins if done.kind() != kind else ():
+        if done.kind() == kind:
+            return True
+        for origin in done.origins:
             self.refuse(_OTHER_GRID, origin)
-        return done.kind() == kind
+        return False
 
-    def record(self, result: Result, **origin: object) -> formats.Record:
-        files = {key: path for key in ("bandpass", "reference") if (path := vars(self.args)[key])}
-        return to_record(result, self.args.amplitude, **origin, **files)
+    def record(self, result: Result, **origin: object) -> Record:
+        if self.args.bandpass:
+            origin["bandpass"] = self.args.bandpass
+        if self.args.reference:
+            origin["reference"] = self.args.reference
+        return to_record(result, self.args.amplitude, **origin)
 
-    def save(self, paths: dict[str, str], origins: list[Origin], result: Result) -> None:
+    def save(self, paths: dict[str, str], done: Done) -> None:
+        """Write the result and the method, if `paths` names a file for them."""
+        origins, result = done
         if "output" in paths:
             if result.valid.ndim > 1:
-                record = self.record(result, sources=[each.title for each in origins])
+                record = self.record(result, sources=[origin.title for origin in origins])
             else:
                 record = self.record(result, source=origins[0].title, read_as=origins[0].read_as())
             if paths["output"] == "-":
@@ -138,27 +178,32 @@ def _file_each(outputs: Outputs) -> Iterator[Writer]:
     """The paths with {name} in them, table by table."""
 
     def write(origin: Origin, result: Result) -> None:
-        paths = {what: path.replace(_NAME, origin.name) for what, path in outputs.each.items()}
-        for folder in filter(None, map(os.path.dirname, paths.values())):
-            try:
-                os.makedirs(folder, exist_ok=True)
-            except OSError as error:
-                cause = f"cannot make the folder {folder!r} ({error.strerror})"
-                raise JboostError(f"{cause}: write elsewhere") from None
+        paths = {what: path.replace(_NAME, origin.name) for what, path in outputs.for_each.items()}
+        for path in paths.values():
+            _make_folder(os.path.dirname(path))
         outputs.inputs.check_outputs(paths.values())
-        outputs.save(paths, [origin], result)
+        outputs.save(paths, Done([origin], result))
         if "plot" in paths:
             with _figure(outputs, paths["plot"]) as draw:
                 draw(Done([origin], result))
 
     def add(done: Done) -> None:
-        for at, origin in enumerate(done.origins):
+        is_batch = done.result.valid.ndim > 1
+        for index, origin in enumerate(done.origins):
             try:
-                write(origin, done.result[at] if done.result.valid.ndim > 1 else done.result)
+                write(origin, done.result[index] if is_batch else done.result)
             except JboostError as error:
                 outputs.refuse(error, origin)
 
     yield add
+
+
+def _make_folder(folder: str) -> None:
+    try:
+        os.makedirs(folder or os.curdir, exist_ok=True)
+    except OSError as error:
+        cause = f"cannot make the folder {folder!r} ({error.strerror})"
+        raise JboostError(f"{cause}: write elsewhere") from None
 
 
 @contextmanager
@@ -167,7 +212,8 @@ def _collected(outputs: Outputs) -> Iterator[Writer]:
     kept: list[Done] = []
 
     def add(done: Done) -> None:
-        if "output" in outputs.all or own_fits(done.result.method) or not kept:
+        # To save only a method that all the tables share, the first of them is enough.
+        if "output" in outputs.for_all or own_fits(done.result.method) or not kept:
             kept.append(done)
 
     yield add
@@ -175,43 +221,51 @@ def _collected(outputs: Outputs) -> Iterator[Writer]:
         whole = commonest_kind(kept)
         for done in kept:
             outputs.admits(done, whole.kind())
-        outputs.save(outputs.all, *whole)
+        outputs.save(outputs.for_all, whole)
 
 
 @contextmanager
 def _streamed(outputs: Outputs) -> Iterator[Writer]:
     """One HDF5 file, which grows as the tables come, on the grid of the first."""
     methods: list[Method] = []
-    file, kind = None, 0
+    file: hdf5.GrowingFile | None = None
+    kind = 0
+    open_file = ExitStack()
 
     def add(done: Done) -> None:
         nonlocal file, kind
         if file is None:
-            file, kind = stack.enter_context(formats.growing(outputs.all["output"])), done.kind()
+            file = open_file.enter_context(hdf5.growing(outputs.for_all["output"]))
+            kind = done.kind()
         if not outputs.admits(done, kind):
             return
+
         fits = own_fits(done.result.method)
+        fields = {} if fits is None else vars(fits)
         titles = [origin.title.encode(errors="backslashreplace") for origin in done.origins]
         file.add(
             outputs.record(done.result),
-            {name: value for name, value in vars(fits).items() if np.ndim(value)} if fits else {},
+            own_fits={name: value for name, value in fields.items() if np.ndim(value)},
             source=np.array(titles, object),
             number=np.array([origin.number for origin in done.origins]),
         )
-        if "method" in outputs.all and (fits or not methods):
+        if "method" in outputs.for_all and (fits or not methods):
             methods.append(done.result.method)
 
-    with ExitStack() as stack:
+    with open_file:
         yield add
     if methods:
-        save_method(map_fits(_joined, *methods), outputs.all["method"])
+        save_method(map_fits(_joined, *methods), outputs.for_all["method"])
 
 
 @contextmanager
 def _figure(outputs: Outputs, path: str) -> Iterator[Writer]:
-    from jboost._io.plots.multipoles import Sample, draw
+    """One figure of all the tables that it is handed."""
+    from jboost._io.plots.curves import Sample
+    from jboost._io.plots.multipoles import draw
 
-    sample, titles = Sample(outputs.args.amplitude, most_values=_VALUES_DRAWN), []
+    sample = Sample(outputs.args.amplitude, most_values=_VALUES_DRAWN)
+    titles = []
 
     def add(done: Done) -> None:
         sample.add(done.result, [origin.name for origin in done.origins])
@@ -219,4 +273,6 @@ def _figure(outputs: Outputs, path: str) -> Iterator[Writer]:
 
     yield add
     if titles:
-        draw([sample], path, titles[0] if len(sample.kept) == 1 else None, outputs.args.scale)
+        title = titles[0] if len(sample.kept) == 1 else None
+        with figure.naming_flags():
+            draw([sample], path, title, **outputs.plot_keywords)

@@ -28,8 +28,6 @@ _DIFFERENT, _SHARE = 1.5, 0.25
 class Unsuited(str):
     """The part of a warning that counts the tables which a frozen `Auto` does not suit."""
 
-    tables: int
-
 
 def boost_table(table: Table, nu: Array, given: Method, observer: Observer) -> Result:
     method = validation.checked_method(given, TableMethod, observer.lmax)
@@ -55,6 +53,7 @@ def boost_table(table: Table, nu: Array, given: Method, observer: Observer) -> R
     if isinstance(method, Auto):
         residual = misfit.residual if own_axes == len(batch) else None
         method = method._with(residual=residual)
+        values["_missed"] = misfit.missed if is_frozen else np.zeros(batch, bool)
     return assemble(values, nu, method, observer)
 
 
@@ -119,7 +118,6 @@ def _warns_of(misfit: Misfit, has_sigma: bool) -> bool:
         )
     if count := int(missed.sum()):
         which = Unsuited(f"{count} of the {missed.size} tables" if missed.ndim else "the table")
-        which.tables = count
         warn(
             "this frozen Auto misses ",
             which,

@@ -1,4 +1,4 @@
-"""Brief reprs: an object's numbers with their units, whatever their size and wherever they live."""
+"""Numbers and units as brief text, for reprs, summaries and figures."""
 
 import dataclasses
 from typing import Any
@@ -15,6 +15,19 @@ _MOST_SCANNED = 1_000_000
 # A repr that is wider than this gives each field a line.
 _LINE_WIDTH = 100
 _FREQUENCY_UNITS = (("THz", 1e12), ("GHz", 1e9), ("MHz", 1e6), ("kHz", 1e3))
+# Nobody counts X-rays in THz, so from this frequency on it is Hz again, with a power of ten.
+_HIGHEST_WITH_PREFIX = 1e16
+# How the units that a file spells in ASCII are printed.
+_SYMBOLS = {
+    "um": "µm",
+    "micron": "µm",
+    "Angstrom": "Å",
+    "AA": "Å",
+    "ueV": "µeV",
+    "cm-1": "cm⁻¹",
+    "1/cm": "cm⁻¹",
+    "/cm": "cm⁻¹",
+}
 
 
 def brief_repr(instance: Any, /, **units: str) -> str:
@@ -101,9 +114,18 @@ def _span(low: float, high: float, unit: str) -> str:
 
 
 def _multiple(unit: str, value: float) -> tuple[str, float]:
-    """The name and size of the multiple of Hz that suits a frequency. Other units stay."""
-    if unit == "Hz" and abs(value) < 1e16:
-        for name, size in _FREQUENCY_UNITS:
-            if abs(value) >= size:
-                return name, size
-    return unit, 1.0
+    """Hz gets a prefix, and any other unit stays as it is."""
+    return frequency_unit(abs(value)) if unit == "Hz" else (unit, 1.0)
+
+
+def frequency_unit(nu: float) -> tuple[str, float]:
+    """The multiple of Hz that suits a frequency: its symbol, and its size in Hz."""
+    for symbol, size in _FREQUENCY_UNITS:
+        if size <= nu < _HIGHEST_WITH_PREFIX:
+            return symbol, size
+    return "Hz", 1.0
+
+
+def unit_symbol(unit: str) -> str:
+    """A unit as it is printed: µm for "um"."""
+    return _SYMBOLS.get(unit.replace(" ", ""), unit)

@@ -23,6 +23,7 @@ from jboost._support.errors import Argument, JboostError
 from jboost._support.limits import MAX_LMAX, MAX_ROWS
 from jboost._support.showing import brief, brief_repr
 
+# The highest derivative in the expansions of Trombetti et al. (2024).
 PAPER_ORDER = 6
 
 # A smoothing parameter as a method holds it, after `leaf`.
@@ -48,6 +49,7 @@ class Method(eqx.Module):
         0.2
     """
 
+    # The highest multipole, and the longest table, that the method takes.
     _highest_ell: ClassVar[int] = MAX_LMAX
     _most_rows: ClassVar[int] = MAX_ROWS
 
@@ -62,14 +64,21 @@ class Method(eqx.Module):
 
 
 class FunctionMethod(Method):
+    """A method for functions. It needs `_multipoles`."""
+
     @abc.abstractmethod
-    def _multipoles(
-        self, excess: SpectralFunction, nu: Observed, observer: Observer
-    ) -> Multipoles: ...
+    def _multipoles(self, excess: SpectralFunction, nu: Observed, observer: Observer) -> Multipoles:
+        """The multipoles at `nu` of what the spectrum adds to the blackbody and the reference."""
 
 
 class Misfit(NamedTuple):
-    """A table minus a plan's fit, its σ over the fit's noise, and whether the fit misses it."""
+    """How well a plan's fit suits a table.
+
+    Attributes:
+        residual: the table minus the fit.
+        ratio: the table's σ divided by the noise that the fit assumes.
+        missed: whether the fit misses the table by more than that noise.
+    """
 
     residual: Rows
     ratio: Rows
@@ -89,10 +98,11 @@ class Plan(eqx.Module):
         """The multipoles of one table."""
 
     def total(self, t_ant: Rows) -> PerEll:
+        """Δa_ℓ0 alone, which a plan may have a quicker way to."""
         return self(t_ant).total()
 
     def with_misfit(self) -> Callable[[Rows, Rows | None], tuple[Multipoles, Misfit | None]]:
-        """A function of a table and its σ that also says how well any fit suits them."""
+        """A function from a table and its σ to the multipoles, and to the misfit of any fit."""
         return lambda t_ant, sigma: (self(t_ant), None)
 
     def linear_map(self, grid: np.ndarray, nu: np.ndarray) -> LinearMap | None:
@@ -104,16 +114,21 @@ class TableMethod(Method):
     """A method for tables. It needs `_fewest_rows` and `_plan`."""
 
     def _plan(self, grid: Rows, nu: Observed, observer: Observer) -> Plan:
+        """The plan for tables on an ascending `grid`, whose multipoles are wanted at `nu`."""
         raise NotImplementedError(f"{type(self).__name__} must define _plan")
 
     @abc.abstractmethod
-    def _fewest_rows(self) -> int: ...
+    def _fewest_rows(self) -> int:
+        """The length of the shortest table that the method takes."""
 
     def _check_values(self, t_ant: Float[Array, "... rows"] | np.ndarray) -> None:
         """Refuse a table that this method cannot represent."""
 
     def _padded_rows(self, rows: int) -> int:
-        """More than `rows` if its plan takes a grid that repeats its last row."""
+        """The length to pad a table to, so that tables of similar lengths share one program.
+
+        Padding repeats the last row. A method whose plan cannot take that returns `rows`.
+        """
         return rows
 
 
@@ -126,10 +141,14 @@ def leaf(value: Numbers | None) -> Smoothing | None:
 
 
 def require_smoothing(value: Smoothing | None, name: str, per_order: bool = False) -> None:
-    shapes = ((), (PAPER_ORDER,)) if per_order else ((),)
+    """Refuse anything but a positive number, or if `per_order` one for each derivative order."""
+    shapes: list[tuple[int, ...]] = [()]
+    remedy = "give one number"
+    if per_order:
+        shapes.append((PAPER_ORDER,))
+        remedy += f", or one for each of the {PAPER_ORDER} derivative orders"
     if value is None or np.shape(value) not in shapes:
-        orders = f", or one for each of the {PAPER_ORDER} derivative orders" * per_order
-        raise JboostError(Argument(name), f" is {brief(value)}: give one number{orders}")
+        raise JboostError(Argument(name), f" is {brief(value)}: {remedy}")
     checks.require_all(value, lambda v: v > 0, name, "it must be finite and positive")
 
 

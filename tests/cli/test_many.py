@@ -172,7 +172,7 @@ def test_a_terminal_sees_progress_and_hears_what_a_long_wait_is_for(
     monkeypatch.setattr(run, "boost", slow)
     assert command(f"{SET} -o all.h5").status == 0
     assert "0/40" in terminal.getvalue()
-    assert terminal.getvalue().count("compiling and running RealSpace") == 1
+    assert terminal.getvalue().count("running RealSpace") == 1
 
 
 def test_compare_prints_the_differences_and_draws_each_method(command, models, folder):

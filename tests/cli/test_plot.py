@@ -7,10 +7,13 @@ import pickle
 import matplotlib
 import numpy as np
 import pytest
+from astropy import units
 
 import jboost
 from jboost import JboostError, Result, methods, plot
-from jboost._io.plots.multipoles import Sample, draw
+from jboost._inputs.axis import Axis
+from jboost._io.plots.curves import Sample
+from jboost._io.plots.multipoles import draw
 from jboost._io.plots.style import COLOURS, GREY
 
 NU = np.linspace(150e6, 50e6, 41)
@@ -114,6 +117,76 @@ def test_a_table_that_was_read_by_redshift_gets_that_axis():
     assert pickle.loads(pickle.dumps(figure)).axes[0].child_axes
 
 
+KEV = Axis("energy", "keV", 1.602176634e-16)
+HERTZ_PER_KEV = 2.417989242e17
+
+
+@pytest.mark.parametrize(
+    ("own", "x", "label", "ends"),
+    [
+        (None, None, "[MHz]", (50, 150)),
+        (Axis("frequency", "Hz", 1.0), None, "[MHz]", (50, 150)),
+        (KEV, None, "$E$ [keV]", (50e6 / HERTZ_PER_KEV, 150e6 / HERTZ_PER_KEV)),
+        (Axis("wavelength", "um", 1e-6), None, "[µm]", (1.99861639e6, 5.99584916e6)),
+        (KEV, "GHz", "[GHz]", (0.05, 0.15)),
+        (KEV, "z", "redshift $z$", (1420.405751768 / 150 - 1, 1420.405751768 / 50 - 1)),
+        (Axis.redshift(300e6), "z", "redshift $z$", (1, 5)),
+    ],
+)
+def test_the_axis_is_the_table_s_own_or_the_chosen_one(own, x, label, ends):
+    dipole = plot(with_values(TROUGH, ells=2)._with_axis(own), x=x).axes[1]
+    assert dipole.get_xlabel().endswith(label)
+    np.testing.assert_allclose(dipole.get_xlim(), ends, rtol=1e-8)
+    np.testing.assert_allclose(np.sort(dipole.lines[-1].get_xdata())[[0, -1]], ends, rtol=1e-8)
+
+
+def test_the_redshifts_on_top_follow_a_chosen_axis():
+    figure = plot(with_values(TROUGH, ells=2)._with_axis(Axis.redshift(1e9)), x="m")
+    figure.savefig(io.BytesIO())
+    (top,), below = figure.axes[0].child_axes, figure.axes[0]
+    assert 10 in top.get_xticks()
+    place = below.transData.transform([0.299792458 * 11, 0])[0]
+    assert top.transData.transform([10, 0])[0] == pytest.approx(place)
+
+
+@pytest.mark.parametrize("band", [(1e8, 2e8), [1.49896229, 2.99792458] * units.m])
+def test_the_scale_and_the_limits_follow_the_band(band):
+    axes = plot(with_values(WIDE**-2.5 * 1e20, WIDE), band=band).axes[0]
+    np.testing.assert_allclose(axes.get_xlim(), (100, 200))
+    assert axes.get_yscale() == "linear" and axes.get_ylabel().endswith("[K]")
+    assert axes.get_ylim()[1] == pytest.approx(1, rel=0.1)
+
+
+X_RAYS = np.geomspace(1e11, 1e26, 200)
+MICROWAVES = np.geomspace(1e8, 4e12, 500)
+WIEN = np.exp(MICROWAVES / 5.68e10)
+
+
+@pytest.mark.parametrize(
+    ("nu", "values"), [(X_RAYS, X_RAYS**-3.5), (MICROWAVES, WIEN / MICROWAVES**2)]
+)
+def test_a_log_panel_shows_every_row_of_a_spectrum_of_many_decades(nu, values):
+    low, high = plot(with_values(values, nu)).axes[1].get_ylim()
+    assert values.min() / 3 < low < values.min() and values.max() < high < 3 * values.max()
+
+
+def test_a_dying_tail_and_a_change_of_sign_do_not_set_a_log_scale():
+    values = MICROWAVES**3 / WIEN**5
+    values[100] = 1e-30
+    low, high = plot(with_values(values, MICROWAVES), scale="log").axes[1].get_ylim()
+    assert 1e-13 < low / high < 1e-7
+
+
+@pytest.mark.parametrize("scale", ["linear", "log"])
+def test_spikes_of_the_ratio_set_its_scale_only_below_the_wien_tail(scale):
+    for row, peak in ((490, 1), (200, 1e6)):
+        values = np.ones(500)
+        values[row : row + 3] = 1e6
+        ratio = plot(with_values(values, MICROWAVES), scale=scale).axes[3]
+        in_millions = "10^{6}" in ratio.get_ylabel()
+        assert peak < ratio.get_ylim()[1] * (1e6 if in_millions else 1) < 3 * peak
+
+
 def test_the_dipole_alone_has_large_type_and_no_diagnostic_panel():
     figure = plot(with_values(TROUGH, ells=2))
     figure.savefig(io.BytesIO())
@@ -173,6 +246,11 @@ def test_what_cannot_be_drawn_is_refused(tmp_path):
         plot({"a": RESULT, "b": dataclasses.replace(RESULT, quantity="antenna")})
     with pytest.raises(JboostError, match="unknown scale"):
         plot(RESULT, scale="symlog")
+    with pytest.raises(JboostError, match=r"unknown axis unit 'K'"):
+        plot(RESULT, x="K")
+    for band in ((60, 90), (6e7,), (6e7, 6e7), (0, 9e7), (6e7, np.inf)):
+        with pytest.raises(JboostError, match="give band= in Hz, or with a unit"):
+            plot(RESULT, band=band)
     with pytest.raises(JboostError, match="no result"):
         plot(DELTA_A)
     with pytest.raises(JboostError, match=r"\.png"):

@@ -45,7 +45,9 @@ def test_the_summary_counts_the_models_that_it_does_not_suit(command, models):
     signals[[0, 7, 39]] += np.random.default_rng(1).normal(0, 3, (3, Z.size))
     np.save("set.npy", signals)
     ran = command(f"run set.npy {RUN} --pool 2 -o all.h5")
-    assert ran.status == 0 and "does not suit 3 of 40" in ran.err
+    assert ran.status == 0 and "does not suit 3 of 40 tables: set_1, set_8, set_40;" in ran.err
+    assert "warning" not in ran.err
+    assert "3 of 40 tables: [0], [7], [39];" in jboost.load_result("all.h5").summary()
 
 
 def test_a_set_may_be_many_files_and_a_bad_model_is_reported_once(command, models):

@@ -15,8 +15,7 @@ import jboost
 from jboost import methods
 from jboost._cli import _parser, console, options
 from jboost._cli.inputs import choose_methods
-from jboost._io.storing.formats import to_columns
-from jboost._io.storing.results import to_record
+from jboost._io.storing.record import to_columns, to_record
 from jboost._support.errors import Argument, MethodName, Option
 
 RUN = "run signal.txt --method real-space"
@@ -33,6 +32,7 @@ def test_the_result_is_the_librarys_and_the_run_says_what_it_understood(command)
     assert "column 2 'T_b [mK]' is antenna temperature in mK" in ran.err
     assert "451 rows" in ran.err
     assert "thermodynamic [K]" in ran.err
+    assert expected.summary() in ran.err
 
 
 def test_standard_input_to_a_file_and_a_figure(command, folder, monkeypatch):
@@ -124,6 +124,16 @@ def test_the_scale_reaches_the_figure(command, folder):
             assert "redshift" in drawn and ("[mK]" in drawn) == is_signed
 
 
+def test_the_axis_and_the_band_reach_the_figure(command, folder):
+    for line in (f"{RUN} -o out.csv", "compare signal.txt --method real-space"):
+        assert command(f"{line} --lmax 1 --plot out.svg --plot-x cm --plot-band 3,5m").status == 0
+        drawn = (folder / "out.svg").read_text()
+        assert "[cm]" in drawn and "{300}" in drawn and "{600}" not in drawn
+    ran = command(f"{RUN} --lmax 1 -o kept.csv --plot no.svg --plot-band 60,90")
+    assert ran.status == 1 and "give --plot-band in Hz, or with a unit" in ran.err
+    assert os.path.exists("kept.csv")
+
+
 def test_starlight_gets_a_warning_only_if_no_quantity_was_chosen(command):
     np.savetxt("stars.txt", np.c_[np.geomspace(0.4, 4, 451), np.full(451, 10)])
     line = "run stars.txt --x um --unit nW/m2/sr --method direct --lmax 1"
@@ -206,6 +216,10 @@ def test_a_saved_method_is_loaded_and_flags_change_it(command):
         (f"{RUN} --reference cold.txt", "in the reference 'cold.txt'"),
         (f"{RUN} --reference cold.txt --save-method cold.txt", "is an input"),
         (f"{RUN} --plot out.doc", ".png"),
+        (f"{RUN} --plot out.png --plot-x mK", "as in --plot-x MHz"),
+        (f"{RUN} --plot out.png --plot-band 60MHz", "give --plot-band"),
+        (f"{RUN} --plot out.png --plot-band 60,90mK", "--plot-band is in mK"),
+        (f"{RUN} --plot-x GHz", "name its file with --plot"),
         (f"{RUN} --plot absent/out.png", "does not exist"),
         (f"{RUN} --save-method out.csv", "same name"),
         ("run signal.txt --method best", "use one of auto, direct"),

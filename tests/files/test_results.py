@@ -15,6 +15,7 @@ import h5py
 import jax
 import numpy as np
 import pytest
+from astropy import units
 from astropy.io import fits
 from astropy.table import Table as AstropyTable
 from hypothesis import given, settings
@@ -23,8 +24,10 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 import jboost
 from jboost import JboostError, Result, load_method, load_result, methods, save_method, save_result
+from jboost._inputs.axis import Axis
 from jboost._io.files import atomic_write
-from jboost._io.storing.results import save_record, to_record
+from jboost._io.storing.record import to_record
+from jboost._io.storing.results import save_record
 
 ENDINGS = [".csv", ".ecsv", ".fits", ".npz", ".h5"]
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -38,6 +41,7 @@ METHODS = [
     methods.SevenDirections(compensated=False),
     methods.Taylor(),
 ]
+AXES = [None, Axis.redshift(115.27e9), Axis("wavelength", "Å", 1e-10)]
 
 
 def small_result(quantity="linearised"):
@@ -65,7 +69,7 @@ def assert_equal(ours, theirs):
 
 @st.composite
 def results(draw):
-    batch = draw(array_shapes(min_dims=0, max_dims=2, max_side=2))
+    batch = draw(array_shapes(min_dims=0, max_dims=2, min_side=0, max_side=2))
     ells, n = draw(st.integers(1, 12)), draw(st.integers(1, 5))
     spectra = arrays(float, (*batch, ells, n))
     return Result(
@@ -79,7 +83,8 @@ def results(draw):
         beta=np.array(draw(st.floats(-0.9, 0.9))),
         t0=np.array(draw(st.floats(1e-3, 1e3))),
         quantity=draw(st.sampled_from(["thermodynamic", "antenna", "linearised", "intensity"])),
-    )
+        _missed=draw(st.none() | arrays(bool, batch)),
+    )._with_axis(draw(st.sampled_from(AXES)))
 
 
 @pytest.mark.parametrize("ending", ENDINGS)
@@ -88,7 +93,9 @@ def results(draw):
 def test_write_then_read_is_the_identity(tmp_path_factory, ending, result):
     path = tmp_path_factory.getbasetemp() / f"identity{ending}"
     save_result(result, path)
-    assert_equal(load_result(path), result)
+    loaded = load_result(path)
+    assert_equal(loaded, result)
+    assert loaded._axis() == result._axis()
 
 
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
@@ -110,7 +117,8 @@ def test_fitted_arrays_keep_every_digit_and_stay_out_of_the_header(tmp_path, mon
     monkeypatch.setattr(methods, "Fitted", Fitted, raising=False)
     monkeypatch.setattr(methods, "__all__", ["Fitted"])
     noise = np.random.default_rng(0).normal(size=(2, 40))
-    method = Fitted(noise, np.array([[0.1], [np.inf]]), ("log", "linear"))
+    noise[1, :3] = np.nan, np.inf, -np.inf
+    method = Fitted(noise, np.array([[0.1], [np.inf], [-np.inf], [np.nan]]), ("log", "linear"))
     result = dataclasses.replace(small_result(), method=method)
     save_result(result, tmp_path / f"out{ending}")
     save_method(method, tmp_path / "method.json")
@@ -118,6 +126,23 @@ def test_fitted_arrays_keep_every_digit_and_stay_out_of_the_header(tmp_path, mon
     assert_equal(load_method(tmp_path / "method.json"), method)
     if ending == ".csv":
         assert len((tmp_path / "out.csv").read_text().partition("nu_Hz")[0]) < 600
+
+    def refuse(constant):
+        raise ValueError(f"{constant} is not JSON")
+
+    stored = json.loads((tmp_path / "method.json").read_text(), parse_constant=refuse)
+    assert stored["parameters"]["weights"] == [[0.1], ["Infinity"], ["-Infinity"], ["NaN"]]
+
+
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_an_empty_selection_keeps_its_grid_and_the_shapes_of_its_fits(tmp_path, ending):
+    one = load_result(FIXTURES / "auto_3.npz")
+    batch = dataclasses.replace(
+        jax.tree.map(lambda leaf: np.asarray(leaf)[None], one), nu=one.nu, beta=one.beta, t0=one.t0
+    )
+    empty = batch[np.zeros(1, bool)]
+    save_result(empty, tmp_path / f"out{ending}")
+    assert_equal(load_result(tmp_path / f"out{ending}"), empty)
 
 
 @pytest.mark.parametrize("ending", ENDINGS)
@@ -157,6 +182,26 @@ def test_astropy_reads_the_columns_with_their_units(tmp_path, ending):
     assert table["delta_a_0"].quantity.to_value("Jy/sr").tolist() == [3, -2, 1]
     meta = {key.lower(): value for key, value in table.meta.items()}
     assert (meta["quantity"], meta["beta"], meta["method"]) == ("intensity", 0.01, "RealSpace")
+
+
+@pytest.mark.parametrize(("quantity", "unit"), [("intensity", "Jy/sr"), ("linearised", "K")])
+def test_to_table_has_the_files_columns(tmp_path, quantity, unit):
+    save_result(small_result(quantity), tmp_path / "out.csv")
+    stored = AstropyTable.read(tmp_path / "out.csv", comment="#", fast_reader=False)
+    table = small_result(quantity).to_table()
+    assert table.colnames == stored.colnames
+    for name in stored.colnames:
+        np.testing.assert_array_equal(np.asarray(table[name]), stored[name])
+    assert table["delta_a_1"].unit == table["sigma_0"].unit == table["a_1"].unit == unit
+    assert table[table["valid"]]["nu_Hz"].to_value(units.GHz).tolist() == [2, 3]
+    assert table.meta["quantity"] == quantity
+    assert load_result(FIXTURES / "batch.h5").to_table()["table"].tolist() == [1, 1, 1, 2, 2, 2]
+
+
+def test_an_hdf5_result_loads_while_it_is_open(tmp_path):
+    save_result(small_result(), tmp_path / "out.h5")
+    with h5py.File(tmp_path / "out.h5"):
+        assert_equal(load_result(tmp_path / "out.h5"), small_result())
 
 
 def test_numpy_reads_the_npz_without_pickle(tmp_path):

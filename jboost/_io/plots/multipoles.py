@@ -1,8 +1,8 @@
 """The multipole spectra, a panel for each ℓ."""
 
 import math
-import random
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -11,26 +11,32 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from jboost._core.result import Result, own_fits
+from jboost._core.result import Result
 from jboost._inputs import checks
+from jboost._inputs.checks import Numbers
 from jboost._io.files import FilePath
 from jboost._io.plots import style
+from jboost._io.plots.curves import MEMBERS, Curve, Sample
+from jboost._io.plots.limits import limits, needs_log
 from jboost._io.plots.style import COLOURS, GREY, plain
-from jboost._physics.harmonics import norms
+from jboost._io.plots.view import View
 from jboost._support.arrays import Flags, Floats
 from jboost._support.errors import JboostError
-from jboost.methods import Auto
 
-_MOST_CURVES = 20  # more are drawn as their median and percentiles, with a few members
-_MEMBERS = 5
-_BAND: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
-_MEMBER: dict[str, Any] = {"color": "0.25", "linewidth": 0.6}
+# The name and the unit of each quantity, as a figure prints them.
 _QUANTITIES = {
     "thermodynamic": ("thermodynamic temperature", "K"),
     "antenna": ("antenna temperature", "K"),
     "linearised": ("linearised temperature", r"K$_\mathrm{CMB}$"),
     "intensity": ("intensity", r"Jy sr$^{-1}$"),
 }
+_BAND_STYLE: dict[str, Any] = {"alpha": 0.2, "linewidth": 0}
+_MEMBER_STYLE: dict[str, Any] = {"color": "0.25", "linewidth": 0.6}
+_BREAK_STYLE: dict[str, Any] = {"linestyle": "--", "linewidth": 0.7, "alpha": 0.7, "zorder": 1.2}
+# A curve with fewer rows than this in view gets a dot at each.
+_FEW_ROWS = 30
+# The scale is chosen by a vote of at most this many tables of each sample.
+_VOTERS = 200
 
 
 def plot(
@@ -40,13 +46,15 @@ def plot(
     title: str | None = None,
     amplitude: bool = False,
     scale: Literal["auto", "linear", "log"] = "auto",
+    x: str | None = None,
+    band: Numbers | None = None,
 ) -> Figure:
     r"""Draw $\Delta a_{\ell 0}$ for each $\ell$, and $\Delta R$.
 
-    Rows that are not valid are grey, and a band shows ±σ where the method gives it. For `Auto`, a
-    last panel shows the residuals of the fit. With `lmax=1` there is only the dipole under its
-    monopole, in type that suits a talk. A batch of over 20 tables is drawn as its median and
-    percentiles, and a table that was read by redshift gets that axis on top.
+    Rows that are not valid are grey, a band shows ±σ where the method gives it, and dashed lines
+    mark the method's breaks. For `Auto`, a last panel shows the residuals of the fit. With `lmax=1`
+    there is only the dipole under its monopole, in type that suits a talk. A batch of over 20
+    tables is drawn as its median and percentiles.
 
     Args:
         result: a result, which may be a batch, or several by name to draw them together.
@@ -55,273 +63,316 @@ def plot(
         amplitude: draw `result.amplitude`, the coefficient of $P_\ell$, instead.
         scale: "linear" draws signed values, in a unit that suits each panel. "log" draws their
             size, dotted where negative. "auto" is linear unless the spectrum spans decades.
+        x: the horizontal axis: "z", or a unit of frequency, wavelength, wavenumber or energy, such
+            as "keV". The default is the unit that the table was given in. A table that was given
+            by redshift has frequency along the bottom, and redshift along the top.
+        band: the two ends of the range to show, in Hz or as Quantities, whatever `x` is. The
+            vertical limits and the scale suit the rows inside it.
 
     Returns:
-        The matplotlib figure, to adjust or show.
+        The matplotlib figure, to adjust or show. Its `axes` are the panels, in reading order.
 
     Examples:
         >>> import jboost
-        >>> nu = np.linspace(5e7, 1.1e8, 200)
-        >>> figure = plot(jboost.boost(jboost.spectra.Edges(), nu, lmax=2), title="EDGES")
-        >>> len(figure.axes)
+        >>> out = jboost.boost(jboost.spectra.Edges(), np.linspace(5e7, 1.1e8, 200), lmax=2)
+        >>> len(plot(out, title="EDGES").axes)
         4
+        >>> plot(out, x="GHz", band=(60e6, 90e6)).axes[0].get_xlim() == (0.06, 0.09)
+        True
     """
     results = dict(result) if isinstance(result, Mapping) else {"": result}
-    if not results or not all(isinstance(r, Result) and r.valid.size for r in results.values()):
+    drawable = [isinstance(each, Result) and each.valid.size for each in results.values()]
+    if not results or not all(drawable):
         raise JboostError("there is no result to plot: give what boost returned, or a dict of them")
-    if any(each.nu.ndim > 1 for each in results.values()):
-        raise JboostError("the result is a stack from jax.vmap: plot one part of it, as result[0]")
     if len({(each.quantity, each.lmax) for each in results.values()}) > 1:
         raise JboostError("the results differ in quantity or lmax: plot them apart")
-    samples: list[Sample] = []
-    for name, each in results.items():
-        apart = len(results) <= len(COLOURS)
-        if apart or not samples:
-            samples.append(Sample(amplitude, str(name) * apart))
-        numbers = range(1, math.prod(each.valid.shape[:-1]) + 1)
-        labels = [f"{name} table {number}".strip() for number in numbers]
-        samples[-1].add(each, labels if each.valid.ndim > 1 else [str(name)])
-    return draw(samples, path, title, scale)
+
+    # Each result is a sample of its own if there are colours enough. Otherwise they are pooled.
+    if len(results) <= len(COLOURS):
+        samples = [Sample(amplitude, str(name)) for name in results]
+        for sample, (name, each) in zip(samples, results.items(), strict=True):
+            sample.add(each, _labels(name, each))
+    else:
+        samples = [Sample(amplitude)]
+        for name, each in results.items():
+            samples[0].add(each, _labels(name, each))
+    return draw(samples, path, title, scale, x=x, band=band)
 
 
-class _Curve(NamedTuple):
-    """One table's result by rising frequency, or the median of many."""
-
-    label: str
-    nu: Floats
-    values: Floats  # each Δa_ℓ0, then ΔR
-    valid: Flags
-    sigma: Floats | None = None
-    fit: Auto | None = None  # if it was applied to this table alone
-    percentiles: Sequence[Floats] = ()  # the lower and upper edge of each band
-    members: Sequence["_Curve"] = ()
-
-    def bands(self, at: int, centre: Floats) -> list[Floats]:
-        if self.sigma is not None and at < len(self.sigma):
-            return [np.stack([centre - self.sigma[at], centre + self.sigma[at]])]
-        return [edges[:, at] for edges in self.percentiles]
+def _labels(name: str, result: Result) -> list[str]:
+    batch = result.valid.shape[:-1]
+    if not batch:
+        return [str(name)]
+    return [f"{name} table {index + 1}".strip() for index in range(math.prod(batch))]
 
 
-class Sample:
-    """The tables to draw. Past `most_values`, it keeps a uniform random sample of them."""
+def draw(
+    samples: list[Sample],
+    path: FilePath | None,
+    title: str | None,
+    scale: str,
+    *,
+    x: str | None = None,
+    band: Numbers | None = None,
+) -> Figure:
+    """The figure of `plot`, for tables that may have been gathered a few at a time."""
+    nu = np.concatenate([curve.nu for sample in samples for curve in sample.kept])
+    own_axes = {axis for sample in samples for axis in sample.axes}
+    view = View.of(nu, own_axes, x, band)
+    log = _is_log(scale, samples, view)
+    curves = [curve for sample in samples for curve in sample.curves(log)]
 
-    def __init__(self, amplitude: bool, name: str = "", most_values: float = math.inf) -> None:
-        self.amplitude, self._name, self._most_values = amplitude, name, most_values
-        self._count, self._random = 0, random.Random(0)
-        self.kept: list[_Curve] = []
-        self.methods: set[str] = set()
-        self.lines: set[float | None] = set()
+    result = samples[0].last
+    has_residuals = any(curve.fit is not None for curve in curves)
+    layout = _layout(result.lmax, has_residuals)
+    names = _panel_names(result, samples[0].amplitude)[: layout.panels]
 
-    def add(self, result: Result, labels: Sequence[str]) -> None:
-        self.last = result
-        self.methods.add(type(result.method).__name__)
-        self.lines.add(result._rest_frequency())
-        rising, factor = np.argsort(result.nu), norms(result.lmax)[:, None] ** self.amplitude
-        nu, delta_a, delta_r, valid = map(
-            np.asarray, (result.nu[rising], result.delta_a, result.delta_r, result.valid)
-        )
-        room = max(self._most_values / ((result.lmax + 2) * len(nu)), 2 * _MOST_CURVES)
-        for label, at in zip(labels, np.ndindex(valid.shape[:-1]), strict=True):
-            self._count += 1
-            # Reservoir sampling: the new table takes a random place, if that is one that is kept.
-            place = len(self.kept) if len(self.kept) < room else self._random.randrange(self._count)
-            if place < room:
-                values = np.vstack([factor * delta_a[at], delta_r[at]])[:, rising]
-                curve = _Curve(label, nu, values, valid[at][rising])
-                if self._count <= _MOST_CURVES and result.sigma is not None:
-                    sigma = factor * np.asarray(result.sigma)[at][:, rising]
-                    fit = result[at].method if at else result.method
-                    is_own = not at or own_fits(result.method)
-                    curve = curve._replace(sigma=sigma)
-                    if is_own and isinstance(fit, Auto) and fit.residual is not None:
-                        curve = curve._replace(fit=fit)
-                self.kept[place : place + 1] = [curve]
+    with style.new_figure(path, layout.width, layout.height, layout.points) as figure:
+        panels = _add_panels(figure, layout, view)
+        for number, name in enumerate(names):
+            axes = panels[number]
+            _draw_panel(axes, curves, number, view, log, name)
+            has_redshifts = view.rest_frequency is not None and number < layout.columns
+            if has_redshifts:
+                view.add_redshift_scale(axes)
+            if layout.for_talk:
+                _name_at_the_side(axes, number, samples[0].amplitude)
+            else:
+                axes.set_title(name.title, loc="left", y=1, pad=18 if has_redshifts else 4)
+        if len(panels) > len(names):
+            _draw_residuals(panels[-1], curves, view)
+        for axes in panels:
+            _mark_breaks(axes, curves, view)
 
-    def curves(self, log: bool) -> list[_Curve]:
-        """Each table, or else the median of those that are valid at each frequency."""
-        if self._count <= _MOST_CURVES:
-            return self.kept
-        nu = max((curve.nu for curve in self.kept), key=len)
-        values, valid = map(np.array, zip(*(_on_grid(nu, c) for c in self.kept), strict=True))
-        enough = valid.mean(axis=0) >= 0.5
-        np.copyto(values, np.nan, where=(enough & ~valid)[:, None])
-        median = np.nanmedian(values, axis=0)
-        levels = np.nanpercentile(abs(values) if log else values, [50, 2.5, 97.5, 16, 84], axis=0)
-        places = np.linspace(0, len(self.kept) - 1, _MEMBERS).astype(int)
-        members = [self.kept[place]._replace(sigma=None) for place in places]
-        label = f"{self._name} median of {self._count}".strip()
-        curve = _Curve(label, nu, np.copysign(levels[0], median), enough, members=members)
-        return [curve._replace(percentiles=np.split(levels[1:], 2))]
-
-
-def _on_grid(nu: Floats, curve: _Curve) -> tuple[Floats, Flags]:
-    if np.array_equal(nu, curve.nu):
-        return curve.values, curve.valid
-    values = np.array([np.interp(nu, curve.nu, row) for row in curve.values])
-    return values, np.interp(nu, curve.nu, curve.valid, 0, 0) == 1
-
-
-def draw(samples: list[Sample], path: FilePath | None, title: str | None, scale: str) -> Figure:
-    log = checks.one_of(scale, "scale", ("auto", "linear", "log")) == "log"
-    if scale == "auto":
-        log = bool(np.mean([_spans_decades(c) for each in samples for c in each.kept[:200]]) > 0.5)
-    curves, result = [curve for each in samples for curve in each.curves(log)], samples[0].last
-    quantity, unit = _QUANTITIES[result.quantity]
-    symbol = r"amplitude$_{{{}}}$" if samples[0].amplitude else r"$\Delta a_{{{},0}}$"
-    labels = [(symbol.format(ell), unit) for ell in range(result.lmax + 1)] + [(r"$\Delta R$", "")]
-    for_talk = result.lmax == 1
-    count = 2 if for_talk else len(labels) + any(curve.fit is not None for curve in curves)
-    columns = 1 if for_talk else 2 if count <= 12 else 4
-    rows = math.ceil(count / columns)
-    size = (9, 6.4, 15) if for_talk else (3.7 * columns, 1.0 + 1.8 * rows, 9)
-
-    with style.new_figure(path, *size) as figure:
-        # The last panel takes whatever is left of the bottom row.
-        places = np.minimum(np.arange(rows * columns), count - 1).reshape(rows, columns)
-        heights = (1, 1.8) if for_talk else None
-        panels = [
-            *figure.subplot_mosaic(places.tolist(), sharex=True, height_ratios=heights).values()
-        ]
-        nu = np.concatenate([curve.nu for curve in curves])
-        hertz = style.frequency_axis(panels[places[-1, 0] :], nu)
-        lines = {line for each in samples for line in each.lines if line}
-        for at, (axes, label) in enumerate(zip(panels, labels, strict=False)):
-            _draw_panel(axes, curves, at, hertz, log, *label)
-            if on_top := len(lines) == 1 and at < columns:
-                style.redshift_axis(axes, min(lines) / hertz)
-            if for_talk:
-                name = axes.get_ylabel().replace(" [", "\n[" if samples[0].amplitude else " [")
-                axes.set_ylabel(f"{('monopole', 'dipole')[at]}\n{name}")
-                continue
-            name = rf"$\ell = {at}$" if at <= result.lmax else "monopole ratio"
-            axes.set_title(name, loc="left", y=1, pad=18 if on_top else 4)
-            if count % columns:  # a wide last panel's ticks do not serve those above it
-                axes.tick_params(labelbottom=True)
-        if count > len(labels):
-            _draw_residuals(panels[-1], curves, hertz)
-        method, *others = {name for each in samples for name in each.methods}
-        how = [quantity, rf"$\beta$ = {float(result.beta):.6g}"] + [method] * (not others)
-        figure.suptitle((f"{plain(title)}\n" if title else "") + ",  ".join(how), size="medium")
+        figure.suptitle(_heading(samples, title), size="medium")
         figure.align_ylabels()
-        has_negative = any((curve.values[:count, curve.valid] < 0).any() for curve in curves)
-        _add_legend(figure, curves, log and has_negative)
+        _add_legend(figure, curves, view, dotted=log and _has_negative(curves, len(names), view))
     return figure
 
 
-def _spans_decades(curve: _Curve) -> bool:
-    """Whether a linear axis would hide a quarter of the monopole, other than a feature's tails."""
-    rows = (curve.valid | ~curve.valid.any()) & (abs(curve.values[0]) > 0)
-    nu, monopole = curve.nu[rows], curve.values[0, rows]
-    if len(nu) < 2:
-        return False
-    size, is_wide = abs(monopole), style.is_wide(nu)
-    has_tails = max(size[0], size[-1]) < size.max() / 2
-    has_trough = monopole.min() < -size.max() / 10
-    if sum([has_tails, has_trough, not is_wide]) > 1:  # a feature, such as a line, and no continuum
-        return False
-    widths = abs(np.gradient(np.log(nu) if is_wide else nu))
-    return bool(widths[size < size.max() / 30].sum() > widths.sum() / 4)
+def _is_log(scale: str, samples: list[Sample], view: View) -> bool:
+    if checks.one_of(scale, "scale", ("auto", "linear", "log")) != "auto":
+        return scale == "log"
+    votes = [needs_log(curve, view) for sample in samples for curve in sample.kept[:_VOTERS]]
+    return votes.count(True) > len(votes) / 2
 
 
-def _draw_residuals(axes: Axes, curves: list[_Curve], hertz: float) -> None:
-    """What was taken for noise, as dots, under a line at the error that was assumed."""
-    fits = [(number, curve.fit) for number, curve in enumerate(curves) if curve.fit is not None]
-    units = dict.fromkeys("relative" if fit.logarithmic else "K" for _, fit in fits)
-    axes.set(yscale="log", ylabel=f"|table − fit| [{' or '.join(units)}]")
-    axes.set_title("residuals; line: the error assumed", loc="left", pad=4)
-    for number, fit in fits:
-        colour, x = COLOURS[number % len(COLOURS)], fit.nu / hertz
-        axes.plot(x, abs(fit.residual), ".", color=colour, markersize=2, alpha=0.6)
-        axes.plot(x, fit.noise, color="black" if len(fits) == 1 else colour, linewidth=0.9)
-    noises = np.concatenate([fit.noise for _, fit in fits])
-    axes.set_ylim(max(np.quantile(noises, 0.03) / 30, 1e-12 * noises.max()), 3 * noises.max())
+class _Layout(NamedTuple):
+    """The grid of panels, the figure's size in inches, and the size of its type in points."""
+
+    panels: int
+    rows: int
+    columns: int
+    width: float
+    height: float
+    points: float
+    for_talk: bool = False
+
+
+def _layout(lmax: int, has_residuals: bool) -> _Layout:
+    if lmax == 1:
+        return _Layout(panels=2, rows=2, columns=1, width=9, height=6.4, points=15, for_talk=True)
+    panels = lmax + 3 if has_residuals else lmax + 2
+    columns = 2 if panels <= 12 else 4
+    rows = math.ceil(panels / columns)
+    return _Layout(panels, rows, columns, width=3.7 * columns, height=1 + 1.8 * rows, points=9)
+
+
+def _add_panels(figure: Figure, layout: _Layout, view: View) -> list[Axes]:
+    """The panels in reading order. The last takes whatever is left of the bottom row."""
+    cells = np.arange(layout.rows * layout.columns).reshape(layout.rows, layout.columns)
+    mosaic = np.minimum(cells, layout.panels - 1).tolist()
+    heights = (1, 1.8) if layout.for_talk else None
+    panels = list(figure.subplot_mosaic(mosaic, sharex=True, height_ratios=heights).values())
+
+    first_of_bottom_row = mosaic[-1][0]
+    view.label(panels[first_of_bottom_row:])
+    if layout.panels < cells.size:
+        # The ticks of a wide last panel do not line up with the panels above it.
+        for axes in panels:
+            axes.tick_params(labelbottom=True)
+    return panels
+
+
+class _PanelName(NamedTuple):
+    title: str
+    symbol: str
+    unit: str
+
+
+def _panel_names(result: Result, amplitude: bool) -> list[_PanelName]:
+    _, unit = _QUANTITIES[result.quantity]
+    names = []
+    for ell in range(result.lmax + 1):
+        symbol = f"amplitude$_{{{ell}}}$" if amplitude else rf"$\Delta a_{{{ell},0}}$"
+        names.append(_PanelName(rf"$\ell = {ell}$", symbol, unit))
+    return [*names, _PanelName("monopole ratio", r"$\Delta R$", "")]
+
+
+def _name_at_the_side(axes: Axes, ell: int, amplitude: bool) -> None:
+    """In large type there is no room for a title, and a long label needs two lines."""
+    label = axes.get_ylabel()
+    if amplitude:
+        label = label.replace(" [", "\n[")
+    axes.set_ylabel(f"{('monopole', 'dipole')[ell]}\n{label}")
+
+
+def _heading(samples: list[Sample], title: str | None) -> str:
+    result = samples[0].last
+    quantity, _ = _QUANTITIES[result.quantity]
+    settings = [quantity, rf"$\beta$ = {float(result.beta):.6g}"]
+    methods = {name for sample in samples for name in sample.methods}
+    if len(methods) == 1:
+        settings += methods
+    heading = ",  ".join(settings)
+    return f"{plain(title)}\n{heading}" if title else heading
 
 
 def _draw_panel(
-    axes: Axes, curves: list[_Curve], at: int, hertz: float, log: bool, symbol: str, unit: str
+    axes: Axes, curves: list[Curve], number: int, view: View, log: bool, name: _PanelName
 ) -> None:
-    lows, highs = zip(*(_limits(curve, at, log) for curve in curves), strict=True)
-    low, high = min(lows), max(highs)
-    unit, per = (unit, 1.0) if log or low > high else style.short_unit(max(-low, high), unit)
-    axes.set_ylabel((f"|{symbol}|" if log else symbol) + f" [{unit}]" * bool(unit))
-    if not low < high:
+    """Draw row `number` of each curve's values."""
+    span = limits(curves, number, view, log)
+    unit, unit_size = name.unit, 1.0
+    if span is not None and not log:
+        unit, unit_size = style.short_unit(max(-span[0], span[1]), unit)
+    symbol = f"|{name.symbol}|" if log else name.symbol
+    axes.set_ylabel(f"{symbol} [{unit}]" if unit else symbol)
+    if span is None:
         axes.text(0.5, 0.5, "zero", ha="center", va="center", transform=axes.transAxes)
         axes.set_yticks([])
         return
-    axes.set(yscale="log" if log else "linear", ylim=(low / per, high / per))
+
+    low, high = span
+    axes.set(yscale="log" if log else "linear", ylim=(low / unit_size, high / unit_size))
     axes.tick_params(axis="y", which="minor", labelleft=log and high < 10 * low)
     if low < 0 < high:
         axes.axhline(0, color="black", linewidth=0.4, zorder=1)
 
-    def clipped(values: Floats) -> Floats:
-        """So that a zero or a huge value runs off the panel instead of breaking the line."""
-        margin = 100 * (high - low)
-        reach = (low / 100, high * 100) if log else (low - margin, high + margin)
-        return np.clip(values, *reach) / per
-
-    def trace(curve: _Curve, rows: Flags, **look: Any) -> None:
-        values, marker = curve.values[at], "." if len(curve.nu) < 30 else ""
-        signs = {"-": values >= 0, ":": _widened(values < 0)} if log else {"-": rows}
-        for dashes, sign in signs.items():
-            y = np.where(rows & sign, clipped(abs(values) if log else values), np.nan)
-            axes.plot(curve.nu / hertz, y, linestyle=dashes, marker=marker, **look)
-
-    for number, curve in enumerate(curves):
-        colour = COLOURS[number % len(COLOURS)]
+    panel = _Panel(axes, number, view, log, low=low, high=high, unit_size=unit_size)
+    for index, curve in enumerate(curves):
         # The first curve stays on top: in a comparison it is the one to judge the others by.
-        depth = 2.4 - 0.2 * number / len(curves)
-        for rows, shade, z in ((_widened(~curve.valid), GREY, 1.5), (curve.valid, colour, depth)):
-            trace(curve, rows, color=shade, zorder=z)
-            for band in curve.bands(at, abs(curve.values[at]) if log else curve.values[at]):
-                edges = clipped(band)
-                axes.fill_between(curve.nu / hertz, edges[0], edges[1], rows, color=shade, **_BAND)
+        zorder = 2.4 - 0.2 * index / len(curves)
+        panel.draw_with_bands(curve, _with_neighbours(~curve.valid), GREY, zorder=1.5)
+        panel.draw_with_bands(curve, curve.valid, _colour(index), zorder)
         for member in curve.members:
-            trace(member, member.valid, zorder=1.8, **_MEMBER)
+            panel.draw_line(member, member.valid, zorder=1.8, **_MEMBER_STYLE)
 
 
-def _widened(rows: Flags) -> Flags:
+@dataclass(frozen=True)
+class _Panel:
+    """A panel with its limits, which are in the result's unit. It shows `unit_size` as 1."""
+
+    axes: Axes
+    number: int
+    view: View
+    log: bool
+    low: float
+    high: float
+    unit_size: float
+
+    def draw_with_bands(self, curve: Curve, rows: Flags, colour: str, zorder: float) -> None:
+        self.draw_line(curve, rows, color=colour, zorder=zorder)
+        values = curve.values[self.number]
+        x = self.view.axis.from_hertz(curve.nu)
+        for band in curve.bands(self.number, abs(values) if self.log else values):
+            lower, upper = self._height(band)
+            self.axes.fill_between(x, lower, upper, where=rows, color=colour, **_BAND_STYLE)
+
+    def draw_line(self, curve: Curve, rows: Flags, **look: Any) -> None:
+        """On a logarithmic scale it is the size of the values, dotted where they are negative."""
+        values = curve.values[self.number]
+        x = self.view.axis.from_hertz(curve.nu)
+        y = self._height(abs(values) if self.log else values)
+        marker = "." if self.view.holds(curve.nu).sum() < _FEW_ROWS else ""
+        if self.log:
+            stretches = {"-": rows & (values >= 0), ":": rows & _with_neighbours(values < 0)}
+        else:
+            stretches = {"-": rows}
+        for linestyle, shown in stretches.items():
+            self.axes.plot(
+                x, np.where(shown, y, np.nan), linestyle=linestyle, marker=marker, **look
+            )
+
+    def _height(self, values: Floats) -> Floats:
+        """Clipped far outside the panel, so that a zero or a huge value does not break the line."""
+        if self.log:
+            lowest, highest = self.low / 100, self.high * 100
+        else:
+            reach = 100 * (self.high - self.low)
+            lowest, highest = self.low - reach, self.high + reach
+        return np.clip(values, lowest, highest) / self.unit_size
+
+
+def _colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def _with_neighbours(rows: Flags) -> Flags:
     """The rows and their neighbours, so that one stretch of a line meets the next."""
     padded = np.pad(rows, 1)
     return rows | padded[2:] | padded[:-2]
 
 
-def _limits(curve: _Curve, at: int, log: bool) -> tuple[float, float]:
-    """A range for the valid rows. Changes of sign and dying tails do not set a logarithmic one."""
-    rows = curve.valid | ~curve.valid.any()
-    values = curve.values[at]
-    spread = [edges[:, at] for edges in curve.percentiles]
-    if not log and curve.sigma is not None and at < len(curve.sigma):
-        # A few rows with huge errors must not flatten the curve.
-        error = np.minimum(curve.sigma[at], 2 * np.median(curve.sigma[at, rows]))
-        spread = [values - error, values + error]
-    values = np.vstack([values, *spread])[:, rows]
-    values = values[(abs(values) < 1e300) & (abs(values) > 1e-300)]
-    if not values.size:
-        return math.inf, -math.inf
-    if log:
-        low, typical, high = np.quantile(abs(values), [0.03, 0.4, 1], method="lower")
-        return max(low, 1e-3 * typical, 1e-12 * high) / 2, 2 * high
-    low, high = min(values.min(), 0), max(values.max(), 0)
-    return low - 0.07 * (high - low), high + 0.07 * (high - low)
+def _draw_residuals(axes: Axes, curves: list[Curve], view: View) -> None:
+    """What was taken for noise, as dots, under a line at the error that was assumed."""
+    fits = {index: curve.fit for index, curve in enumerate(curves) if curve.fit is not None}
+    units = dict.fromkeys("relative" if fit.logarithmic else "K" for fit in fits.values())
+    axes.set(yscale="log", ylabel=f"|table − fit| [{' or '.join(units)}]")
+    axes.set_title("residuals; line: the error assumed", loc="left", pad=4)
+
+    noises = []
+    for index, fit in fits.items():
+        nu, noise = np.asarray(fit.nu), np.asarray(fit.noise)
+        x = view.axis.from_hertz(nu)
+        colour = _colour(index)
+        axes.plot(x, abs(fit.residual), ".", color=colour, markersize=2, alpha=0.6)
+        axes.plot(x, noise, color="black" if len(fits) == 1 else colour, linewidth=0.9)
+        # The view may lie between two of the table's rows.
+        noises += [noise[view.holds(nu)], np.interp([view.low, view.high], nu, noise)]
+
+    in_view = np.concatenate(noises)
+    highest = in_view.max()
+    axes.set_ylim(max(np.quantile(in_view, 0.03) / 30, 1e-12 * highest), 3 * highest)
 
 
-def _add_legend(figure: Figure, curves: list[_Curve], dotted: bool) -> None:
+def _mark_breaks(axes: Axes, curves: list[Curve], view: View) -> None:
+    for index, curve in enumerate(curves):
+        colour = _colour(index) if len(curves) > 1 else COLOURS[1]
+        for x in view.axis.from_hertz(curve.breaks[view.holds(curve.breaks)]):
+            axes.axvline(x, color=colour, **_BREAK_STYLE)
+
+
+def _has_negative(curves: list[Curve], panels: int, view: View) -> bool:
+    shown = (curve.values[:panels, curve.valid & view.holds(curve.nu)] for curve in curves)
+    return any((values < 0).any() for values in shown)
+
+
+def _add_legend(figure: Figure, curves: list[Curve], view: View, dotted: bool) -> None:
+    """A key to whatever the figure shows, and to nothing else."""
     keys: list[tuple[str, Any]] = []
+    band = Patch(color=COLOURS[0], **_BAND_STYLE)
     if dotted:
-        keys += [("positive", Line2D([], [], color="black"))]
-        keys += [("negative", Line2D([], [], color="black", linestyle=":"))]
-    if not all(curve.valid.all() for curve in curves):
-        keys += [("not valid", Line2D([], [], color=GREY))]
+        keys.append(("positive", Line2D([], [], color="black")))
+        keys.append(("negative", Line2D([], [], color="black", linestyle=":")))
+    if not all(curve.valid[view.holds(curve.nu)].all() for curve in curves):
+        keys.append(("not valid", Line2D([], [], color=GREY)))
+    if any(view.holds(curve.breaks).any() for curve in curves):
+        colour = "black" if len(curves) > 1 else COLOURS[1]
+        keys.append(("break", Line2D([], [], color=colour, **_BREAK_STYLE)))
     if any(curve.sigma is not None for curve in curves):
-        keys += [(r"$\pm\sigma$", Patch(color=COLOURS[0], **_BAND))]
-    if has_median := any(curve.members for curve in curves):
-        band = Patch(color=COLOURS[0], **_BAND)
-        keys += [("95%", band), ("68%", (band, band))]
-        keys += [(f"{_MEMBERS} of them", Line2D([], [], **_MEMBER))]
-    # With more curves the colours repeat, and would name nothing.
+        keys.append((r"$\pm\sigma$", band))
+
+    has_median = any(curve.members for curve in curves)
+    if has_median:
+        keys.append(("95%", band))
+        keys.append(("68%", (band, band)))
+        keys.append((f"{MEMBERS} of them", Line2D([], [], **_MEMBER_STYLE)))
+    # With more curves than colours, a colour would not name a curve.
     if has_median or 1 < len(curves) <= len(COLOURS):
-        named = zip(curves, COLOURS, strict=False)
-        keys += [(plain(curve.label, 20), Line2D([], [], color=colour)) for curve, colour in named]
+        for curve, colour in zip(curves, COLOURS, strict=False):
+            keys.append((plain(curve.label, 20), Line2D([], [], color=colour)))
+
     if keys:
         labels, handles = zip(*keys, strict=True)
         columns = 5 if max(map(len, labels)) <= 14 else 3

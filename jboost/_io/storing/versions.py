@@ -5,11 +5,14 @@ from typing import Any
 from jboost._support.errors import JboostError
 from jboost._support.version import __version__
 
-# Versions 2 and 3 add fields to `Auto`. They are optional, so older files are read as they stand.
-_FORMAT_VERSIONS = {"result": 3, "method": 3, "monopole": 1}
+# Each version of a result or a method only adds optional entries, so older files are read as they
+# stand. Versions 2 and 3 add fields to `Auto`. Version 4 adds breaks, the table's own axis, the
+# tables that a frozen fit misses, empty batches, and names for the numbers that JSON lacks.
+_FORMAT_VERSIONS = {"result": 4, "method": 4, "monopole": 1}
 
 
 def stamp(what: str) -> dict[str, Any]:
+    """The entries that open the description of a "result", a "method" or a "monopole"."""
     return {
         "format": f"jboost {what}",
         "format_version": _FORMAT_VERSIONS[what],
@@ -18,6 +21,7 @@ def stamp(what: str) -> dict[str, Any]:
 
 
 def require_stamp(record: Any, what: str) -> None:
+    """Refuse a description of something else, or of a newer format than this jboost knows."""
     if not isinstance(record, dict) or record.get("format") != f"jboost {what}":
         raise JboostError(f"the file is no jboost {what}: give one that save_{what} wrote")
     if record["format_version"] > _FORMAT_VERSIONS[what]:
