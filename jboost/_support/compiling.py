@@ -23,6 +23,9 @@ from jboost._support.store import executables, files, keys
 
 Output = TypeVar("Output")
 _Options = tuple[tuple[str, object], ...]
+# An array's shape, its dtype, whether that dtype is weak, and its placement. The placement is its
+# sharding if it was put on a device, or None if JAX is free to move it.
+_ArrayType = tuple[tuple[int, ...], Any, bool, jax.sharding.Sharding | None]
 
 # A job of up to this number of values is small. A larger batch is worked through in such pieces.
 VALUES_AT_ONCE = 2**14
@@ -80,19 +83,20 @@ def compiled(
     @functools.wraps(function)
     def call(*arguments: object, small: bool | None = None, **keywords: object) -> Output:
         arrays, tree = jax.tree_util.tree_flatten((arguments, keywords))
+        static_places, has_tracers = _classify(tuple(map(type, arrays)))
         static = []
-        for place in _static_places(tuple(map(type, arrays))):
+        for place in static_places:
             static.append((place, arrays[place]))
             arrays[place] = None
         donated = len(jax.tree.leaves(arguments[0])) if donate else 0
 
-        types = tuple(map(_type_of, arrays))
-        settings = None if Tracer in types else _settings_unless_traced()
+        settings = None if has_tracers else _settings_unless_traced()
         if settings is None:
             shapes = tuple([getattr(array, "shape", ()) for array in arrays])
             # JAX takes compiler options only for the outermost computation.
             job = _Job(function, tree, tuple(static), shapes, donated, options=())
         else:
+            types = tuple(map(_type_of, arrays))
             job = _Job(function, tree, tuple(static), types, donated, options[small])
         return _program(job, settings).run(arrays[:donated], arrays[donated:])
 
@@ -100,37 +104,23 @@ def compiled(
 
 
 @functools.lru_cache(4 * MOST_PROGRAMS)  # Microseconds count in a call of an operator.
-def _static_places(kinds: tuple[type, ...]) -> list[int]:
-    """The places of those leaves that are neither arrays nor floats."""
+def _classify(kinds: tuple[type, ...]) -> tuple[list[int], bool]:
+    """The places of the leaves that are neither arrays nor floats, and whether any is a tracer."""
     places = []
     for place, kind in enumerate(kinds):
         is_numeric = issubclass(kind, float) or hasattr(kind, "dtype")
         # NumPy's strings have a dtype too, and so do the classes of JAX's scalars.
         if not is_numeric or issubclass(kind, str | type):
             places.append(place)
-    return places
-
-
-class _ArrayType(NamedTuple):
-    """All that a program needs to know of an array. NumPy's and JAX's arrays share programs.
-
-    Attributes:
-        placement: its sharding if it was put on a device, or None if JAX is free to move it.
-    """
-
-    shape: tuple[int, ...]
-    dtype: Any
-    is_weak: bool
-    placement: jax.sharding.Sharding | None
+    return places, any(issubclass(kind, Tracer) for kind in kinds)
 
 
 def _type_of(leaf: Any) -> _ArrayType | type:
-    if isinstance(leaf, Tracer):
-        return Tracer
+    """All that a program needs to know of a leaf. NumPy's and JAX's arrays share programs."""
     if not hasattr(leaf, "dtype"):  # A Python float, or None in the place of a static leaf.
         return type(leaf)
     placement = leaf.sharding if getattr(leaf, "committed", False) else None
-    return _ArrayType(leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False), placement)
+    return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False), placement
 
 
 @jax.tree_util.register_static
@@ -248,8 +238,9 @@ def _entry_for(job: _Job) -> Path | None:
         # The key holds the device itself, so an array need only say whether it was put there.
         types = []
         for leaf in job.types:
-            if isinstance(leaf, _ArrayType):
-                leaf = (leaf.shape, str(leaf.dtype), leaf.is_weak, leaf.placement is None)
+            if isinstance(leaf, tuple):
+                shape, dtype, is_weak, placement = leaf
+                leaf = (shape, str(dtype), is_weak, placement is None)
             types.append(leaf)
         key = keys.key(job._replace(types=tuple(types)), _device_of(job))
         return folder / f"{job.function.__name__.strip('_')}-{key}.program"
@@ -259,8 +250,8 @@ def _entry_for(job: _Job) -> Path | None:
 def _device_of(job: _Job) -> jax.Device:
     """Where a job runs: on the device that its arrays were put on, or else on the default one."""
     marker, _ = _probe()
-    arrays = [leaf for leaf in job.types if isinstance(leaf, _ArrayType)]
-    placements = [array.placement for array in arrays if array.placement is not None]
+    arrays = [leaf for leaf in job.types if isinstance(leaf, tuple)]
+    placements = [placement for *_, placement in arrays if placement is not None]
     if any(isinstance(each, jax.NamedSharding) for each in (*placements, marker.sharding)):
         raise keys.NoKey("it runs on a mesh")
     devices = {device for each in placements or [marker.sharding] for device in each.device_set}
