@@ -1,7 +1,7 @@
 """How jboost compiles: `compiled`, which every entry point uses in place of `jax.jit`.
 
 A call with concrete arrays looks for its program in memory, then in the store on disk, and compiles
-only if both lack it. A call that JAX is tracing is an ordinary call of a jitted function.
+only if both lack it. A call that JAX is tracing or debugging goes to a plain jitted function.
 """
 
 import contextlib
@@ -54,9 +54,6 @@ _UNSTORED_NOTICE = (
     "jboost: compiling for this kind of input. This wait will not recur until Python is restarted."
 )
 
-# These modes run a function step by step, which needs the function and not just its program.
-_DEBUGGING_MODES = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
-
 _logger = logging.getLogger("jboost")
 
 
@@ -90,7 +87,7 @@ def compiled(
             arrays[place] = None
         donated = len(jax.tree.leaves(arguments[0])) if donate else 0
 
-        settings = None if has_tracers else _settings_unless_traced()
+        settings = None if has_tracers else _settings_for_a_program()
         if settings is None:
             shapes = tuple([getattr(array, "shape", ()) for array in arrays])
             # JAX takes compiler options only for the outermost computation.
@@ -147,7 +144,11 @@ def _probe() -> tuple[int, _Settings]:
     )
 
 
-def _settings_unless_traced() -> _Settings | None:
+def _settings_for_a_program() -> _Settings | None:
+    """JAX's settings, or None if JAX needs the function itself, to trace it or to debug it."""
+    config: Any = jax.config  # Its settings are attributes that no type declares.
+    if config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs:
+        return None
     marker, settings = _probe()
     return None if isinstance(marker, Tracer) else settings
 
@@ -225,14 +226,14 @@ class _Program:
 
 @functools.lru_cache(MOST_PROGRAMS)
 def _program(job: _Job, settings: _Settings | None) -> _Program:
-    """The programs in memory. There are no `settings` while JAX traces the call."""
+    """The programs in memory. Without `settings`, the program is a plain jitted function."""
     return _Program(job, is_traced=settings is None)
 
 
 def _entry_for(job: _Job) -> Path | None:
     """The file for this job's program in the store, or None if the program is not to be stored."""
     folder = files.folder()
-    if folder is None or any(jax.config.values[mode] for mode in _DEBUGGING_MODES):
+    if folder is None:
         return None
     with _only_costs_time(f"store {job.function}"):
         # The key holds the device itself, so an array need only say whether it was put there.
