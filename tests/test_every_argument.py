@@ -159,6 +159,7 @@ CALLS = [
     ),
     ("read_table", functools.partial(read_table, x="Hz", unit="K"), {"axis": GRID, "models": 2}),
     ("read_table", read_fits, {"hdu": 1, "sigma_column": 3, "weight_column": 4}),
+    ("plot", lambda band: jboost.plot(result(), band=band).axes[0].get_xlim(), {"band": NU}),
     ("methods.Amplified", methods.Amplified, FILTER),
     ("methods.Direct", methods.Direct, FILTER),
     ("methods.Fourier", methods.Fourier, FILTER | {"f": np.full(6, 0.2) * one}),

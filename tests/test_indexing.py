@@ -14,6 +14,7 @@ import pytest
 
 import jboost
 from jboost import JboostError, Table, methods
+from jboost._inputs.axis import Axis
 
 NU = np.linspace(5e7, 1e8, 40)
 T_ANT = np.arange(1.0, 7.0)[:, None] * (NU / 7e7) ** -2
@@ -101,8 +102,9 @@ def test_the_amplitude_s_error():
     assert boost(Table(NU, T_ANT)).amplitude_sigma is None
 
 
-def test_a_rest_frequency_is_no_part_of_the_tree():
-    plain, noted = Table(NU, T_ANT), Table(NU, T_ANT)._with_rest_frequency(1.42e9)
-    assert noted[1:][0]._rest_frequency() == 1.42e9 and plain._rest_frequency() is None
+def test_a_tables_own_axis_is_no_part_of_the_tree():
+    axis = Axis.redshift(1.42e9)
+    plain, noted = Table(NU, T_ANT), Table(NU, T_ANT)._with_axis(axis)
+    assert noted[1:][0]._axis() == axis and plain._axis() is None
     for same in (noted, pickle.loads(pickle.dumps(noted)), copy.deepcopy(noted)):
         assert eqx.tree_equal(same, plain)

@@ -8,7 +8,6 @@ from another. Where a formula has several cases, the input of the unused case is
 Otherwise its NaN would reach the gradient of `jnp.where`.
 """
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,8 +22,6 @@ LARGEST_EXPONENT = 700.0
 # Beyond this x, the slope of T_th at zero excess is set to zero. It grows as eˣ, and would overflow
 # a gradient.
 _LARGEST_X_WITH_SLOPE = 300
-
-_FREQUENCY_UNITS = ("Hz", "kHz", "MHz", "GHz", "THz")
 
 
 def planck_occupation(x: Array) -> Array:
@@ -154,10 +151,3 @@ def antenna_excess(delta_t: Array, nu: Array, temperature: ArrayLike) -> Array:
     numerator = jnp.where(warmer, -smaller_minus_larger, smaller_minus_larger)
     denominator = jnp.expm1(-x) * jnp.expm1(-x_new)
     return photon_kelvin * numerator / denominator
-
-
-def frequency_unit(nu: float) -> tuple[str, float]:
-    """The unit in which to show the frequency `nu`, and that unit's size in Hz."""
-    thousands = int(math.log10(nu) // 3)
-    thousands = min(max(thousands, 0), len(_FREQUENCY_UNITS) - 1)
-    return _FREQUENCY_UNITS[thousands], 1000.0**thousands
