@@ -167,14 +167,15 @@ WIEN = np.exp(MICROWAVES / 5.68e10)
 )
 def test_a_log_panel_shows_every_row_of_a_spectrum_of_many_decades(nu, values):
     low, high = plot(with_values(values, nu)).axes[1].get_ylim()
-    assert values.min() / 3 < low < values.min() and values.max() < high < 3 * values.max()
+    assert low < values.min() and values.max() < high
+    assert np.log(high / low) < 1.1 * np.log(values.max() / values.min())
 
 
 def test_a_dying_tail_and_a_change_of_sign_do_not_set_a_log_scale():
     values = MICROWAVES**3 / WIEN**5
     values[100] = 1e-30
     low, high = plot(with_values(values, MICROWAVES), scale="log").axes[1].get_ylim()
-    assert 1e-13 < low / high < 1e-7
+    assert 1e-20 < low / high < 1e-7
 
 
 @pytest.mark.parametrize("scale", ["linear", "log"])
@@ -185,6 +186,15 @@ def test_spikes_of_the_ratio_set_its_scale_only_below_the_wien_tail(scale):
         ratio = plot(with_values(values, MICROWAVES), scale=scale).axes[3]
         in_millions = "10^{6}" in ratio.get_ylabel()
         assert peak < ratio.get_ylim()[1] * (1e6 if in_millions else 1) < 3 * peak
+
+
+def test_an_axis_of_few_decades_has_ticks_between_the_powers_of_ten():
+    nu = np.geomspace(3e10, 9e11, 41)
+    figure = plot(with_values(TROUGH, nu, ells=2))
+    figure.savefig(io.BytesIO())
+    labels = {label.get_text() for label in figure.axes[1].get_xticklabels()}
+    assert {"50", "100", "200", "500"} <= labels
+    assert pickle.loads(pickle.dumps(figure)).axes
 
 
 def test_the_dipole_alone_has_large_type_and_no_diagnostic_panel():

@@ -9,7 +9,7 @@ from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
 from jboost._core.inverse import Monopole
 from jboost._core.tuning import Tuned
-from jboost._core.tuning.loss import is_width
+from jboost._core.tuning.space import is_width
 from jboost._inputs.axis import Axis
 from jboost._io.files import FilePath
 from jboost._io.plots.style import COLOURS, GREY, new_figure, plain, short_unit

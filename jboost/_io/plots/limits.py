@@ -13,14 +13,16 @@ from jboost._support.arrays import Flags, Floats
 _VISIBLE = 1 / 30
 # A linear axis has this fraction of its range to spare at each end.
 _LINEAR_MARGIN = 0.07
-# A logarithmic axis has this factor to spare at each end.
-_LOG_MARGIN = 2
+# A logarithmic axis has this fraction of its decades to spare at each end, or else a factor of 2.
+_LOG_MARGIN = 0.02
 # On a logarithmic axis a change of sign is a bottomless dip. This fraction of the rows may be dips.
 _DIPS = 0.03
-# A tail is dying once it is under this fraction of the peak...
+# A dying tail lies under this fraction of the peak.
 _DYING_DEPTH = 1e-12
-# ...if it fell there faster than this power of the frequency, which no continuum does.
-_DYING_SLOPE = 8
+# It has also fallen from the peak faster than this power of the frequency, as no continuum does.
+_DYING_SLOPE = 15
+# A peak in this last fraction of the rows is no peak: the curve grows to the end of the table.
+_END = 0.05
 # The CMB's Wien tail starts at this frequency in Hz, where hν = 10 kT₀.
 _WIEN_TAIL = 10 * T0 / KELVIN_PER_HZ
 # This fraction of the rows may be spikes of ΔR that run off the panel.
@@ -55,7 +57,7 @@ def limits(curves: list[Curve], panel: int, view: View, log: bool) -> tuple[floa
     for curve in curves:
         values = _values_to_show(curve, panel, view, log)
         # Values at the ends of float64's range would break matplotlib's ticks.
-        values = values[(abs(values) > 1e-300) & (abs(values) < 1e300)]
+        values = values[(abs(values) > 1e-250) & (abs(values) < 1e250)]
         if values.size:
             bottom, top = _log_limits(abs(values)) if log else _linear_limits(values)
             low = min(low, bottom)
@@ -78,7 +80,7 @@ def _values_to_show(curve: Curve, panel: int, view: View, log: bool) -> Floats:
         return np.empty(0)
     is_ratio = panel == len(curve.values) - 1
     if is_ratio:
-        rows[rows] = ~_wien_spikes(curve.nu[rows], abs(values[rows]))
+        rows[rows] = ~_wien_spikes(curve.nu[rows], abs(values[rows]), log)
     elif log:
         rows[rows] = ~_dying_tails(curve.nu[rows], abs(values[rows]))
 
@@ -91,15 +93,23 @@ def _values_to_show(curve: Curve, panel: int, view: View, log: bool) -> Floats:
     return np.vstack(lines)[:, rows].ravel()
 
 
-def _wien_spikes(nu: Floats, size: Floats) -> Flags:
-    """ΔR is divided by the whole monopole, which in the Wien tail is tiny and may cross zero."""
-    return (nu > _WIEN_TAIL) & (size > np.quantile(size, 1 - _SPIKES, method="higher"))
+def _wien_spikes(nu: Floats, size: Floats, log: bool) -> Flags:
+    """The rows of ΔR that may run off its panel.
+
+    ΔR is divided by the whole monopole, which in the Wien tail is tiny and may cross zero. A linear
+    panel has no room for that tail, unless the tail is most of the table. Otherwise only the
+    tail's largest values are left out.
+    """
+    in_tail = nu > _WIEN_TAIL
+    if not log and in_tail.mean() < 2 / 3:
+        return in_tail
+    return in_tail & (size > np.quantile(size, 1 - _SPIKES, method="higher"))
 
 
 def _dying_tails(nu: Floats, size: Floats) -> Flags:
     """The rows of a cut-off, or of a line's wings, that lie too deep to matter."""
     peak = np.argmax(size)
-    if peak >= (1 - _SPIKES) * (len(size) - 1):
+    if peak >= (1 - _END) * (len(size) - 1):
         # A linearised temperature explodes in the Wien tail. What lies before that is no tail.
         return np.zeros(len(size), bool)
     depth = np.log(size[peak]) - np.log(size)
@@ -112,7 +122,9 @@ def _log_limits(size: Floats) -> tuple[float, float]:
     above_the_dips, higher = np.quantile(size, [_DIPS, 2 * _DIPS], method="lower")
     step_down = max(10, higher / above_the_dips)
     low = max(size.min(), above_the_dips / step_down)
-    return low / _LOG_MARGIN, size.max() * _LOG_MARGIN
+    high = size.max()
+    margin = max(2, high**_LOG_MARGIN / low**_LOG_MARGIN)
+    return low / margin, high * margin
 
 
 def _linear_limits(values: Floats) -> tuple[float, float]:

@@ -323,7 +323,8 @@ def _draw_residuals(axes: Axes, curves: list[Curve], view: View) -> None:
 
     noises = []
     for index, fit in fits.items():
-        nu, noise = np.asarray(fit.nu), np.asarray(fit.noise)
+        nu = np.asarray(fit.nu)
+        noise = np.asarray(fit.noise)
         x = view.axis.from_hertz(nu)
         colour = _colour(index)
         axes.plot(x, abs(fit.residual), ".", color=colour, markersize=2, alpha=0.6)
@@ -332,8 +333,10 @@ def _draw_residuals(axes: Axes, curves: list[Curve], view: View) -> None:
         noises += [noise[view.holds(nu)], np.interp([view.low, view.high], nu, noise)]
 
     in_view = np.concatenate(noises)
+    lowest = np.quantile(in_view, 0.03)
     highest = in_view.max()
-    axes.set_ylim(max(np.quantile(in_view, 0.03) / 30, 1e-12 * highest), 3 * highest)
+    # The errors in K follow a spectrum down through many decades, but not into an underflow.
+    axes.set_ylim(max(lowest / 30, 1e-30 * highest), 3 * highest)
 
 
 def _mark_breaks(axes: Axes, curves: list[Curve], view: View) -> None:

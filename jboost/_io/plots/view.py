@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from jboost._inputs import checks
 from jboost._inputs.axis import Axis
@@ -20,6 +20,8 @@ from jboost._support.showing import brief, frequency_unit, unit_symbol
 
 # An axis is logarithmic if its ends differ by more than this factor.
 _WIDE = 20
+# If they differ by less than this factor, powers of ten alone would be too few ticks.
+_FEW_DECADES = 200
 _SYMBOLS = {
     "frequency": r"$\nu$",
     "wavelength": r"$\lambda$",
@@ -93,6 +95,10 @@ class View:
             label = f"{_SYMBOLS[self.axis.kind]} [{plain(unit_symbol(self.axis.unit))}]"
         for axes in lowest_panels:
             axes.set_xscale("log" if is_log else "linear")
+            if is_log and ends[1] < _FEW_DECADES * ends[0]:
+                axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+                axes.xaxis.set_major_formatter("{x:g}")
+                axes.xaxis.set_minor_formatter(NullFormatter())
             axes.set_xlabel(label)
             axes.tick_params(labelbottom=True)
             if ends[0] < ends[1]:
