@@ -39,6 +39,9 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     """Runs before xdist starts its workers, which inherit the environment."""
+    # Tracing makes many objects and little garbage. BLAS's threads would spin against the workers.
+    gc.set_threshold(100_000)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if "XLA_FLAGS" not in os.environ:
         os.environ["XLA_FLAGS"] = next(filter(xla_knows, (QUICKER, QUICK)), "")
     if "JBOOST_TEST_CACHE" not in os.environ:

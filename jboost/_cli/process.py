@@ -100,8 +100,3 @@ def release_memory() -> None:
     if sys.platform == "linux":
         with suppress(AttributeError, OSError):  # another C library
             ctypes.CDLL(None).malloc_trim(0)
-
-
-def repair_cache(warning: object) -> bool:
-    """Whether this is JAX's warning about its own cache on disk, which costs only time."""
-    return "persistent compilation cache entry" in str(warning)

@@ -98,14 +98,14 @@ def _checksum(entry: Path, compressed: bytes) -> bytes:
 def trim(path: Path) -> None:
     """Remove the entries that were used longest ago, until the rest fit in `MOST_BYTES`."""
     entries = []
-    for entry in path.iterdir():
+    for entry in os.scandir(path):
         if entry.name.endswith(_OUR_ENDINGS):
             with suppress(OSError):  # Another process may have just removed it.
                 status = entry.stat()
-                entries.append((status.st_mtime, status.st_size, entry))
+                entries.append((status.st_mtime, status.st_size, entry.path))
     total = 0
     for _, size, entry in sorted(entries, reverse=True):
         total += size
         if total > MOST_BYTES:
             with suppress(OSError):
-                entry.unlink()
+                os.unlink(entry)

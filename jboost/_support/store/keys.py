@@ -22,6 +22,8 @@ import jax.extend
 from jboost._support import environment
 
 _PACKAGE = Path(__file__).resolve().parents[2]
+# An editor's lock file is not source, though its name may end in .py.
+_SOURCES = sorted(path for path in _PACKAGE.rglob("*.py") if path.stem.isidentifier())
 
 # The libraries whose code is traced into programs, or computes their constants.
 _LIBRARIES = ("jax", "jaxlib", "equinox", "numpy", "optax", "scipy")
@@ -35,11 +37,12 @@ class NoKey(Exception):
 
 def key(call: object, device: jax.Device) -> str:
     """The key of a program for this device. `call` holds its function and its static arguments."""
-    if _source_files() != _FILES_AT_IMPORT or not _FILES_AT_IMPORT:
-        # The modules in memory may now be a mixture of old and new, which no hash describes.
-        raise NoKey("jboost's source is not what was imported")
+    description = _describe(call)
+    if not _SOURCES or _stamps() != _STAMPS_AT_IMPORT:
+        # After an edit, the modules in memory may be a mixture of old and new.
+        raise NoKey("jboost's source is missing, or has changed since it was imported")
     flags = os.environ.get("XLA_FLAGS", "")
-    parts = (_describe(call), _software(), _hardware(device), environment.jax_settings(), flags)
+    parts = (description, _software(), _hardware(device), environment.jax_settings(), flags)
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
@@ -77,41 +80,38 @@ def _name_of(code: type | FunctionType) -> str:
     name = f"{code.__module__}.{code.__qualname__}"
     if isinstance(code, FunctionType):
         # Go by its file, since `functools.wraps` lends a name to any function.
-        is_known = Path(code.__code__.co_filename).resolve().is_relative_to(_PACKAGE)
+        is_ours = Path(code.__code__.co_filename).resolve().is_relative_to(_PACKAGE)
+        is_known = is_ours and code.__closure__ is None
     else:
         is_known = name.partition(".")[0] in ("builtins", "jboost", *_LIBRARIES)
     # A name with <locals> or <lambda> in it stands for many objects, each with its own state.
-    if not is_known or "<" in name or _closes_over_values(code):
+    if not is_known or "<" in name:
         raise NoKey(f"{name} is not a fixed part of jboost")
     return name
 
 
-def _closes_over_values(code: type | FunctionType) -> bool:
-    return isinstance(code, FunctionType) and code.__closure__ is not None
-
-
-def _source_files() -> list[tuple[Path, int, int]]:
-    """Each of jboost's source files, with its size and the time of its last change."""
-    files = []
-    for path in sorted(_PACKAGE.rglob("*.py")):
+def _stamps() -> list[tuple[int, int] | None]:
+    """The size of each source file and the time of its last change, or None if it has gone."""
+    stamps: list[tuple[int, int] | None] = []
+    for path in _SOURCES:
         try:
             status = path.stat()
-        except OSError:  # An editor's lock file may be a link to nowhere.
-            continue
-        files.append((path, status.st_size, status.st_mtime_ns))
-    return files
+            stamps.append((status.st_size, status.st_mtime_ns))
+        except OSError:
+            stamps.append(None)
+    return stamps
 
 
-_FILES_AT_IMPORT = _source_files()
+_STAMPS_AT_IMPORT = _stamps()
 
 
 @functools.cache
 def _software() -> tuple[object, ...]:
     """jboost is known by its source, since an editable install changes with no new version."""
     source = hashlib.sha256()
-    for path, size, _ in _FILES_AT_IMPORT:
-        source.update(f"{path.relative_to(_PACKAGE).as_posix()} {size}".encode())
-        source.update(path.read_bytes())
+    for path in _SOURCES:
+        source.update(path.relative_to(_PACKAGE).as_posix().encode())
+        source.update(hashlib.sha256(path.read_bytes()).digest())
     return source.hexdigest(), sys.version, [*map(_version, _LIBRARIES)]
 
 
