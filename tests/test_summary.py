@@ -94,6 +94,12 @@ def test_a_narrow_range_gets_more_digits_and_x_rays_no_prefix(nu, span):
     assert f"40 rows from {span}," in dataclasses.replace(result_with([0.1]), nu=nu).summary()
 
 
+def test_rows_that_are_not_finite_support_nothing():
+    result = result_with([0.1, 0.1], invalid=range(40))
+    broken = dataclasses.replace(result, delta_a=np.full((2, 40), np.nan))
+    assert "supports: none" in broken.summary()
+
+
 def test_a_batch_is_counted():
     parts = (([0.1, 0.1], ()), ([0.1, 1], ()), ([0.1, 0.1], range(14, 26)))
     batch = batch_of(*(result_with(*part) for part in parts))

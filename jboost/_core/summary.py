@@ -217,12 +217,16 @@ class _Signal(NamedTuple):
         size: Floats = np.abs(np.asarray(result.delta_a))
         relative_errors = None
         if result.sigma is not None:
-            with np.errstate(all="ignore"):  # fmax turns the NaN of 0/0 into 0
-                relative_errors = np.fmax(np.asarray(result.sigma) / size, 0)[..., rising]
+            sigma = np.asarray(result.sigma)
+            with np.errstate(all="ignore"):
+                ratio = np.where(sigma == 0, 0, sigma / size)
+            # A result from `jit` may hold NaN on rows that are not valid.
+            relative_errors = np.where(np.isnan(ratio), np.inf, ratio)[..., rising]
+        monopole = np.nan_to_num(size[..., 0, rising], nan=0, posinf=0)
         return cls(
             nu=nu[rising],
             valid=np.asarray(result.valid)[..., rising],
-            strength=_running_median_of_5(size[..., 0, rising]),
+            strength=_running_median_of_5(monopole),
             relative_errors=relative_errors,
         )
 

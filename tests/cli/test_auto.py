@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 
 import jboost
 
@@ -16,6 +17,7 @@ def test_the_default_reports_its_errors_and_saves_what_it_fitted(command):
     jax.tree.map(np.testing.assert_array_equal, jboost.load_method("fitted.json"), expected.method)
 
 
+@pytest.mark.slow
 def test_a_run_says_what_it_took_for_noise_and_takes_a_stated_accuracy(command):
     z, knots = np.linspace(5, 50, 451), np.linspace(5, 50, 70)
     np.savetxt("code.txt", np.c_[z, np.interp(z, knots, -100 * np.exp(-((knots - 18) ** 2) / 18))])
@@ -27,6 +29,7 @@ def test_a_run_says_what_it_took_for_noise_and_takes_a_stated_accuracy(command):
     assert "--r-err is not a parameter" in command(f"{run} --r-err 0 --method frozen.json").err
 
 
+@pytest.mark.slow
 def test_a_run_names_the_flag_that_settles_an_ambiguous_table(command):
     nu, noise = np.linspace(45, 150, 451), np.random.default_rng(0).normal(size=451)
     np.savetxt("lines.txt", np.c_[nu, nu**-2.5 * (1 + 1e-3 * np.sin(nu / 0.6) + 6e-5 * noise)])
@@ -34,6 +37,7 @@ def test_a_run_names_the_flag_that_settles_an_ambiguous_table(command):
     assert "errors: white" in said and "kept as real" in said and "--r-err" in said
 
 
+@pytest.mark.slow
 def test_a_batch_keeps_each_tables_own_fit(command):
     z, t = np.loadtxt("signal.txt").T
     np.savetxt(

@@ -15,6 +15,7 @@ ANCHOR = f"--anchor 300GHz,{float(Y(300e9)) * 1e3}mK"
 QUICK = {"method": jboost.methods.SevenDirections(compensated=False), "lmax": 1}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("quantity", "unit", "size", "flags"),
     [
@@ -37,6 +38,7 @@ def test_a_table_in_any_unit(command, quantity, unit, size, flags):
     np.testing.assert_allclose(found["covariance"], expected.covariance, rtol=1e-6, atol=1e-30)
 
 
+@pytest.mark.slow
 def test_a_result_brings_its_own_physics_and_the_output_reads_back(command):
     result = jboost.boost(Y, NU, quantity="intensity", beta=2e-3, **QUICK)
     jboost.save_result(result, "r.fits")

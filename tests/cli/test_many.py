@@ -39,6 +39,7 @@ def test_a_folder_gets_a_file_for_each_good_table(command, models):
     np.testing.assert_array_equal(jboost.load_result("results/models_2.csv").delta_a, models)
 
 
+@pytest.mark.slow
 def test_one_file_gets_the_good_tables_as_a_batch(command, models, folder):
     ran = command(f"run models.txt {OPTIONS} --y-column 2-4 -o all.csv --plot all.svg")
     result = jboost.load_result("all.csv")
@@ -87,6 +88,7 @@ def training_set(folder, monkeypatch):
     return signals
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", [".h5", ".npz"])
 def test_a_training_set_goes_to_one_file_and_a_bad_model_loses_no_other(
     command, training_set, ending, monkeypatch
@@ -113,6 +115,7 @@ def test_a_training_set_goes_to_one_file_and_a_bad_model_loses_no_other(
             np.testing.assert_array_equal(file["number"], good + 1)
 
 
+@pytest.mark.slow
 def test_a_growing_file_keeps_no_result_in_memory(command, training_set, monkeypatch):
     add, seen, alive = run.Batch._write, [], []
 
@@ -141,6 +144,7 @@ def test_an_interrupted_batch_leaves_the_old_file(command, training_set, folder,
     assert sorted(os.listdir()) == ["all.h5", "set.npy", "signal.txt"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ending", "few"), [(".h5", 2), (".fits", 32)])
 def test_each_table_keeps_its_own_fit(command, training_set, ending, few, monkeypatch):
     monkeypatch.setattr(run, "_FEW", few)
@@ -175,6 +179,7 @@ def test_a_terminal_sees_progress_and_hears_what_a_long_wait_is_for(
     assert terminal.getvalue().count("running RealSpace") == 1
 
 
+@pytest.mark.slow
 def test_compare_prints_the_differences_and_draws_each_method(command, models, folder):
     jboost.save_method(jboost.methods.RealSpace(prefilter=0.05), "wide.json")
     ran = command(

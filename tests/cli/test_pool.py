@@ -25,6 +25,7 @@ def assert_same(found, expected):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-6), found, expected)
 
 
+@pytest.mark.slow
 def test_all_are_run_with_the_pooled_fits_of_models_spread_through_the_set(
     command, models, monkeypatch
 ):
@@ -40,6 +41,7 @@ def test_all_are_run_with_the_pooled_fits_of_models_spread_through_the_set(
         assert said in terminal.getvalue()
 
 
+@pytest.mark.slow
 def test_the_summary_counts_the_models_that_it_does_not_suit(command, models):
     signals = np.load("set.npy")
     signals[[0, 7, 39]] += np.random.default_rng(1).normal(0, 3, (3, Z.size))
@@ -50,6 +52,7 @@ def test_the_summary_counts_the_models_that_it_does_not_suit(command, models):
     assert "3 of 40 tables: [0], [7], [39];" in jboost.load_result("all.h5").summary()
 
 
+@pytest.mark.slow
 def test_a_set_may_be_many_files_and_a_bad_model_is_reported_once(command, models):
     for number, factor in enumerate([1e3, 1e7, 1e3]):  # the second is colder than nothing
         np.save(f"{number}.npy", factor * models.t_ant[number])

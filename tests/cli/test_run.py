@@ -59,6 +59,7 @@ def test_the_amplitudes_are_the_coefficients_of_the_legendre_polynomials(command
     assert ",amplitude_0,amplitude_1," in command(f"{RUN} --amplitude").out
 
 
+@pytest.mark.slow
 def test_a_bandpass_averages_each_table_s_intensity(command):
     mhz = np.geomspace(40, 200, 451)
     np.savetxt("laws.txt", np.c_[mhz, np.outer((mhz / 100) ** -3, [1, 2])])
@@ -99,6 +100,7 @@ def test_the_observed_frequencies_are_a_range_a_list_or_a_file(command, given):
     np.testing.assert_allclose(result.delta_a, expected.delta_a, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("header", "per_mhz", "per_mk"), [("", 1, 1), ("nu[GHz] T[K]", 1e-3, 1e-3)]
 )
@@ -116,6 +118,7 @@ def test_a_reference_has_its_header_s_units_or_else_the_table_s(command, header,
     assert "ref.txt: column 1" in ran.err
 
 
+@pytest.mark.slow
 def test_the_scale_reaches_the_figure(command, folder):
     for line in (f"{RUN} -o out.csv", "compare signal.txt --method real-space"):
         for scale, is_signed in (("", True), ("--scale log", False)):

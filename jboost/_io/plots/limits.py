@@ -123,6 +123,7 @@ def _log_limits(size: Floats) -> tuple[float, float]:
     step_down = max(10, higher / above_the_dips)
     low = max(size.min(), above_the_dips / step_down)
     high = size.max()
+    low = max(low, high * 1e-100)  # matplotlib's ticks overflow on a far longer axis
     margin = max(2, high**_LOG_MARGIN / low**_LOG_MARGIN)
     return low / margin, high * margin
 
