@@ -18,6 +18,10 @@ from jboost._support import waiting
 from jboost._support.errors import JboostError
 from jboost._support.version import __version__
 
+# A shell reports 128 plus the number of the signal that ended a program.
+_STATUS_AFTER_SIGINT = 130
+_STATUS_AFTER_SIGPIPE = 141
+
 _EXAMPLE = """\
 example:
   jboost run signal.txt --x z --unit mK -o out.csv --plot out.png
@@ -48,7 +52,9 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jboost {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, add_arguments in options.COMMANDS.items():
-        summary, _, examples = inspect.cleandoc(add_arguments.__doc__ or "").partition("\n\n")
+        # The docstring of the function that adds a command's flags is that command's help.
+        help_text = inspect.cleandoc(add_arguments.__doc__ or "")
+        summary, _, examples = help_text.partition("\n\n")
         command = commands.add_parser(name, help=summary, description=summary, epilog=examples)
         add_arguments(command)
     return parser
@@ -75,7 +81,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as `head`, has had enough
         process.drop_unwritten_output()
-        return 141
+        return _STATUS_AFTER_SIGPIPE
     except (JboostError, OSError) as error:
         process.drop_unwritten_output()
         console.report(error)
@@ -84,5 +90,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         if own_process:
             process.end_as_interrupted()
-        return 130
+        return _STATUS_AFTER_SIGINT
     return 1

@@ -15,14 +15,22 @@ from contextlib import contextmanager, suppress
 # Objects made between two of Python's searches for garbage. Its default is 700 or 2000.
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
+# How long to wait before an interrupt that was dropped is sent again.
+_SECONDS_TO_LEAVE_A_CALLBACK = 0.02
+
 
 class _Closed(io.TextIOBase):
+    """Stands in for a standard output that is closed."""
+
     def write(self, text: str) -> int:
         raise OSError("standard output is closed: open it, or name a file with -o")
 
 
 def tolerate_any_streams() -> None:
-    """Python makes a closed stream None, and `print` then loses or misroutes what it is given."""
+    """Make the standard streams safe to print to.
+
+    Python sets a closed stream to None, and `print` then loses or misroutes what it is given.
+    """
     if sys.stdout is None:
         sys.stdout = _Closed()
     if sys.stderr is None:
@@ -32,7 +40,7 @@ def tolerate_any_streams() -> None:
 
 
 def drop_unwritten_output() -> None:
-    """Or Python would try to write it again as it exits, and complain."""
+    """Discard output that cannot be written, or Python would try again at exit, and complain."""
     for stream in (sys.stdout, sys.stderr):
         try:
             stream.flush()
@@ -45,24 +53,25 @@ def drop_unwritten_output() -> None:
 def unwinding_at_signals() -> Iterator[None]:
     """SIGTERM and SIGHUP unwind the block as Ctrl-C does, removing its drafts, before they kill.
 
-    Python drops an interrupt that lands in a callback, as in JAX's for garbage: it is sent again.
+    Python drops an exception that is raised in a callback, such as the one that JAX runs at each
+    garbage collection. An interrupt that is dropped in that way is sent again.
     """
-    usual, heard = sys.unraisablehook, []
-    numbers = [signal.SIGTERM, signal.SIGHUP] if os.name == "posix" else []
-    # One that is ignored, as under nohup, or that a calling program handles, is left alone.
-    is_main = threading.current_thread() is threading.main_thread()
-    taken = [n for n in numbers if is_main and signal.getsignal(n) == signal.SIG_DFL]
+    usual_hook = sys.unraisablehook
+    received: list[signal.Signals] = []
+    taken = _signals_to_take()
 
     def stop(number: int, _: object) -> None:
-        heard.append(signal.Signals(number))
-        if not isinstance(sys.exception(), KeyboardInterrupt):  # or it would stop the cleaning up
+        received.append(signal.Signals(number))
+        # A second interrupt would stop the cleaning up after the first.
+        if not isinstance(sys.exception(), KeyboardInterrupt):
             raise KeyboardInterrupt
 
     def hook(dropped: "sys.UnraisableHookArgs") -> None:
         if issubclass(dropped.exc_type, KeyboardInterrupt):
-            threading.Timer(0.02, _thread.interrupt_main, heard[:1]).start()
+            number = received[0] if received else signal.SIGINT
+            threading.Timer(_SECONDS_TO_LEAVE_A_CALLBACK, _thread.interrupt_main, [number]).start()
         else:
-            usual(dropped)
+            usual_hook(dropped)
 
     sys.unraisablehook = hook
     try:
@@ -70,22 +79,30 @@ def unwinding_at_signals() -> Iterator[None]:
             signal.signal(number, stop)
         yield
     finally:
-        sys.unraisablehook = usual
+        sys.unraisablehook = usual_hook
         for number in taken:
             signal.signal(number, signal.SIG_DFL)
-        if heard:
-            signal.raise_signal(heard[0])
+        if received:
+            signal.raise_signal(received[0])
+
+
+def _signals_to_take() -> list[signal.Signals]:
+    """Leave alone a signal that is ignored, as under nohup, or that a calling program handles."""
+    if os.name != "posix" or threading.current_thread() is not threading.main_thread():
+        return []
+    numbers = (signal.SIGTERM, signal.SIGHUP)
+    return [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]
 
 
 def end_as_interrupted() -> None:
-    """Die of the signal. A shell goes on with its loop after a program that merely exits."""
+    """End by SIGINT itself, since a shell goes on with its loop after a program that just exits."""
     if os.name == "posix":
         signal.signal(signal.SIGINT, signal.SIG_DFL)
         signal.raise_signal(signal.SIGINT)
 
 
 def start_jax(*, own_process: bool) -> None:
-    """A program that calls `main` itself keeps its own settings for garbage collection."""
+    """Import JAX with float64. A program that calls `main` keeps its own garbage collection."""
     if own_process:
         # Importing JAX makes objects that last to the end; sweeping them again and again is waste.
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
@@ -96,7 +113,7 @@ def start_jax(*, own_process: bool) -> None:
 
 
 def release_memory() -> None:
-    """glibc keeps what the compiler has freed for the thread that compiled, where it lies idle."""
+    """Return to the system what the compiler has freed, which glibc would keep for its thread."""
     if sys.platform == "linux":
         with suppress(AttributeError, OSError):  # another C library
             ctypes.CDLL(None).malloc_trim(0)

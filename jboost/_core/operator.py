@@ -20,6 +20,7 @@ from jboost._numerics.batches import map_leading_axes
 from jboost._physics.constants import BETA, T0
 from jboost._physics.observer import Observer
 from jboost._support.compiling import VALUES_AT_ONCE, compiled, tracing
+from jboost._support.showing import brief, fields_repr
 from jboost.methods._base import LinearMap, Method, Plan, TableMethod
 
 
@@ -66,7 +67,9 @@ class Operator(eqx.Module):
     method: TableMethod
     _grid: Array
     _observer: Observer
+    # What is applied to a table. None for an `Auto` that is fitted to each table.
     _form: LinearMap | None
+    # For each row, the antenna temperature that a table must exceed for its excess to exist.
     _lowest: Array | np.ndarray
 
     @property
@@ -74,25 +77,56 @@ class Operator(eqx.Module):
         """The `quantity` that it was prepared for."""
         return self._observer.quantity
 
+    def __repr__(self) -> str:
+        return fields_repr(
+            self,
+            nu=brief(self.nu, "Hz"),
+            lmax=brief(self._observer.lmax),
+            quantity=brief(self.quantity),
+            method=type(self.method).__name__,
+            valid=None if self.valid is None else brief(self.valid),
+        )
+
     def __call__(self, t_ant: Numbers) -> Array:
-        # A module's attributes and bound methods cost microseconds each, a tenth of a whole call.
-        form, grid, method = self._form, self._grid, self.method
+        r"""Boost one table or a batch.
+
+        Args:
+            t_ant: antenna temperatures in K on the prepared grid, `(..., rows)`.
+
+        Returns:
+            $\Delta a_{\ell 0}$ at `nu`, `(..., lmax + 1, n)`. It is in Jy/sr for the quantity
+            "intensity", and in K for the others.
+        """
+        # Each is read once, since a module's attribute costs microseconds, and those count here.
+        form = self._form
+        grid = self._grid
+        method = self.method
         if form is None:
             return boost_table(Table(grid, t_ant), self.nu, method, self._observer).delta_a
+
         checks.require_float64()
-        values = cast(Array, t_ant)
-        bare = type(t_ant) is np.ndarray or isinstance(t_ant, Array)
-        if not (bare and values.dtype == np.float64 and values.shape == grid.shape):
+        if _is_one_plain_table(t_ant, grid):
+            values = cast(Array, t_ant)
+        else:
             values = table_values(t_ant, grid)
             validation.require_room(math.prod(values.shape[:-1]), self._observer.lmax, len(self.nu))
+        # An operator is called many times, so even a small job gets XLA's default optimisation.
         delta_a = _run(form, values, small=None if values.size <= VALUES_AT_ONCE else False)
-        # After the call, so that the check runs while the result is being computed.
+
+        # The values are checked after the call, while JAX is computing the result.
         if not isinstance(delta_a, Tracer) and _on_host(values):
             host = np.asarray(values)
             if not ((host > self._lowest) & (host < np.inf)).all():
                 validation.refuse_not_finite(host, grid, self._observer)
+            # Through the class, since Equinox is slow to bind a method.
             type(method)._check_values(method, host)
         return delta_a
+
+
+def _is_one_plain_table(t_ant: Any, grid: Array) -> bool:
+    """Whether it needs no conversion. A subclass of NumPy's array may carry a unit or a mask."""
+    is_plain = type(t_ant) is np.ndarray or isinstance(t_ant, Array)
+    return is_plain and t_ant.dtype == np.float64 and t_ant.shape == grid.shape
 
 
 def _on_host(values: Array | np.ndarray) -> bool:
@@ -124,11 +158,15 @@ def prepare(
         nu: the observed frequencies; by default the grid's.
         method: a method for tables. The default, `Auto()`, is fitted to every table anew, which is
             slow: for speed give an earlier result's `method`, or its `pooled()` for a batch.
-        beta: the observer's speed over c; by default the Sun's.
+        beta: the observer's speed, divided by c; by default the Sun's.
         lmax: the highest multipole.
         quantity: "thermodynamic" (K), "antenna" (K), "linearised" (K_CMB) or "intensity" (Jy/sr).
         t0: the blackbody's temperature in K.
         reference: a spectrum that is added to the blackbody on both sides of the difference.
+
+    Returns:
+        An `Operator`. It takes antenna temperatures in K, `(..., len(grid))`, to the multipoles
+        that they add, `(..., lmax + 1, len(nu))`, in the unit of `quantity`.
 
     Examples:
         >>> grid = np.geomspace(1e8, 1e9, 200)
@@ -143,29 +181,47 @@ def prepare(
     chosen = validation.checked_method(given, TableMethod, lmax)
     validation.require_rows(grid, chosen)
     validation.require_room(1, lmax, len(nu))
+
+    def operator(form: LinearMap | None, valid: Array | None, lowest: Any) -> Operator:
+        return Operator(
+            nu=nu,
+            valid=valid,
+            method=chosen,
+            _grid=grid,
+            _observer=observer,
+            _form=form,
+            _lowest=lowest,
+        )
+
     if isinstance(chosen, methods.Auto):
         validation.require_batch(chosen, ())
         if chosen._needs_table():
-            return Operator(nu, None, chosen, grid, observer, None, grid)
+            # Each call goes through `boost`, with its own checks, so `lowest` is never read.
+            return operator(form=None, valid=None, lowest=grid)
         chosen._require_grid(grid)
 
     specific = as_compiled(chosen)
     small = max(len(grid), len(nu)) <= VALUES_AT_ONCE
     if tracing((specific, grid, nu, observer)):
         plain, lowest = plain_form(specific, grid, nu, observer, small=small)
-        return Operator(nu, plain.plan.valid, chosen, grid, observer, plain, lowest)
+        return operator(plain, plain.plan.valid, lowest)
+
+    # Nothing depends on a tracer, so work the weights out now, even inside a caller's `jit`.
     with jax.core.eval_context():
         plain, lowest = plain_form(specific, grid, nu, observer, small=small)
-        if np.isnan(bound := np.asarray(lowest)).any():
+        lowest_on_host = np.asarray(lowest)
+        if np.isnan(lowest_on_host).any():  # The blackbody or the reference is at fault.
             validation.refuse_not_finite(np.zeros(len(grid)), grid, observer)
         validation.require_valid_rows(plain.plan.valid, grid, chosen)
-        form = plain.plan.linear_map(np.asarray(grid), np.asarray(nu)) or plain
-    return Operator(nu, plain.plan.valid, chosen, grid, observer, form, bound)
+        precomputed = plain.plan.linear_map(np.asarray(grid), np.asarray(nu))
+    form = plain if precomputed is None else precomputed
+    return operator(form, plain.plan.valid, lowest_on_host)
 
 
 @compiled
 def plain_form(
     method: TableMethod, grid: Array, nu: Array, observer: Observer
 ) -> tuple[PlainForm, Array]:
+    """The method's plan for this grid, and the antenna temperature that each row must exceed."""
     plan = method._plan(ascending(grid, grid), nu, observer)
     return PlainForm(plan, grid, observer.scale(nu)), observer.lowest_antenna(grid)

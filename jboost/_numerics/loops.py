@@ -1,7 +1,9 @@
-"""JAX's loops, for a state that starts from constants.
+"""`lax.scan` and `lax.while_loop`, for a state that may start from constants.
 
-Under `shard_map` a value's type says whether it differs between devices, and a loop must keep the
-type of its state. So the state is given the type of `like`, the data that the loop works on.
+Under `shard_map`, a value's type says whether it varies between devices, and a loop must keep the
+type of its state. A state that starts as a constant and then takes in data would change its type.
+So these loops mark the state as varying from the start, if the data that they work on is. Outside
+`shard_map` they are JAX's own loops.
 """
 
 from collections.abc import Callable
@@ -15,9 +17,11 @@ State = TypeVar("State")
 
 
 def varying(state: State, like: object) -> State:
-    """The same values. The compiler removes the choice between two equal ones."""
+    """`state` with the same values, but typed as varying between devices wherever `like` is."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return state
+    # The value of this flag does not matter, only that it is computed from every leaf of `like`.
+    # A choice by it takes on its type, and the compiler removes a choice between equal values.
     flag = jnp.stack([jnp.ravel(leaf)[0] == 0 for leaf in jax.tree.leaves(like)]).any()
     return jax.tree.map(lambda leaf: jnp.where(flag, leaf, leaf), state)
 
@@ -29,17 +33,22 @@ def scan(
     like: object = (),
     reverse: bool = False,
 ) -> tuple[State, Any]:
-    like = (start, items, like)
+    """`lax.scan`. Give as `like` any data that `step` reads besides its two arguments."""
+    data = (start, items, like)
 
     def typed_step(state: State, item: Any) -> tuple[State, Any]:
         state, output = step(state, item)
-        return varying(state, like), output
+        return varying(state, data), output
 
-    return lax.scan(typed_step, varying(start, like), items, reverse=reverse)
+    return lax.scan(typed_step, varying(start, data), items, reverse=reverse)
 
 
 def while_loop(
     unfinished: Callable[[State], jax.Array], step: Callable[[State], State], start: State
 ) -> State:
-    """Some part of `start` must come from the data."""
-    return lax.while_loop(unfinished, lambda s: varying(step(s), start), varying(start, start))
+    """`lax.while_loop`. Some part of `start` must come from the data."""
+
+    def typed_step(state: State) -> State:
+        return varying(step(state), start)
+
+    return lax.while_loop(unfinished, typed_step, varying(start, start))

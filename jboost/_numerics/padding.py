@@ -4,6 +4,8 @@ The padding repeats the last row. An ascending grid therefore tells how many of 
 and every formula stays finite on the others.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,34 +15,43 @@ from jaxtyping import Bool, Float, Int
 from jboost._support.arrays import Rows
 from jboost._support.compiling import concrete
 
+# A table is padded to the first of these sizes that holds it.
 _SMALL_SIZES = (32, 128, 256, 512)
 
 
 def size_for(rows: int) -> int:
-    """Past the small sizes there are four to each doubling, so at most a fifth is padding."""
-    step = 2 ** (rows.bit_length() - 3) if rows > _SMALL_SIZES[-1] else 1
-    return next((size for size in _SMALL_SIZES if size >= rows), -(-rows // step) * step)
+    """The size to which a table of this many rows is padded."""
+    for size in _SMALL_SIZES:
+        if rows <= size:
+            return size
+    # Past those there are four sizes to each doubling, so at most a fifth is padding.
+    power_of_two = 2 ** (rows.bit_length() - 1)
+    step = power_of_two // 4
+    return step * math.ceil(rows / step)
 
 
 def padded(
     values: Float[Array, "... rows"], size: int, grid: Rows | None = None
 ) -> Float[Array, "... size"]:
-    """`values` with `size` rows on its last axis; put in rising order of `grid`, if given."""
-    rows = values.shape[-1]
-    index = np.minimum(np.arange(size), rows - 1)
-    order = None if grid is None else concrete(grid)
-    if grid is not None and order is None:
-        return values[..., jnp.where(grid[0] > grid[-1], rows - 1 - index, index)]
-    falling = order is not None and order[0] > order[-1]
-    return _taken(values, rows - 1 - index if falling else index)
+    """`values` with `size` rows on its last axis. If `grid` descends, they are reversed first."""
+    last = values.shape[-1] - 1
+    forwards = np.minimum(np.arange(size), last)
+    backwards = last - forwards
+    if grid is None:
+        return _take(values, forwards)
+    host = concrete(grid)
+    if host is None:
+        return values[..., jnp.where(grid[0] > grid[-1], backwards, forwards)]
+    return _take(values, backwards if host[0] > host[-1] else forwards)
 
 
 def cut(values: Array, rows: int) -> Array:
-    return values if values.shape[-1] == rows else _taken(values, np.arange(rows))
+    """The first `rows` rows, without the padding."""
+    return values if values.shape[-1] == rows else _take(values, np.arange(rows))
 
 
-def _taken(values: Array, index: np.ndarray) -> Array:
-    """On the host where that is possible, since JAX would compile it for each new shape."""
+def _take(values: Array, index: np.ndarray) -> Array:
+    """`values[..., index]`, in NumPy if possible, since JAX would compile it for each new shape."""
     host = concrete(values)
     if host is None:
         return values[..., index]
@@ -54,4 +65,5 @@ def last_row(x: Rows) -> Int[Array, ""]:
 
 
 def mask(x: Rows) -> Bool[Array, "rows"]:
+    """Which rows of an ascending grid are real."""
     return jnp.arange(len(x)) <= last_row(x)

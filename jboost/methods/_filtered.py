@@ -34,8 +34,15 @@ class _FilteredDerivatives(Formula):
 
         t_k = x t′_{k−1}/k − t_{k−1}.
 
-    In sequence, `differentiate` is x d/dx, and each t_k is filtered before it gives the next. At
-    once, it gives t_1 to t_6 from the excess. No t_k depends on β.
+    No t_k depends on β.
+
+    Attributes:
+        differentiate: if `sequential`, it is x d/dx. Otherwise it takes the excess to t_1 to t_6.
+        filters: one for each of the six orders, stacked.
+        interpolate: the stencil from the grid to γν, the rest frequency that is seen at w = 0.
+        beta: the observer's speed, divided by c.
+        lmax: the highest multipole.
+        sequential: whether each t_k is filtered before it gives the next, by the recurrence.
     """
 
     differentiate: Stencil
@@ -48,27 +55,32 @@ class _FilteredDerivatives(Formula):
     def __call__(self, excess: Rows) -> tuple[Observed, PerEll]:
         def next_order(term: Array, step: tuple[Array, Filter]) -> tuple[Array, Array]:
             order, low_pass = step
-            term = low_pass.apply(self.differentiate.apply(term) / order - term)
-            return term, term
+            raw = self.differentiate.apply(term) / order - term
+            filtered = low_pass.apply(raw)
+            return filtered, filtered
 
         if self.sequential:
             orders = jnp.arange(1, PAPER_ORDER + 1)
             _, higher = lax.scan(next_order, excess, (orders, self.filters))
         else:
-            higher = jax.vmap(lambda one, term: one.apply(term))(
-                self.filters, self.differentiate.apply(excess)
-            )
+            raw = self.differentiate.apply(excess)
+            higher = jax.vmap(lambda low_pass, term: low_pass.apply(term))(self.filters, raw)
+
         observed = self.interpolate.apply(jnp.concatenate([excess[None], higher]))
         terms = _linear.times_powers(observed, -self.beta) / lorentz_factor(self.beta)
         moments = harmonics.legendre_moments(self.lmax, PAPER_ORDER)
         return harmonics.from_series(terms, moments, self.beta)
 
     def variance(self) -> Array:
-        each = jax.vmap(lambda one: one.variance())(self.filters)[: max(self.lmax, 2)]
-        return each.sum(0) if self.sequential else each.max(0)
+        by_order = jax.vmap(lambda low_pass: low_pass.variance())(self.filters)
+        # Multipole ℓ comes mostly from the derivative of order ℓ, and the monopole from the second.
+        used = by_order[: max(self.lmax, 2)]
+        return used.sum(axis=0) if self.sequential else used.max(axis=0)
 
 
 class _FilteringMethod(LinearMethod):
+    """A method that filters each derivative. A subclass chooses the filters."""
+
     _filters_derivatives: ClassVar[bool] = True
 
     def _in_sequence(self) -> bool:
@@ -86,12 +98,12 @@ class _FilteringMethod(LinearMethod):
             weights = _linear.field_expansion(grid, grid, rows, PAPER_ORDER).weights[1:]
         sideways = lorentz_factor(observer.beta) * nu
         return _FilteredDerivatives(
-            Stencil(rows, weights),
-            self._filters(grid),
-            stencils.interpolation(grid, sideways, self.stencil),
-            observer.beta,
-            observer.lmax,
-            self._in_sequence(),
+            differentiate=Stencil(rows, weights),
+            filters=self._filters(grid),
+            interpolate=stencils.interpolation(grid, sideways, self.stencil),
+            beta=observer.beta,
+            lmax=observer.lmax,
+            sequential=self._in_sequence(),
         )
 
 
@@ -109,6 +121,14 @@ class RealSpace(_FilteringMethod):
         stencil: how many rows each finite difference uses.
         window: how many rows the filter averages. It truncates a Gaussian that is wider.
         kernel: "gaussian", or "moving-average" for equal weights, which ignores `sigma_g`.
+
+    Examples:
+        >>> import numpy as np, jboost
+        >>> nu = np.geomspace(1e8, 2e8, 101)
+        >>> table = jboost.Table(nu, (nu / 1e8) ** -2)
+        >>> out = jboost.boost(table, method=RealSpace(sigma_g=0.003), lmax=1, quantity="antenna")
+        >>> round(float(out.delta_a[1, 50]), 4)  # 3β √(4π/3) T, where T is 0.5 K
+        0.0038
     """
 
     sigma_g: Smoothing = eqx.field(converter=leaf, default=0.15 / math.sqrt(8 * math.log(2)))
@@ -146,12 +166,20 @@ class Fourier(_FilteringMethod):
     The smoothed derivatives then give $a_{\ell 0}$ as in `Direct`.
 
     Args:
-        f: the share of modes that is kept, or one for each derivative order.
+        f: the fraction of modes that is kept, or one for each derivative order.
         sequential: take each derivative from the filtered one below it. If false, take all six
             from the table at once and filter each.
         prefilter: the pre-filter's $f$ or $\sigma_G$, as in `Direct`, or None for no pre-filter.
         prefilter_kind: "fourier" or "real-space", as in `Direct`.
         stencil: how many rows each finite difference uses.
+
+    Examples:
+        >>> import numpy as np, jboost
+        >>> nu = np.geomspace(1e8, 2e8, 101)
+        >>> table = jboost.Table(nu, (nu / 1e8) ** -2)
+        >>> out = jboost.boost(table, method=Fourier(f=0.2), lmax=1, quantity="antenna")
+        >>> round(float(out.delta_a[1, 50]), 4)  # 3β √(4π/3) T, where T is 0.5 K
+        0.0038
     """
 
     f: Smoothing = eqx.field(converter=leaf, default=0.1)
@@ -169,6 +197,7 @@ class Fourier(_FilteringMethod):
         return self.sequential
 
     def _padded_rows(self, rows: int) -> int:
+        # A Fourier transform must have the table's own length.
         return rows
 
     def _filters(self, grid: Rows) -> Filter:

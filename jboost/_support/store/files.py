@@ -104,8 +104,8 @@ def trim(path: Path) -> None:
                 status = entry.stat()
                 entries.append((status.st_mtime, status.st_size, entry.path))
     total = 0
-    for _, size, entry in sorted(entries, reverse=True):
+    for _, size, filename in sorted(entries, reverse=True):
         total += size
         if total > MOST_BYTES:
             with suppress(OSError):
-                os.unlink(entry)
+                os.unlink(filename)
