@@ -4,7 +4,8 @@
     python benchmarks/speed.py tables              # the part in speed_tables.py
     python benchmarks/speed.py tables.operators    # one function of it
 
-Each part runs in a new process with JAX's compilation cache off, so it finds nothing compiled.
+Each part runs in a new process with the store and JAX's cache off, so it finds nothing compiled.
+The part `waiting` times whole scripts and commands, with a store of their own.
 """
 
 import os
@@ -21,6 +22,7 @@ def main(asked):
     if any(name.partition(".")[0] not in PARTS for name in asked):
         sys.exit(f"{__doc__}\nThe parts are {', '.join(PARTS)}.")
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    environment["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     print(f"JAX {version('jax')}, Python {sys.version.split()[0]}\n")
     print("| Work | Best time | Ratio of best times | Of medians |\n|---|---|---|---|", flush=True)
     for name in asked or PARTS:

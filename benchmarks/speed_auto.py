@@ -1,12 +1,11 @@
-"""What users of `Auto` wait for: compiling, batches of fits, and the command line."""
+"""What users of `Auto` wait for: compiling, and batches of fits."""
 
-import tempfile
-from pathlib import Path
+from functools import partial
 
 import numpy as np
-from cases import NU21, history, redshifts
+from cases import history, redshifts
 from scipy.interpolate import make_smoothing_spline
-from timing import NU, compare, python, row, seconds, tables
+from timing import NU, compare, row, seconds, tables
 
 import jboost
 
@@ -25,6 +24,13 @@ def compiling():
     one, batch = tables(1)[0], tables(64)
     spline, first = min(seconds(scipy_fit(one)) for _ in range(5)), seconds(fit(one))
     row("the first fit, against `make_smoothing_spline`", first, first / spline)
+    for label, options in [
+        ("another `lmax`", {"lmax": 2}),
+        ("another `quantity`", {"quantity": "antenna"}),
+        ("five frequencies", {"nu": NU[300:305]}),
+    ]:
+        later = seconds(partial(jboost.boost, jboost.Table(NU, one), **options))
+        row(f"{label} after it, against the first fit", later, later / first)
     rest = sum(map(seconds, others))
     row("tables of 25, 84 and 200 rows after it, against the first fit", rest, rest / first)
     extra = max(seconds(fit(batch)) - seconds(fit(batch)), 0)
@@ -46,20 +52,6 @@ def fitting():
     )
 
 
-def command_line():
-    with tempfile.TemporaryDirectory() as folder:
-        sizes = iter(range(300, 500, 23))
-
-        def run_on_a_new_size():
-            nu, path = redshifts(next(sizes)), Path(folder, "table.txt")
-            np.savetxt(path, np.column_stack([NU21 / nu - 1, tables(1, nu)[0]]))
-            python("-m", "jboost", "run", path, "--x", "z", "--unit", "K", XDG_CACHE_HOME=folder)
-
-        label = "`jboost run` on a new size, against `import jax`"
-        compare(label, run_on_a_new_size, lambda: python("-c", "import jax"), 5, slower=True)
-
-
 def main():
     compiling()
     fitting()
-    command_line()

@@ -1,7 +1,6 @@
 """The speed of prepared operators, and how the methods for tables scale."""
 
 import sys
-import tempfile
 from functools import partial
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import jax
 import numpy as np
 from cases import redshifts
 from scipy import interpolate, ndimage, special
-from timing import NU, SAMPLE, compare, python, row, tables
+from timing import NU, compare, python, row, tables
 
 import jboost
 from jboost import methods
@@ -104,21 +103,6 @@ def scaling_of_auto():
     scale("`boost` with `Auto`", boosting(methods.Auto()), 2)
 
 
-def command_line():
-    def run(cache):
-        python("-m", "jboost", "run", SAMPLE, "--x", "z", "--unit", "mK", XDG_CACHE_HOME=cache)
-
-    with tempfile.TemporaryDirectory() as folder:
-        for label, cache in (
-            ("first", lambda: tempfile.mkdtemp(dir=folder)),
-            ("later", lambda: folder),
-        ):
-            label = f"`jboost run`, {label}, against `import jax`"
-            compare(
-                label, lambda c=cache: run(c()), lambda: python("-c", "import jax"), 2, slower=True
-            )
-
-
 def memory():
     """The growth of the peak resident size. Run in a process of its own, on Linux."""
 
@@ -137,6 +121,5 @@ def main():
     operators()
     scaling()
     scaling_of_auto()
-    command_line()
     if sys.platform == "linux":
         print(python("-c", "import timing, speed_tables; speed_tables.memory()"), end="")

@@ -17,7 +17,6 @@ jax.config.update("jax_enable_x64", True)
 from cases import history, redshifts  # noqa: E402
 
 NU = redshifts()
-SAMPLE = Path(__file__).resolve().parents[1] / "examples" / "sample_21cm.txt"
 
 
 def tables(count, nu=NU):
