@@ -29,6 +29,7 @@ def name_of(method):
     return type(method).__name__
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", FOR_TABLES, ids=name_of)
 def test_under_strict_broadcasting_and_through_pickle(method):
     with jax.numpy_rank_promotion("raise"):
@@ -52,6 +53,7 @@ def test_no_lapack_call_even_when_mapped_over_grids(method):
     assert "lapack" not in jax.jit(jax.vmap(run)).lower(TABLES * NU, TABLES).as_text()
 
 
+@pytest.mark.slow
 def test_a_fourier_filter_in_the_loop_over_a_large_batch():
     """XLA may choose a layout there that its own FFT refuses."""
     nu, scales = 1420.4e6 / np.linspace(51, 6, 451), np.linspace(1, 2, 100)[:, None]
@@ -116,6 +118,7 @@ with jax.set_mesh(explicit):
 """
 
 
+@pytest.mark.slow
 def test_a_batch_shards_over_four_devices_in_each_of_jaxs_ways(tmp_path):
     noisy = 2 + np.sin(NU / 2e7) + 1e-3 * np.random.default_rng(0).normal(size=len(NU))
     jboost.save_method(jboost.boost(Table(NU, noisy), lmax=1).method, tmp_path / "frozen.json")

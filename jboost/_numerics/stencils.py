@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.experimental.layout import Layout, with_layout_constraint
 from jaxtyping import Float, Int
 
+from jboost._numerics import loops
 from jboost._numerics.padding import last_row
 from jboost._support.arrays import Rows, Scalar
 
@@ -63,8 +64,8 @@ def fornberg(offsets: Float[Array, "size"], order: int) -> Float[Array, "order+1
         return jnp.where(is_own_column, weights, numerator / denominator), None
 
     # Every column starts as the polynomial 1.
-    start = jnp.zeros_like(offsets, shape=(order + 1, len(offsets))).at[0].set(1)
-    weights, _ = lax.scan(multiply_in, start, nodes)
+    start = jnp.zeros((order + 1, len(offsets))).at[0].set(1)
+    weights, _ = loops.scan(multiply_in, start, nodes, like=offsets)
     return weights
 
 

@@ -3,11 +3,11 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from jboost._inputs import checks
-from jboost._numerics import padding
+from jboost._numerics import loops, padding
 from jboost._physics import projection
 from jboost._physics.harmonics import Multipoles
 from jboost._physics.observer import Observer
@@ -136,7 +136,7 @@ def _pseudoinverse(basis: Float[Array, "degrees rows"]) -> Float[Array, "degrees
         vector = vector / jnp.linalg.norm(vector[:rows])
         return finished.at[index].set(vector), None
 
-    finished, _ = lax.scan(orthonormalise, jnp.zeros_like(augmented), jnp.arange(count))
+    finished, _ = loops.scan(orthonormalise, jnp.zeros_like(augmented), jnp.arange(count))
     q_transpose = finished[:, :rows]
     r_inverse = finished[:, rows:].T
     return r_inverse @ q_transpose
@@ -150,10 +150,10 @@ def _chebyshev_coordinate(nu: Array, ends: Float[Array, "2"]) -> Array:
 def _chebyshev_basis(x: Array, degree: int) -> Array:
     """T_0(x) to T_degree(x) along a new first axis, from T_k+2 = 2x T_k+1 − T_k."""
 
-    def advance(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+    def advance(pair: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], Array]:
         current, following = pair
         after_that = 2 * x * following - current
         return (following, after_that), current
 
-    _, basis = lax.scan(advance, (jnp.ones_like(x), x), length=degree + 1)
+    _, basis = loops.scan(advance, (jnp.ones_like(x), x), jnp.arange(degree + 1))
     return basis

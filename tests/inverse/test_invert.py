@@ -52,6 +52,7 @@ def test_a_y_distortion_comes_back_from_each_quantity(quantity):
     assert off_peak(found.t_ant, y(nu)) < 2e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("r_err", [0, None], ids=["with its kinks", "without them"])
 def test_the_ares_table_comes_back_away_from_its_corner(real_data, r_err):
     """Its kinks reach 2.4e-4 of the peak, so where Auto takes them out they stay out."""
@@ -147,6 +148,7 @@ def test_it_is_differentiable_with_everything_traced_and_strict_broadcasting():
     np.testing.assert_allclose([found, -slope * BETA], TROUGH(NU[56]), rtol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantity", ["antenna", "thermodynamic"])
 def test_the_gradient_of_sigma_where_it_is_zero_as_at_the_anchor(quantity):
     def errors(noise, of_anchor):

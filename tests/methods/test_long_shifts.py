@@ -42,6 +42,7 @@ def answers():
     return {(name, b): exact_dipole(SPECTRA[name], b) for name in SPECTRA for b in speeds}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
 def test_a_valid_dipole_is_right_and_a_smooth_table_stays_valid(method, answers):
     for (name, beta), expected in answers.items():

@@ -52,6 +52,7 @@ def measure():
     return errors
 
 
+@pytest.mark.slow
 def test_no_point_of_a_grid_search_is_much_better(tuned, measure):
     searched = min(
         measure(methods.RealSpace(sigma_g, f))[2]
@@ -61,6 +62,7 @@ def test_no_point_of_a_grid_search_is_much_better(tuned, measure):
     assert measure(tuned.method)[2] < 1.03 * searched
 
 
+@pytest.mark.slow
 def test_the_reported_errors_are_those_on_other_noise(tuned, measure):
     np.testing.assert_allclose(tuned.error_before, measure(PAPERS), rtol=0.1)
     np.testing.assert_allclose(tuned.error_after, measure(tuned.method), rtol=0.1)
@@ -68,6 +70,7 @@ def test_the_reported_errors_are_those_on_other_noise(tuned, measure):
     assert abs(tuned.error_after[2] / tuned.history[-1] - 1) > 1e-6, "tested on its training noise"
 
 
+@pytest.mark.slow
 def test_the_history_and_the_path_end_at_the_method(tuned):
     assert tuned.converged
     assert len(tuned.history) == len(tuned.path["sigma_g"]) < 100
@@ -79,12 +82,14 @@ def test_the_history_and_the_path_end_at_the_method(tuned):
     assert tuned.band == (ROWS[0], ROWS[-1])
 
 
+@pytest.mark.slow
 def test_a_seed_repeats():
     first, again, other = (tune(seed=seed).history for seed in (5, 5, 6))
     np.testing.assert_array_equal(first, again)
     assert first[0] != other[0]
 
 
+@pytest.mark.slow
 def test_several_starts_beat_one_that_ends_on_a_bound(tuned):
     with pytest.warns(JboostWarning, match="sigma_g ended at its lower bound.*less smoothing"):
         alone = tune(PAPERS)
@@ -96,6 +101,7 @@ def test_each_multipole_weighs_alike():
     assert found.history[0] == pytest.approx(np.sqrt(found.error_before[[1, 6]].prod()), rel=0.02)
 
 
+@pytest.mark.slow
 def test_an_optimiser_of_ones_own(tuned):
     found = tune(optimiser=optax.sgd(0.05, momentum=0.5), starts=2)
     assert found.history[-1] == pytest.approx(tuned.history[-1], rel=0.05)
@@ -125,6 +131,7 @@ def test_the_default_multipoles_stop_at_lmax(lmax, ells):
     assert _checked_ells(default, lmax) == ells
 
 
+@pytest.mark.slow
 def test_units_reach_the_loss_and_the_outcome_pickles():
     found, plain = tune(beta=0.12336 * u.percent, t0=2725.48 * u.mK, r_err=0.1 * u.percent), tune()
     np.testing.assert_allclose(found.history, plain.history, rtol=1e-6)
@@ -133,6 +140,7 @@ def test_units_reach_the_loss_and_the_outcome_pickles():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jboost.JboostWarning")
 def test_a_reference_is_taken_as_it_is_now_under_strict_broadcasting():
     """In the Wien tail, where T_th is far from linear in the reference."""
@@ -189,6 +197,7 @@ def test_bad_input_is_refused(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_the_command_saves_what_the_library_finds(tmp_path, capsys):
     saved, picture = tmp_path / "tuned.json", tmp_path / "loss.png"
     options = "--r-err 1e-3 --ells 2 --band 60MHz,96MHz --starts 1 --sigma-g 0.12 --prefilter 0.5"
@@ -235,6 +244,7 @@ def test_the_command_refuses_in_one_line(options, message, capsys):
     assert message in capsys.readouterr().err.splitlines()[-1]
 
 
+@pytest.mark.slow
 def test_the_outcome_prints_its_errors_and_its_band(tuned):
     text = repr(tuned)
     assert f"{tuned.error_after[2]:.3g}" in text and f"{tuned.band[0] / 1e6:.6g}" in text

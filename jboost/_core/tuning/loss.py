@@ -15,7 +15,6 @@ from jboost._core import validation
 from jboost._core.boost import TuneOptions, boost
 from jboost._core.operator import plain_form
 from jboost._core.tuning.space import Space
-from jboost._core.tuning.space import is_width as is_width
 from jboost._inputs import checks
 from jboost._inputs.function import UserFunction, pointwise
 from jboost._numerics.jaxprs import Elementwise
