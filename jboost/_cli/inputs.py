@@ -28,29 +28,48 @@ from jboost.methods._base import Method
 from jboost.sky import Channels, bandpass
 from jboost.spectra import Spectrum
 
+# The arguments that may name a file to read.
 _INPUTS = ("file", "files", "method", "axis", "bandpass", "nu", "reference")
+
+# Bare numbers for --nu that are all below this have had their unit forgotten.
+_LOWEST_HERTZ = 1e5
+
+# The table's options that a reference may borrow, from the fewest to the most.
+_BORROWINGS = ((), ("unit",), ("x",), ("x", "unit"))
 
 
 def named_spectrum(text: str, t0: float) -> Spectrum:
-    """From text such as "gaussian:amplitude=150mK,centre=80MHz"."""
+    """The spectrum that text such as "gaussian:amplitude=150mK,centre=80MHz" describes."""
     name, _, listed = text.partition(":")
     kind = getattr(spectra, SPECTRUM_NAMES[checks.one_of(name, "spectrum", SPECTRUM_NAMES)])
-    accepted = inspect.signature(kind.__init__).parameters.copy()
-    del accepted["self"]
-    given: dict[str, list[Any]] = {}
-    key = next(iter(accepted))
-    for item in filter(None, listed.split(",")):
-        # A value without a name continues a list, or else is the first parameter.
-        named, _, value = item.rpartition("=")
-        key = checks.one_of(named.strip().replace("-", "_") or key, "parameter", accepted)
-        given.setdefault(key, []).append(number(value, key))
-    for key, parameter in accepted.items():
-        if key not in given and parameter.default is parameter.empty:
-            raise JboostError(f"{name} has no default for {key}: write '{name}:{key}=VALUE'")
-        if len(given.get(key, ())) > 1 and key != "coefficients":
+    parameters = dict(inspect.signature(kind.__init__).parameters)
+    del parameters["self"]
+    given = _listed_values(listed, list(parameters))
+
+    keywords: dict[str, Any] = {"t0": t0} if "t0" in parameters else {}
+    for key, parameter in parameters.items():
+        if key not in given:
+            if parameter.default is parameter.empty:
+                raise JboostError(f"{name} has no default for {key}: write '{name}:{key}=VALUE'")
+        elif key == "coefficients":
+            keywords[key] = given[key]
+        elif len(given[key]) > 1:
             raise JboostError(f"{key} has several values in {text!r}: give it one")
-    values = {key: each if key == "coefficients" else each[0] for key, each in given.items()}
-    return kind(**({"t0": t0} if "t0" in accepted else {}) | values)
+        else:
+            keywords[key] = given[key][0]
+    return kind(**keywords)
+
+
+def _listed_values(listed: str, keys: list[str]) -> dict[str, list[Any]]:
+    """The values in "a=1,2,b=3", by key. One with no key continues a list, or is the first's."""
+    given: dict[str, list[Any]] = {}
+    key = keys[0]
+    for item in filter(None, listed.split(",")):
+        written_key, _, value = item.rpartition("=")
+        if written_key.strip():
+            key = checks.one_of(written_key.strip().replace("-", "_"), "parameter", keys)
+        given.setdefault(key, []).append(number(value, key))
+    return given
 
 
 def one_table(args: argparse.Namespace) -> Table:
@@ -59,44 +78,52 @@ def one_table(args: argparse.Namespace) -> Table:
     if len(file.spectra) > 1:
         raise JboostError(f"{args.command} takes one table: name one column with --y-column")
     console.say(f"{args.file}: {file.understood()}")
-    return file.table(0)[0]
+    table, _ = file.table(0)
+    return table
 
 
 def read_frequencies(text: str, rest_frequency: str | None = None) -> Array:
-    """In Hz, from a file, START:STOP:STEP or a list. The last unit serves the bare numbers too."""
+    """The frequencies of --nu in Hz, from a file, START:STOP:STEP or a list."""
     if os.path.exists(text):
         with _within(f"--nu {text!r}"):
-            with suppress(JboostError):
-                return checks.frequencies(read_axis(text, None, rest_frequency or NU21))
-            return checks.frequencies(read_axis(text, "Hz"))
+            return checks.frequencies(read_axis(text, rest_frequency or NU21))
     refusal = JboostError(
         f"--nu is {text!r}, which is no file, nor frequencies in Hz: give {NU_FORMS}"
     )
     if not text.lstrip(" +-.")[:1].isdigit():
         raise refusal
-    given = [number(part, "--nu") for part in text.split(":" if ":" in text else ",")]
-    unit, hertz = checks.unit_of(given[::-1]), checks.in_unit(given, "Hz", "--nu")
-    values = [float(value) for value in checks.in_unit(given, str(unit), "--nu")]
-    steps = parse_steps(":".join(map(str, values)), "--nu") if ":" in text else np.array(values)
-    if steps is None or (unit is None and max(hertz) < 1e5):  # the unit was forgotten
+
+    is_range = ":" in text
+    given = [number(part, "--nu") for part in text.split(":" if is_range else ",")]
+    unit = checks.unit_of(given[::-1])  # the last unit serves the bare numbers too
+    hertz = checks.in_unit(given, "Hz", "--nu")
+    numbers = [float(value) for value in checks.in_unit(given, str(unit), "--nu")]
+    values = parse_steps(":".join(map(str, numbers)), "--nu") if is_range else np.array(numbers)
+    if values is None or (unit is None and max(hertz) < _LOWEST_HERTZ):
         raise refusal
-    return checks.frequencies(steps if unit is None else steps * unit, "--nu")
+    return checks.frequencies(values if unit is None else values * unit, "--nu")
 
 
 def read_reference(args: argparse.Namespace) -> tuple[Table, str]:
-    """And how it was understood. A unit that its header does not state is the table's."""
-    given = options.reading(args)
+    """The table of --reference, and how it was understood."""
     with _within(f"the reference {args.reference!r}"):
-        content = read_bytes(args.reference)
-        for borrowed in ((), ("unit",), ("x",), ("x", "unit")):
-            keywords = {k: given[k] for k in ("t0", "rest_frequency", *borrowed) if k in given}
-            try:
-                file = TableFile(io.BytesIO(content), **keywords)
-                break
-            except JboostError:
-                if len(borrowed) == 2:
-                    raise
-        return file.table(0)[0], f"{args.reference}: {file.understood(0)}"
+        file = _reference_file(read_bytes(args.reference), options.reading(args))
+        table, _ = file.table(0)
+    return table, f"{args.reference}: {file.understood(0)}"
+
+
+def _reference_file(content: bytes, given: dict[str, Any]) -> TableFile:
+    """Read a reference with as few as it needs of the units that were `given` for the table."""
+
+    def read(borrowed: tuple[str, ...]) -> TableFile:
+        keys = ("t0", "rest_frequency", *borrowed)
+        keywords = {key: given[key] for key in keys if key in given}
+        return TableFile(io.BytesIO(content), borrowed, **keywords)
+
+    for borrowed in _BORROWINGS[:-1]:
+        with suppress(JboostError):
+            return read(borrowed)
+    return read(_BORROWINGS[-1])
 
 
 @contextmanager
@@ -116,11 +143,15 @@ def read_bandpass(args: argparse.Namespace) -> Channels | None:
             raise JboostError("no bandpass is given: name its file with ", Option("bandpass"))
         return None
     with _within(f"the bandpass {args.bandpass!r}"):
-        return bandpass(*read_transmission(args.bandpass, args.bandpass_x, args.bandpass_column))
+        rest_frequency = options.reading(args).get("rest_frequency", NU21)
+        nu, transmission = read_transmission(
+            args.bandpass, args.bandpass_x, args.bandpass_column, rest_frequency
+        )
+        return bandpass(nu, transmission)
 
 
 def describe_bandpass(channels: Channels) -> str:
-    """In words, with the share that is left out, after any `within`."""
+    """A channel in words, with the fraction of its weight that has been left out."""
     return (
         f"the bandpass is centred on {channels.centre[0]:.6g} Hz and takes {channels.nu.size} "
         f"frequencies; {channels.left_out.max():.2g} of its weight, in the wings, is left out"
@@ -137,11 +168,12 @@ def choose_methods(names: Sequence[str], parameters: dict[str, Any]) -> list[Met
                 f"{flag(key)} is not a parameter of {' or '.join(names)}: "
                 f"drop it, or use --method {' or '.join(owners)}"
             )
-    return [
-        dataclasses.replace(method, **own) if own else method
-        for method in chosen
-        for own in [{key: value for key, value in parameters.items() if key in _fields(method)}]
-    ]
+    return [_with_parameters(method, parameters) for method in chosen]
+
+
+def _with_parameters(method: Method, parameters: dict[str, Any]) -> Method:
+    own = {key: value for key, value in parameters.items() if key in _fields(method)}
+    return dataclasses.replace(method, **own) if own else method
 
 
 def _named(name: str) -> Method:
@@ -166,8 +198,10 @@ class Inputs:
     """The files that a command reads, under whatever name or link, which it must not write."""
 
     def __init__(self, args: argparse.Namespace) -> None:
-        given = [vars(args).get(key) for key in _INPUTS]
-        paths = [path for each in given for path in (each if isinstance(each, list) else [each])]
+        paths: list[str | None] = []
+        for key in _INPUTS:
+            given = getattr(args, key, None)
+            paths += given if isinstance(given, list) else [given]
         self._identities = {_identity(path) for path in paths if path} - {None}
         if args.plot:
             from jboost._io.plots.style import PLOT_ENDINGS
@@ -186,6 +220,7 @@ class Inputs:
 
 
 def _identity(path: str) -> tuple[int, int] | None:
+    """A file's device and inode, which all its names and links share. None if it does not exist."""
     with suppress(OSError, ValueError):
         status = os.fstat(sys.stdin.fileno()) if path == "-" else os.stat(path)
         return status.st_dev, status.st_ino

@@ -20,7 +20,7 @@ def test_an_error_is_bare_or_names_the_spectrum(name):
 
 @pytest.mark.parametrize(
     "names",
-    ["x_HI x_HI_err", "x_HI sigma_8", "x_HI z_err", "err_lo err_hi", "T_k[K] err", "T_k e_Tk[K]"],
+    ["x_HI x_HI_err", "x_HI sigma_8", "x_HI z_err", "T_k[K] err", "T_k e_Tk[K]"],
 )
 def test_any_other_error_is_not_the_spectrum_s(names):
     source = text(f"z T_b[mK] {names}", Z, MK, OTHER, ERROR)
@@ -78,3 +78,52 @@ def test_an_energy_density_against_angstroms():
     nu, joules = C / np.array([1e-6, 2e-6]), np.array([4e-16, 2e-16])
     np.testing.assert_allclose(table.nu, nu)
     np.testing.assert_allclose(table.t_ant, C * joules / (4 * np.pi * nu) * C**2 / (2 * K * nu**2))
+
+
+@pytest.mark.parametrize(
+    ("header", "separator"),
+    [("-1. 0. 0.5", " "), ("0.0 0.5", " "), ("0.0,0.5", ","), (",0.0,0.5", ","), ("0\t.5", "\t")],
+)
+def test_a_first_row_of_redshifts_may_have_any_corner_or_none(header, separator):
+    rows = text("@", Z, OTHER, MK).read().replace(" ", separator)
+    source = io.StringIO(rows.replace("@", header))
+    with pytest.warns(JboostWarning, match="line 1 .* the columns' redshifts"):
+        table = read_table(source, x="MHz", unit="mK", y_column="z=0.50")
+    np.testing.assert_allclose([table.nu, table.t_ant], [Z * 1e6, MK / 1e3])
+
+
+def test_whole_redshifts_with_no_corner():
+    table = read_table(text("0 1", Z + 0.5, OTHER, MK), x="MHz", unit="mK", y_column="z = 1")
+    np.testing.assert_allclose(table.t_ant, MK / 1e3)
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "#E - dE_lo - dE_up - y",
+        "E dE_lo dE_up S",
+        "E E_min E_max S",
+        "nu delta_nu bin_width S",
+        "freq[MHz] dnu[MHz] fwhm S",
+        "e_ref e_min e_max dnde",
+    ],
+)
+def test_the_bins_of_the_axis_are_no_spectrum(header):
+    table = read_table(text(header, Z, Z / 10, Z / 9, MK), x="MHz", unit="mK")
+    np.testing.assert_allclose([table.nu, table.t_ant], [Z * 1e6, MK / 1e3])
+
+
+def test_the_centre_of_a_bin_is_the_axis():
+    table = read_table(text("nu_lo[Hz] nu_hi[Hz] nu[Hz] T[mK]", NU - 9, NU + 9, NU, MK))
+    np.testing.assert_array_equal(table.nu, NU)
+
+
+@pytest.mark.parametrize("second", [Z / 10, 0 * Z + 2, 0 * Z + 1, Z + 2, Z - 1])
+def test_bins_with_no_heading_are_not_read_in_silence(second):
+    with pytest.warns(JboostWarning, match="widths or edges of bins.*y_column="):
+        read_table(text("", Z, second, MK), x="MHz", unit="mK")
+
+
+def test_an_axis_that_is_named_otherwise_is_no_redshift_in_silence():
+    with pytest.warns(JboostWarning, match="'freq' is not named as a redshift"):
+        read_table(text("freq T[mK]", Z, MK), x="z")

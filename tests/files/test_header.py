@@ -183,3 +183,39 @@ def test_a_heading_can_say_that_kelvins_are_thermodynamic():
 def test_an_empty_column_of_values_does_not_give_way_to_its_neighbour():
     with pytest.raises(JboostError, match="no row has usable numbers"):
         read("z,T,x_HI", [10, 11, 12], [""] * 3, [0.1, 0.2, 0.3], separator=",", unit="K")
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "# The columns: nu [ MHz ] and DT [ mK ]",
+        "# The columns are the frequency (MHz) and the brightness temperature (mK).",
+        "# First column: frequency in MHz\n# Second column: temperature in units of mK\n# by A. B.",
+        "# Here nu is in MHz, and T is given in mK.\nnu T",
+        "# e_ref [MHz], T [mK]\n# made on Monday",
+    ],
+)
+def test_units_in_a_sentence(header):
+    table = read(header)
+    np.testing.assert_allclose(table.nu, [10e6, 11e6, 12e6], rtol=1e-15)
+    np.testing.assert_allclose(table.t_ant, [1.5e-3, 2.5e-3, 3.5e-3], rtol=1e-15)
+
+
+@pytest.mark.parametrize(
+    "sentence",
+    [
+        "The temperature [mK] and the frequency [MHz]",
+        "The frequency [MHz] and the logarithm of the temperature [mK]",
+        "The frequency step is 1 MHz and the noise is 5 mK",
+        "The resolution [MHz] and the noise [mK]",
+        "The frequency [MHz] and the sky [K] and the signal [mK]",
+    ],
+)
+def test_a_sentence_that_leaves_the_columns_open_gives_no_units(sentence):
+    with pytest.raises(JboostError, match="nothing gives the unit"):
+        read(f"# {sentence}")
+
+
+def test_an_axis_that_counts_from_one_is_no_row_number():
+    table = read("GHz K", [1, 2, 3], [1.5, 2.5, 3.5])
+    assert table.nu.tolist() == [1e9, 2e9, 3e9]

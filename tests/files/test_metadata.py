@@ -346,3 +346,60 @@ def test_a_frame_from_pandas_is_named(arrays):
     for options in ({}, {"y_column": "Tb"}, {"hdu": "df"}):
         with pytest.raises(JboostError, match=r"pandas' to_hdf.*to_csv"):
             read_table(packed(hdf5, **arrays), x="z", unit="mK", **options)
+
+
+@pytest.mark.parametrize("key", ["PC001001", "PC01_01", "PC1_01", "CD001001", "CD01_01"])
+def test_older_spellings_of_the_matrix(key):
+    same(read_table(image(MK, **{key: 2.0})).nu, (48 + 2 * STEPS) * 1e6)
+    same(read_table(image(MK, **{key: 2.0, f"{key[:2]}1_1": 1.0})).nu, MHZ * 1e6)
+
+
+@pytest.mark.parametrize("unit", ["K", ""])
+@pytest.mark.parametrize("start", [0, 1])
+def test_an_image_s_values_may_count_up(unit, start):
+    same(read_table(image(start + STEPS * 1.0, BUNIT=unit), unit="K").t_ant, start + STEPS)
+
+
+@pytest.mark.parametrize("kind", ["double", "doub", "d", "real", "flo"])
+@pytest.mark.parametrize(("null", "cell"), [("-99.0", "-99.0"), ("-99", "-99.0"), ("null", "null")])
+def test_an_ipac_null_however_the_type_is_cut_short(kind, null, cell):
+    head = f"|    nu|     T|\n|{kind:>6}|{kind:>6}|\n|   GHz|     K|\n|  null|{null:>6}|\n"
+    with pytest.warns(JboostWarning, match="first row 2"):
+        table = read_table(
+            io.StringIO(f"{head}    1.0    0.0\n    2.0 {cell:>6}\n    3.0    1.5\n")
+        )
+    same(table.t_ant, [0, 1.5])
+
+
+def test_a_journal_s_blanks_nulls_and_limits_are_all_missing():
+    columns = [
+        " 1- 3 F3.1 GHz nu Frequency",
+        "    5 A1 --- l_T Limit",
+        " 6-10 F5.1 K T ?=-99.0 Sky",
+    ]
+    rows = ["1.0    4.5", "2.0  -99.0", "3.0 <  3.5", "4.0       ", "5.0 ~  0.0"]
+    with pytest.warns(JboostWarning, match="left out [12] of 5"):
+        same(read_table(journal(columns, *rows)).t_ant, [4.5, 0])
+
+
+def test_a_votable_s_null_among_floats():
+    fields = '<FIELD name="z" datatype="double"/><FIELD name="T" datatype="double" unit="K">'
+    rows = "".join(f"<TR><TD>{z}</TD><TD>{t}</TD></TR>" for z, t in enumerate([0, -99.0, "", 2]))
+    table = f'{fields}<VALUES null="-99"/></FIELD><DATA><TABLEDATA>{rows}</TABLEDATA></DATA>'
+    source = io.StringIO(f"<VOTABLE><RESOURCE><TABLE>{table}</TABLE></RESOURCE></VOTABLE>")
+    with pytest.warns(JboostWarning, match="2 of 4 rows"):
+        same(read_table(source).t_ant, [0, 2])
+
+
+def test_a_fits_table_s_blank_or_its_null_among_floats():
+    def content(kind, form):
+        values = np.where(Z == 8, -99.0, MK)
+        columns = [fits.Column("z", form, array=Z), fits.Column("T", form, "mK", array=values)]
+        hdu = kind.from_columns(columns)
+        hdu.header["TNULX2"] = -99  # astropy refuses to write a TNULL here
+        return packed(hdu.writeto).read()
+
+    blank = content(fits.TableHDU, "F8.3").replace(b" -99.000", b" " * 8)
+    for each in (blank, content(fits.BinTableHDU, "D").replace(b"TNULX", b"TNULL")):
+        with pytest.warns(JboostWarning, match="first row 2"):
+            assert_is_the_table(read_table(io.BytesIO(each)), Z != 8)

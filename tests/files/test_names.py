@@ -156,3 +156,23 @@ def test_a_footnote_s_mark_hides_nothing(saved, header, mark):
 def test_a_square_is_no_footnote():
     with pytest.raises(JboostError, match="unit"):
         read_table(text("z P(mK)^2", Z, MK))
+
+
+@pytest.mark.parametrize("kind", ["csv", "npz"])
+def test_a_lone_column_is_read_where_its_name_cannot_be_a_21_cm_code_s(kind):
+    with pytest.warns(JboostWarning, match="'T_s' is named as another quantity"):
+        assert_is_the_table(read_table(packed(SAVERS[kind], nu=NU, T_s=MK), x="Hz", unit="mK"))
+    with pytest.warns(JboostWarning, match="'density' is named as another quantity"):
+        assert len(read_table(packed(SAVERS[kind], z=Z, density=-MK), unit="erg/cm3").nu) == 13
+
+
+@pytest.mark.parametrize("name", ["T_var", "Tb_masked", "T_good", "T_lim", "limit"])
+def test_a_spectrum_may_be_named_like_a_flag_or_a_variance(name):
+    whole = np.round(MK)
+    table = read_table(text(f"z {name} err", Z, whole, RISING), unit="K")
+    np.testing.assert_array_equal([table.t_ant, table.sigma], [whole, RISING])
+
+
+def test_pandas_first_row_is_no_row_of_redshifts():
+    source = text("index nu T", range(13), NU[::-1], NU[::-1] + 1)
+    assert len(read_table(source, x="Hz", unit="K").nu) == 13

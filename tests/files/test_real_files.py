@@ -134,7 +134,8 @@ def test_each_file_runs_as_it_stands(real_data, tmp_path, monkeypatch, name):
 
 def test_firas_less_its_blackbody_is_its_own_residual(real_data):
     path = real_data / "firas_monopole_spec_v1.txt"
-    table = jboost.read_table(path, y_column=2, includes_cmb=2.725)
+    with pytest.warns(jboost.JboostWarning, match="no errors are read from column 4"):
+        table = jboost.read_table(path, y_column=2, includes_cmb=2.725)
     kilojansky = np.asarray(table.t_ant) * 2 * K * np.asarray(table.nu) ** 2 / C**2 / 1e-23
     np.testing.assert_allclose(kilojansky, np.loadtxt(path)[:, 2], rtol=0, atol=10)
 

@@ -210,3 +210,20 @@ def test_case_is_forgiven_only_where_one_reading_is_sensible():
 def test_bad_options_are_named(options, message):
     with pytest.raises(JboostError, match=message):
         read([1, 2, 3], [-3, 400, 1], [-1, 1, 1], **options)
+
+
+def test_other_spellings():
+    table = read(spectral("Ry"), VALUES["erg s-1 cm-2 Hz-1 sr-1"], x="Ryd", unit="erg/s/cm2/Hz/Sr")
+    np.testing.assert_allclose([table.nu, table.t_ant], [NU, T_ANT], rtol=1e-11)
+
+
+@pytest.mark.parametrize("unit", ["Watts/m2/HZ/steradians", "w m-2 hz-1 SR-1", "Joules/m2/sr"])
+def test_case_and_plurals_are_forgiven_within_a_compound_unit(unit):
+    with pytest.warns(JboostWarning, match="read the unit"):
+        table = read(NU, VALUES["W m-2 Hz-1 sr-1"], unit=unit)
+    np.testing.assert_allclose(table.t_ant, T_ANT, rtol=1e-11)
+
+
+def test_a_prefix_s_case_is_never_guessed():
+    with pytest.raises(JboostError, match="unknown unit"):
+        read(NU, T_ANT, unit="ph/cm2/s/sr/mev")

@@ -9,38 +9,78 @@ from dataclasses import dataclass
 
 from jboost._support.errors import JboostError, Option
 
-# In order of preference where two fit equally. None is any run of spaces.
+# In order of preference where two fit equally well. None is any run of spaces.
 _SEPARATORS = ("\t", ";", "|", "&", ",", None, ":")
-_SAMPLED_LINES, _SAMPLED_CELLS = 200, 40
 
-_HASH = r"#(?!N/A|(?:DIV/0|NAME|NULL|NUM|REF|VALUE)[!?])"  # not a spreadsheet's error value
+# The dialect is judged from a sample of the file, of about this size.
+_SAMPLED_LINES = 200
+_SAMPLED_CELLS = 40
+_SAMPLED_CHARACTERS = 4000
+
+# A longer cell is no number.
+_LONGEST_NUMBER = 100
+
+
+# Comments
+
+# A hash, unless it starts a spreadsheet's error value.
+_HASH = r"\#(?!N/A|(?:DIV/0|NAME|NULL|NUM|REF|VALUE)[!?])"
 _COMMENT = re.compile(
-    rf"""["']?(?:{_HASH}|[%!*@\\]|//|/\*|--(?![\s,;]*[-+.\d])|(?:C|c|REM|rem)\s+[^-+.\d\s])"""
+    rf"""["']?(?:{_HASH} | [%!*@\\] | // | /\*
+      | --(?![\s,;]*[-+.\d])            # unless it is a missing value in a row of numbers
+      | (?:C|c|REM|rem)\s+[^-+.\d\s]    # Fortran's and BASIC's
+    )""",
+    re.VERBOSE,
 )
+# A quick test that spares most lines the slower pattern below it.
 _MAY_HOLD_COMMENT = re.compile(r"[#/!%\\]")
 _TRAILING_COMMENT = re.compile(rf"(?:(?<=[\s\d])(?:{_HASH}|//)|(?<=\s)[!%]|\\\\).*")
-_SPACED_CELL = re.compile(r'"[^"]*"|\S+')
-_TOUCHING = re.compile(r"-(?<=\d-)(?=\d*\.\d)")  # fixed widths leave no room before a minus
-_MISSING = re.compile(
-    r"n\.?/?a\.?|null|none|nil|missing|[-–—.?*_]*|#n/a|#[a-z/0]+[!?]", re.IGNORECASE
-)
-_MARKS = str.maketrans(
-    {"−": "-", "–": "-", "D": "e", "d": "e", "Q": "e", "q": "e", "’": "'", "．": ".", "－": "-"}
-)
-_BARE_EXPONENT = re.compile(r"([-+]?\d*\.\d+)([-+]\d{3})")  # Fortran drops the E from E-100
-_POWER = re.compile(r"\s*(?:[x×*·]|\\times)\s*10\^\{?([-+]?\d+)\}?$")
-_LOOSE_NUMBER = re.compile(r"(?<![^\s,;|&])[-+]?\d*\.\d+(?:[eE][-+]?\d+)?(?![^\s,;|&])")
+
+
+# Cells
+
+_QUOTED_OR_BARE_WORD = re.compile(r'"[^"]*"|\S+')
+# Fixed widths may leave no space before a minus sign.
+_TOUCHING_MINUS = re.compile(r"-(?<=\d-)(?=\d*\.\d)")
 # Colons between digits, on a line whose numbers something else separates.
-_TIME = re.compile(r"^(?=.*\d:\d)(?=.*(?:[^\s:][\s;|&]+[^\s:]|\.\d+,|,[-+]?\d*\.))")
+_TIME_OF_DAY = re.compile(r"^(?=.*\d:\d)(?=.*(?:[^\s:][\s;|&]+[^\s:]|\.\d+,|,[-+]?\d*\.))")
+
+
+# Numbers
+
+_MISSING = re.compile(r"(?i)n\.?/?a\.?|null|none|nil|missing|[-–—.?*_]*|#n/a|#[a-z/0]+[!?]")
+# A number that is only a limit, as "<3.5". It counts as missing.
+_LIMIT = re.compile(r"\$?(?:[<>]=?|[≤≥≲≳])\$? ?[-+−]?[.,]?\d[-+\d.,eEdD]*\$?")
+# Typeset signs, and the exponents of Fortran's double and quadruple precision.
+_PLAIN_MARKS = str.maketrans(
+    {"−": "-", "–": "-", "－": "-", "．": ".", "’": "'", "D": "e", "d": "e", "Q": "e", "q": "e"}
+)
+# Fortran drops the E from an exponent of three digits: 1.5-100.
+_BARE_EXPONENT = re.compile(r"(?P<mantissa>[-+]?\d*\.\d+)(?P<exponent>[-+]\d{3})")
+_TIMES_TEN_TO = re.compile(r"\s*(?:[x×*·]|\\times)\s*10\^\{?([-+]?\d+)\}?$")
+# A number with its thousands grouped, as 1,250,000.5 or 1 250,5.
+_GROUPED = re.compile(
+    r"[-+]?[1-9]\d{0,2}(?P<mark>[.,'\s])\d{3}(?:(?P=mark)\d{3})*(?:(?!(?P=mark))[.,]\d+)?"
+)
+# As 1,250 or 1.250, whose mark may be for decimals or for thousands.
 _EITHER_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'\s])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
+# A number inside a cell of text, which suggests that the line was cut in the wrong places.
+_NUMBER_IN_TEXT = re.compile(r"(?<![^\s,;|&])[-+]?\d*\.\d+(?:[eE][-+]?\d+)?(?![^\s,;|&])")
 
 
 @dataclass(frozen=True)
 class Dialect:
+    """How a file writes its cells.
+
+    Attributes:
+        separator: what stands between cells, or None for any run of spaces.
+        decimal: the decimal mark, "." or ",".
+        grouped: whether the other of those two marks is known to group thousands.
+    """
+
     separator: str | None
     decimal: str = "."
-    grouped: bool = False  # whether the other mark is known to group thousands
+    grouped: bool = False
 
     def is_comment(self, line: str) -> bool:
         line = line.lstrip()
@@ -49,10 +89,11 @@ class Dialect:
         return bool(_COMMENT.match(line))
 
     def cells(self, line: str) -> list[str]:
+        """The cells of any line, without their quotes."""
         if self.separator is None:
             if '"' not in line and "'" not in line:
                 return line.split()
-            return [cell.strip("\"'") for cell in _SPACED_CELL.findall(line)]
+            return [cell.strip("\"'") for cell in _QUOTED_OR_BARE_WORD.findall(line)]
         if self.separator == "|":
             line = line.strip().removeprefix("|").removesuffix("|")
         if '"' in line and len(line) < csv.field_size_limit():
@@ -62,56 +103,70 @@ class Dialect:
         return [cell.strip().strip("'") for cell in cells]
 
     def data_cells(self, line: str) -> list[str]:
+        """The cells of a row of numbers, which may end in a comment."""
         if _MAY_HOLD_COMMENT.search(line):
             line = _TRAILING_COMMENT.sub("", line)
         if self.separator is None:
-            line = _TOUCHING.sub(" -", line).rstrip().rstrip(",;")
+            line = _TOUCHING_MINUS.sub(" -", line).rstrip().rstrip(",;")
         return self.cells(line)
 
     def plain_numbers(self, line: str) -> list[float] | None:
-        """The quick way through a line that holds nothing but ordinary numbers."""
-        separator = self.separator
-        if "_" in line or (self.decimal == "," and "." in line):
+        """The quick way through a line of ordinary numbers. None for any other line."""
+        has_decimal_commas = self.decimal == ","
+        if "_" in line or (has_decimal_commas and "." in line):  # float() would accept 1_000
             return None
+        separator = self.separator
         if separator and line.startswith('"') and line.endswith('"'):
-            line, separator = line[1:-1].replace(f'"{separator}"', "\n"), "\n"
-        if self.decimal == "," != separator:
+            # Every cell is quoted. No line holds a line feed, so that can part them instead.
+            line = line[1:-1].replace(f'"{separator}"', "\n")
+            separator = "\n"
+        if has_decimal_commas and separator != ",":
             line = line.replace(",", ".")
         cells = line.replace("D", "e").split(separator)
         try:
-            if "" in cells:
-                return [float(cell or "nan") for cell in cells] if any(cells) else []
-            return list(map(float, cells))
+            if "" not in cells:
+                return list(map(float, cells))
+            return [float(cell or "nan") for cell in cells] if any(cells) else []
         except ValueError:
             return None
 
     def number(self, cell: str) -> float | None:
-        """The cell's value, NaN if it marks a missing one, or None if it is a word."""
+        """The cell's value, NaN if it is missing or only a limit, or None if it is a word."""
         if self.decimal == "." and "_" not in cell:
             try:
                 return float(cell)
             except ValueError:
                 pass
-        return _unusual_number(cell, self.decimal, self.grouped) if len(cell) < 100 else None
+        if len(cell) >= _LONGEST_NUMBER:
+            return None
+        return _unusual_number(cell, self.decimal, self.grouped)
 
 
 @functools.lru_cache(maxsize=1024)  # the same few words recur on row after row
 def _unusual_number(cell: str, decimal: str, grouped: bool) -> float | None:
-    if _MISSING.fullmatch(cell):
+    if _MISSING.fullmatch(cell) or _LIMIT.fullmatch(cell):
         return math.nan
-    other = "." if decimal == "," else ","
-    cell = _POWER.sub(r"e\1", cell.strip('$="')).translate(_MARKS)
-    groups = _GROUPED.fullmatch(cell)
-    if groups and groups[1] != decimal and (grouped or groups[1] != other):
-        cell = cell.replace(groups[1], "")
-    if other in cell or "_" in cell:
+    cell = cell.strip('$="')  # as LaTeX and spreadsheets wrap a number
+    cell = _TIMES_TEN_TO.sub(r"e\1", cell).translate(_PLAIN_MARKS)
+
+    other_mark = "." if decimal == "," else ","
+    if groups := _GROUPED.fullmatch(cell):
+        mark = groups["mark"]
+        if mark != decimal and (grouped or mark != other_mark):
+            cell = cell.replace(mark, "")
+    if other_mark in cell or "_" in cell:
         return None
     cell = cell.replace(",", ".")
-    bare = _BARE_EXPONENT.fullmatch(cell)
+    if bare := _BARE_EXPONENT.fullmatch(cell):
+        cell = f"{bare['mantissa']}e{bare['exponent']}"
     try:
-        return float(f"{bare[1]}e{bare[2]}" if bare else cell)
+        return float(cell)
     except ValueError:
         return None
+
+
+# The cells of some lines, by the line's number.
+_Rows = dict[int, list[str]]
 
 
 def detect_dialect(lines: list[str], decimal: str | None, one_column: bool) -> Dialect:
@@ -119,71 +174,88 @@ def detect_dialect(lines: list[str], decimal: str | None, one_column: bool) -> D
 
     `one_column` allows for a file with one number on each line.
     """
-    numbers = [n for n, line in enumerate(lines) if line and line[0] != "#"]
-    # An odd stride, or a remark after every row could hide them all. A preface can be long.
-    chosen = numbers[:: len(numbers) // _SAMPLED_LINES | 1] + numbers[-_SAMPLED_LINES // 4 :]
-    sample = {n + 1: lines[n][:4000] for n in sorted(chosen)}
-    separator, rows = _best_separator(sample, fewest=2)
+    sample = _sample(lines)
+    separator, rows = _best_separator(sample, fewest_numbers=2)
     if one_column:
-        alone = Dialect("\t", decimal or ".")
-        lone = [line for line in sample.values() if alone.number(line.strip()) is not None]
-        if len(lone) > max(len(rows) - 1, 1):
-            return alone
+        uncut = Dialect("\t", decimal or ".")
+        lone_numbers = sum(uncut.number(line.strip()) is not None for line in sample.values())
+        if lone_numbers >= max(len(rows), 2):
+            return uncut
         if not rows:
-            separator, rows = _best_separator(sample, fewest=1)
+            separator, rows = _best_separator(sample, fewest_numbers=1)
     if decimal is not None:
         return Dialect(separator, decimal, grouped=True)
-    cells = [(n, c) for n, row in rows.items() for c in row if _is_number(c)]
-    return Dialect(separator, *_decimal_mark(cells))
+    return _with_decimal_mark(separator, rows)
 
 
-def _best_separator(sample: dict[int, str], fewest: int) -> tuple[str | None, dict[int, list[str]]]:
-    rows = {separator: _table_rows(sample, separator, fewest) for separator in _SEPARATORS}
+def _sample(lines: list[str]) -> dict[int, str]:
+    """Lines from all through the file, by number, and its last ones: a preface may be long."""
+    candidates = [at for at, line in enumerate(lines) if line and not line.startswith("#")]
+    stride = len(candidates) // _SAMPLED_LINES
+    if stride % 2 == 0:  # with an even stride, a remark after every row could hide all the rows
+        stride += 1
+    chosen = candidates[::stride] + candidates[-_SAMPLED_LINES // 4 :]
+    return {at + 1: lines[at][:_SAMPLED_CHARACTERS] for at in sorted(chosen)}
+
+
+def _best_separator(sample: dict[int, str], fewest_numbers: int) -> tuple[str | None, _Rows]:
+    rows = {each: _table_rows(sample, each, fewest_numbers) for each in _SEPARATORS}
 
     def merit(separator: str | None) -> tuple[int, int, int]:
-        """Most rows, then fewest numbers lost inside text cells, then fewest text cells."""
+        """The most rows; then the fewest numbers lost in text; then the fewest cells of text."""
         texts = [cell for row in rows[separator].values() for cell in row if not _is_number(cell)]
-        return len(rows[separator]), -len(_LOOSE_NUMBER.findall(" ".join(texts))), -len(texts)
+        lost_numbers = _NUMBER_IN_TEXT.findall(" ".join(texts))
+        return len(rows[separator]), -len(lost_numbers), -len(texts)
 
     best = max(rows, key=merit)
     return best, rows[best]
 
 
+def _marks_that_read(cell: str) -> list[str]:
+    """The decimal marks under which a cell is a number."""
+    return [mark for mark in ".," if Dialect(None, mark, grouped=True).number(cell) is not None]
+
+
 def _is_number(cell: str) -> bool:
-    return any(Dialect(None, mark, True).number(cell) is not None for mark in ".,")
+    return bool(_marks_that_read(cell))
 
 
-def _table_rows(sample: dict[int, str], separator: str | None, fewest: int) -> dict[int, list[str]]:
-    """The sampled lines that it cuts into equally many cells, at least `fewest` of them numbers."""
+def _table_rows(sample: dict[int, str], separator: str | None, fewest_numbers: int) -> _Rows:
+    """The sampled lines that a separator cuts into enough numbers, and the commonest width."""
     dialect = Dialect(separator)
-    rows = {
-        number: dialect.data_cells(line)[:_SAMPLED_CELLS]
-        for number, line in sample.items()
-        if (separator or "") in line
-        and not dialect.is_comment(line)
-        and not (separator == ":" and _TIME.match(_TRAILING_COMMENT.sub("", line)))
-    }
-    rows = {
-        n: cells for n, cells in rows.items() if sum(map(_is_number, filter(None, cells))) >= fewest
-    }
-    widths = Counter(map(len, rows.values())).most_common(1)
-    return {n: cells for n, cells in rows.items() if len(cells) == widths[0][0]}
+    rows = {}
+    for number, line in sample.items():
+        if (separator and separator not in line) or dialect.is_comment(line):
+            continue
+        if separator == ":" and _TIME_OF_DAY.match(_TRAILING_COMMENT.sub("", line)):
+            continue
+        cells = dialect.data_cells(line)[:_SAMPLED_CELLS]
+        if sum(_is_number(cell) for cell in cells if cell) >= fewest_numbers:
+            rows[number] = cells
+    if not rows:
+        return rows
+    ((width, _),) = Counter(map(len, rows.values())).most_common(1)
+    return {number: cells for number, cells in rows.items() if len(cells) == width}
 
 
-def _decimal_mark(cells: list[tuple[int, str]]) -> tuple[str, bool]:
+def _with_decimal_mark(separator: str | None, rows: _Rows) -> Dialect:
+    """Each cell that is a number under only one decimal mark votes for that mark."""
+    numbers = [(line, cell) for line, row in rows.items() for cell in row if _is_number(cell)]
     votes: Counter[str] = Counter()
     grouped = False
-    for _, cell in cells:
-        if not _EITHER_MARK.fullmatch(cell):
-            readable = [m for m in ".," if Dialect(None, m, True).number(cell) is not None]
-            if len(readable) == 1:
-                votes[readable[0]] += 1
-                grouped |= ("." if readable == [","] else ",") in cell
+    for _, cell in numbers:
+        marks = _marks_that_read(cell)
+        if len(marks) == 1 and not _EITHER_MARK.fullmatch(cell):
+            votes[marks[0]] += 1
+            other_mark = "." if marks[0] == "," else ","
+            grouped = grouped or other_mark in cell
     if votes:
-        return votes.most_common(1)[0][0], grouped
-    for line, cell in cells:
-        if "," in cell:
+        ((decimal, _),) = votes.most_common(1)
+        return Dialect(separator, decimal, grouped)
+
+    for line, cell in numbers:
+        if "," in cell and not _LIMIT.fullmatch(cell):
             cause = f"line {line}: the comma in {cell!r} could mark decimals or thousands"
-            either = Option("decimal", "comma"), " or ", Option("decimal", "point")
+            either = (Option("decimal", "comma"), " or ", Option("decimal", "point"))
             raise JboostError(f"{cause}: say which with ", *either)
-    return ".", False
+    return Dialect(separator)

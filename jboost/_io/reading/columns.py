@@ -1,21 +1,28 @@
-"""Choosing the columns and their units, from the options first and then from the header."""
+"""Choosing the axis, the spectra and their units, from the options first and then the header."""
 
 import re
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jboost._io.reading.labels import SECONDARY, SIGNAL, Label, parse_label, parse_upper_case_label
-from jboost._io.reading.layout import NO_AXIS, RawTable, is_grid, is_index, listing
-from jboost._io.reading.options import ColumnKeys
+from jboost._io.reading.labels import POSSIBLE_AXES, Label, Role
+from jboost._io.reading.layout import is_grid
+from jboost._io.reading.options import ColumnKeys, Options
+from jboost._io.reading.raw import NO_AXIS, RawTable, is_index
+from jboost._io.reading.roles import labels_and_roles, looks_like_bins
 from jboost._io.reading.units import Unit
 from jboost._support.errors import JboostError, Option, Part, warn
 from jboost._support.ranges import parse_ranges
 
 _Y_COLUMN = Option("y_column")
+
+# These columns go with a spectrum, and so are never one themselves.
+_COMPANIONS = (Role.AXIS, Role.ERROR, Role.WEIGHT, Role.FLAG, Role.BIN)
+
+# What pandas, R and people call a column that numbers the rows.
+_INDEX_NAMES = ("", "index", "unnamed: 0", "row", "id", "n", "no", "i", "#")
 
 
 class Column(NamedTuple):
@@ -24,268 +31,370 @@ class Column(NamedTuple):
 
 
 class Columns:
-    """A raw table's columns, handed out to one part after another."""
+    """A raw table's columns, handed out for one use after another.
+
+    Attributes:
+        labels: each column's heading, taken apart.
+        roles: each column's role.
+        free: the columns that hold numbers and have not been handed out.
+    """
 
     def __init__(self, raw: RawTable) -> None:
-        self._raw = raw
-        self._width = raw.values.shape[1] - raw.axis_apart
-        upper_case = raw.lines is not None and "".join(raw.labels[: self._width]).isupper()
-        parse = parse_upper_case_label if upper_case else parse_label
-        self._labels = [parse(text) for text in raw.labels] or [Label("")] * self._width
-        self.roles = [label.role for label in self._labels]
+        self.raw = raw
+        self.labels, self.roles = labels_and_roles(raw)
         # Words above a text table that name no axis may be a title, and then mean nothing.
-        named = raw.axis_apart or {"axis", "axis?", "x"} & set(self.roles)
-        self._may_be_title = raw.lines is not None and not named
-        # An empty column is passed over, unless it is headed as one to read, or is a model.
-        numeric = np.ravel(np.isfinite(raw.values).any(axis=0))
-        headed = numeric | np.isin(self.roles, ("axis", "value"))
-        self._free = [n for n in range(self._width) if headed[n] or self._is_model(n)]
-        if self._free[:1] == [0] and self._numbers_rows():
-            del self._free[0]
+        names_an_axis = raw.axis_apart or any(role in POSSIBLE_AXES for role in self.roles)
+        self._may_be_title = raw.is_text and not names_an_axis
+
+        has_numbers = np.ravel(np.isfinite(raw.values).any(axis=0))
+        self.free = [n for n in range(raw.width) if has_numbers[n] or self._counts_if_empty(n)]
+        if 0 in self.free and self._first_numbers_the_rows():
+            self.free.remove(0)
         self._units: dict[tuple[Label, str], Unit] = {}
 
+    def with_role(self, role: Role) -> list[int]:
+        return [n for n in self.free if self.roles[n] is role]
+
+    def _hand_out(self, columns: list[int]) -> list[int]:
+        self.free = sorted(set(self.free) - set(columns))
+        return columns
+
+    def _counts_if_empty(self, column: int) -> bool:
+        """An empty column is passed over, unless it is headed as one to read, or is a model.
+
+        To leave out a model would shift the numbers of those after it.
+        """
+        raw = self.raw
+        if self.roles[column] in (Role.AXIS, Role.SPECTRUM, Role.FLAG):
+            return True
+        if not raw.axis_apart:
+            return False
+        if raw.labels[column]:
+            return len(raw.array_of(column)) > 1
+        is_before_a_leading_separator = raw.is_text and column == 0
+        return not is_before_a_leading_separator
+
+    def _first_numbers_the_rows(self) -> bool:
+        """An index as pandas or R writes it, which only a header can tell from an axis."""
+        raw = self.raw
+        label = self.labels[0]
+        is_unnamed = label.name.lower() in _INDEX_NAMES and not label.written
+        # A FITS image has no name, and is the spectrum even if its neighbours have names.
+        is_image = raw.axis_apart and bool(raw.paths) and not raw.paths[0]
+        has_header = any(raw.labels[: raw.width]) and not is_image
+        return is_unnamed and has_header and is_index(raw.values[:, 0])
+
+    # The columns that the user names
+
     def take(self, key: ColumnKeys | None, keyword: str) -> list[int] | None:
-        """The columns that the user named, or None if that is left to the header."""
+        """The columns that the option `keyword` names, or None if it leaves them to the header."""
         if key is None or (keyword == "y_column" and isinstance(key, str) and key == "all"):
             return None
         keys = [key] if np.ndim(key) == 0 else list(key)  # type: ignore[arg-type]
-        found = [index for part in keys for index in self._find(str(part), keyword)]
+        found = [column for each in keys for column in self._find(str(each), keyword)]
         if keyword in ("x_column", "y_column") and not found:
             raise JboostError("no column is chosen: name one with ", Option(keyword))
         if keyword in ("x_column", "weight_column") and len(found) > 1:
             raise JboostError(f"{key!r} is {len(found)} columns: name one with ", Option(keyword))
-        return self._taken(found)
-
-    def default_axis(self, unit: Unit | None) -> int:
-        labels, vectors = self._labels, [n for n in self._free if len(self._raw.array_of(n)) == 1]
-        axes = self.with_role("axis") + [n for n in vectors if self.roles[n] == "axis?"]
-        if unit:
-            axes = _narrowed(axes, lambda n: labels[n].is_redshift == unit.is_redshift)
-            axes = _narrowed(axes, lambda n: getattr(labels[n].unit, "kind", "") == unit.kind)
-            axes = _narrowed(axes, lambda n: self._is_in(n, unit))
-        axes = _narrowed(axes, lambda n: labels[n].names_an_axis)
-        axes = _narrowed(_narrowed(axes, lambda n: self.roles[n] == "axis"), vectors.__contains__)
-        # A redshift and a frequency, or MHz and GHz, are one axis said twice.
-        axes = [n for n in axes if labels[n].unit == labels[axes[0]].unit]
-        axes = axes or [n for n in vectors if self.roles[n] == "x"]
-        axes = self._with_first(axes) if self._free else []
-        if not axes:
-            cause = f"no column is named as an axis, among {self.listing()}"
-            raise JboostError(f"{cause}: choose with ", Option("x_column"), ", or ", *NO_AXIS)
-        return self._taken(self._one_of(axes, "axis", "x_column", self._free[0]))[0]
-
-    def default_values(self, unit: Unit | None, every: bool, asked: bool) -> list[int]:
-        """One spectrum or `every` one. Unless `asked` for all, they are one matrix's, or none's."""
-        others = ("axis", "error", "weight") if self._raw.values.shape[1] > 2 else ()
-        columns = [n for n in self._free if self.roles[n] not in others]
-        if not (possible := [n for n in columns if self.roles[n] != "other"]):
-            cause = f"no column of numbers is named as a spectrum, among {self.listing()}: "
-            remedy = () if self._raw.axis_apart else (", or ", *NO_AXIS)
-            raise JboostError(cause, "check the separators, name one with ", _Y_COLUMN, *remedy)
-        values = (self._spectra if every else self._spectrum)(possible, columns, unit)
-        if not asked and 1 < (count := len(set(map(self._raw.array_of, values)))) < len(values):
-            cause = f"{count} arrays could hold the spectra ({self.listing(values)})"
-            raise JboostError(f"{cause}: choose with ", _Y_COLUMN)
-        return self._taken(values)
-
-    def default_errors(self, values: list[int]) -> list[int]:
-        """Errors that name `values`, or that name nothing and can belong to no other column."""
-        errors, paths = defaultdict(list), self._raw.paths or [""] * self._width
-        group = paths[values[0]].rpartition("/")[0]
-        # Another group's errors belong to the spectrum there, if it has one.
-        elsewhere = {paths[n].rpartition("/")[0] for n in self.with_role("value")} - {group}
-        for n in self.with_role("error"):
-            label = self._labels[n]
-            is_of_values = not label.unit.is_axis if label.unit else label.written in ("", "dex")
-            if is_of_values and paths[n].rpartition("/")[0] not in elsewhere:
-                errors[label.subject].append(n)
-        if not errors:
-            return []
-        named = [self._named_error(n, errors) for n in values]
-        if None not in named:
-            return [n for n in named if n is not None]
-        spectra = {n for n, role in enumerate(self.roles) if role == "value"} | set(values)
-        spectra |= {n for n in self.with_role("other") if self._labels[n].unit}
-        if len(spectra) > 1:
-            return [n + 1 for n in values] if {n + 1 for n in spectra} <= set(errors[""]) else []
-        # T_err is the error of dTb, unless some other column is called T.
-        taken = {label.subject for label in self._labels if label.role != "error"} - {""}
-        subjects = [s for s in errors.keys() - taken if not s or Label(s.upper()).role == "value"]
-        loose = [n for subject in subjects for n in errors[subject]]
-        return loose if len(loose) == 1 else []
-
-    def with_unit(self, index: int, given: Unit | None, keyword: str) -> Column:
-        key = self._labels[index], keyword
-        if key not in self._units:  # thousands of models share a heading, and its warnings
-            self._units[key] = unit_of_column(key[0], self._raw.title(index), given, keyword)
-        return Column(index, self._units[key])
-
-    def errors_with_unit(self, index: int, given: Unit | None, values: Column) -> Column:
-        own, theirs = self._labels[index].unit, self._labels[values.at].unit
-        if given is None and (own == theirs or self._labels[index].written in ("", "dex")):
-            return Column(index, values.unit)
-        unit = self.with_unit(index, given, "sigma_unit").unit
-        if unit.is_kelvin and "temperature" in values.unit.kind:
-            unit = replace(unit, kind=values.unit.kind)
-        if unit.base and unit != values.unit:
-            cause = "errors of logarithms must be in the values' own unit"
-            raise JboostError(f"{cause}: convert them, or name another with ", Option("sigma_unit"))
-        return Column(index, unit)
-
-    def _taken(self, columns: list[int]) -> list[int]:
-        self._free = sorted(set(self._free) - set(columns))
-        return columns
-
-    def with_role(self, role: str) -> list[int]:
-        return [n for n in self._free if self.roles[n] == role]
-
-    def _is_in(self, index: int, unit: Unit | None) -> bool:
-        own = self._labels[index].unit
-        return bool(own and unit and own.agrees_with(unit.logarithmic(own.base)))
-
-    def _with_first(self, axes: list[int]) -> list[int]:
-        """The first column is the axis, or one of `axes`, unless a name says otherwise."""
-        raw, first = self._raw, self._free[0]
-        role, in_order = self.roles[first], is_grid(raw.values[:, first])
-        if role not in ("blank", "unknown", "x"):
-            is_plain = role != "other" and not self._labels[first].unit
-            return [first] if self._may_be_title and is_plain and in_order else axes
-        if not axes:  # an alphabetical order is nobody's choice
-            is_chosen = raw.ordered or raw.paths != sorted(raw.paths)
-            return [first] * (is_chosen or "other" not in self.roles)
-        if self.roles[axes[0]] != "x" or not ((raw.ordered and in_order) or role == "x"):
-            return axes
-        is_slight = role == "x" or len(self._labels[axes[0]].name) == 1  # f may be a flux
-        return [first] if is_slight and raw.ordered else [first, *axes]
-
-    def _is_model(self, index: int) -> bool:
-        """Whether leaving it out would shift the numbers of the models after it."""
-        raw = self._raw
-        if not raw.axis_apart or raw.labels[index]:
-            return raw.axis_apart and len(raw.array_of(index)) > 1
-        return raw.lines is None or index > 0  # not a separator that starts each line
-
-    def _named_error(self, index: int, errors: dict[str, list[int]]) -> int | None:
-        subject, span = self._labels[index].subject, self._raw.array_of(index)
-        found = errors.get(subject, []) if subject else []
-        if len(found) == len(span):
-            return found[index - span.start]
-        return found[0] if len(found) == 1 else None
-
-    def _spectra(self, possible: list[int], columns: list[int], unit: Unit | None) -> list[int]:
-        """Those headed as spectra and their namesakes, as T_b and T_2, or all if none is."""
-        labels, named = self._labels, set(self.with_role("value"))
-        stems = {labels[n].stem for n in named}
-        named |= {n for n in possible if labels[n].stem in stems and not labels[n].written}
-        chosen = _narrowed(possible, named.__contains__)
-        if any(self._is_in(n, unit) for n in chosen):
-            chosen = [n for n in chosen if self._is_in(n, unit) or not labels[n].unit]
-        if left_out := sorted(set(columns) - set(chosen)):
-            cause = f"left out {self.listing(left_out)}, for want of a spectrum's name or unit"
-            warn(f"{cause}: to read those too, list the columns with ", _Y_COLUMN)
-        return chosen
-
-    def _spectrum(self, possible: list[int], columns: list[int], unit: Unit | None) -> list[int]:
-        """The one that is headed as a spectrum, or the first if the headings say nothing."""
-        roles, second = {self.roles[n] for n in columns}, columns[0]
-        if self._raw.ordered and roles <= {"blank", "unknown" if self._may_be_title else "blank"}:
-            return [second]
-        is_usual = second in possible and (second == 1 or "axis" not in self.roles)
-        named = self.with_role("value")
-        named = _narrowed(named, lambda n: not SECONDARY.match(self._labels[n].name))
-        hinted = self.with_role("value?")
-        if named and not any(SIGNAL.search(self._labels[n].name) for n in named):
-            named += [n for n in hinted if SIGNAL.search(self._labels[n].name)]
-        likely = _narrowed(named or hinted or possible, lambda n: self._is_in(n, unit))
-        if is_usual and (self._may_be_title or not named):  # a hint does not overrule the order
-            likely = [second, *likely]
-        if not (named or hinted) and "other" in roles:  # an unknown name may be one more of those
-            likely = [*likely, *columns]
-        return self._one_of(likely, "spectrum", "y_column", second if is_usual else None)
-
-    def _one_of(self, likely: list[int], part: str, keyword: str, usual: int | None) -> list[int]:
-        """Among several, the `usual` column of a table is taken with a warning. Or else we ask."""
-        if len(likely := sorted(set(likely))) > 1:
-            cause = f"{len(likely)} columns could hold the {part} ({self.listing(likely)})"
-            remedy: tuple[Part, ...] = "choose with ", Option(keyword)
-            remedy += (", or take them all with ", Option(keyword, "all")) * (part == "spectrum")
-            arrays = {self._raw.array_of(n) for n in likely if self.roles[n] != "other"}
-            if likely[0] != usual or (len(arrays) > 1 and not self._raw.ordered):
-                raise JboostError(f"{cause}: ", *remedy)
-            warn(f"{cause}, and column {likely[0] + 1} is read: ", *remedy)
-        return likely[:1]
-
-    def _numbers_rows(self) -> bool:
-        """An index as pandas or R writes it, which only a header can tell from an axis."""
-        if self._labels[0].written:
-            return False
-        name = self._labels[0].name.lower()
-        unnamed = name in ("", "index", "unnamed: 0", "row", "id", "n", "no", "i", "#")
-        return unnamed and any(self._raw.labels[: self._width]) and is_index(self._raw.values[:, 0])
+        return self._hand_out(found)
 
     def _find(self, key: str, keyword: str) -> list[int]:
-        if ranges := parse_ranges(key, highest=self._width):
+        """The columns that one key names: by number, by name, or as a list with commas."""
+        if ranges := parse_ranges(key, highest=self.raw.width):
             return [number - 1 for numbers in ranges for number in numbers]
-        raw, width = self._raw, self._width
-        names = [label.name for label in self._labels[:width]]
-        for spelling in (str.strip, _loosely):
-            wanted = spelling(key).lstrip("/")
-            for headings in (raw.paths[:width], raw.labels[:width], names) if wanted else ():
-                if found := [n for n, text in enumerate(headings) if spelling(text) == wanted]:
-                    return found
+        if found := self._with_name(key):
+            return found
         if key.lower() == "none":
             return []
         if "," in key:
-            return [index for part in key.split(",") for index in self._find(part, keyword)]
-        tails = [_loosely(name.rpartition(":")[2]) for name in names]
-        if key and tails.count(_loosely(key)) == 1:
-            return [tails.index(_loosely(key))]
+            return [column for part in key.split(",") for column in self._find(part, keyword)]
+        if len(found := self._with_part_of_name(key)) == 1:
+            return found
         cause = f"there is no column {key!r}"
-        raise JboostError(f"{cause}: choose ", Option(keyword), f" among {self.listing()}")
+        raise JboostError(f"{cause}: choose ", Option(keyword), f" among {self.raw.listing()}")
 
-    def listing(self, indices: Sequence[int] = ()) -> str:
-        """Columns by number and heading, with each matrix as one."""
-        raw = self._raw
-        if not any(raw.labels[: self._width]):
-            return f"columns 1 to {self._width}"
-        spans = list(dict.fromkeys(map(raw.array_of, indices or range(self._width))))
-        titles = [
-            f"{span.start + 1}-{span.stop} {raw.paths[span.start]!r}"
-            if len(span) > 1
-            else raw.title(span.start).partition(" ")[2]
-            for span in spans[:13]
-        ]
-        return listing(titles, 12)
+    def _with_name(self, key: str) -> list[int]:
+        """Try paths, headings and names as they are, and then whatever their case and spaces."""
+        raw = self.raw
+        names = [label.name for label in self.labels]
+        for spelling in (str.strip, _loosely):
+            wanted = spelling(key).lstrip("/")
+            for headings in (raw.paths, raw.labels, names):
+                found = [
+                    n for n, text in enumerate(headings[: raw.width]) if spelling(text) == wanted
+                ]
+                if wanted and found:
+                    return found
+        return []
+
+    def _with_part_of_name(self, key: str) -> list[int]:
+        """Find "d: Tmodel" by "Tmodel", and "0.50" or "z=0.50" by "z = 0.5"."""
+        names = [label.name for label in self.labels[: self.raw.width]]
+        if "=" in key and (redshift := _redshift_in(key)) is not None:
+            return [n for n, name in enumerate(names) if _redshift_in(name) == redshift]
+        tails = [_loosely(name.rpartition(":")[2]) for name in names]
+        return [n for n, tail in enumerate(tails) if key and tail == _loosely(key)]
+
+    # The axis, if the user names none
+
+    def default_axis(self, unit: Unit | None) -> int:
+        """The column of the axis. `unit` is the one that the user gave for it, if any."""
+        axes = self._with_first_column(self._named_axes(unit)) if self.free else []
+        if not axes:
+            cause = f"no column is named as an axis, among {self.raw.listing()}"
+            raise JboostError(f"{cause}: choose with ", Option("x_column"), ", or ", *NO_AXIS)
+        axis = self._one_of(axes, "axis", "x_column", usual=self.free[0])
+        self._hand_out([axis])
+        return axis
+
+    def _named_axes(self, unit: Unit | None) -> list[int]:
+        """The columns whose headings have the best claim to be the axis."""
+        labels = self.labels
+        vectors = [n for n in self.free if len(self.raw.array_of(n)) == 1]
+        axes = self.with_role(Role.AXIS)
+        axes += [n for n in vectors if self.roles[n] is Role.LIKELY_AXIS]
+        if not axes:
+            return [n for n in vectors if self.roles[n] is Role.COORDINATE]
+        if unit:
+            axes = _preferring(axes, lambda n: labels[n].is_redshift == unit.is_redshift)
+            axes = _preferring(axes, lambda n: getattr(labels[n].unit, "kind", "") == unit.kind)
+            axes = _preferring(axes, lambda n: self._is_in(n, unit))
+        axes = _preferring(axes, lambda n: labels[n].names_an_axis)
+        axes = _preferring(axes, lambda n: self.roles[n] is Role.AXIS)
+        axes = _preferring(axes, lambda n: n in vectors)
+        # A redshift and a frequency, or MHz and GHz, are one axis said twice, and are no rivals.
+        return [n for n in axes if labels[n].unit == labels[axes[0]].unit]
+
+    def _with_first_column(self, axes: list[int]) -> list[int]:
+        """Weigh the claim of the first column, the usual place of an axis, against `axes`."""
+        raw = self.raw
+        first = self.free[0]
+        role = self.roles[first]
+        is_in_order = is_grid(raw.values[:, first])
+
+        if role not in (Role.BLANK, Role.UNKNOWN, Role.COORDINATE):
+            # It is named as something, which counts unless that is only a word of a title.
+            is_a_word = (
+                self._may_be_title and role is not Role.OTHER and not self.labels[first].unit
+            )
+            return [first] if is_a_word and is_in_order else axes
+        if not axes:
+            # Arrays in alphabetical order are in nobody's order, and the first may be anything.
+            order_was_chosen = raw.ordered or raw.paths != sorted(raw.paths)
+            return [first] if order_was_chosen or Role.OTHER not in self.roles else []
+        if self.roles[axes[0]] is not Role.COORDINATE:
+            return axes
+
+        # Only a weak name stands against the first column.
+        is_weakly_named = role is Role.COORDINATE
+        if not is_weakly_named and not (raw.ordered and is_in_order):
+            return axes
+        rival_is_a_letter = len(self.labels[axes[0]].name) == 1  # f may be a flux
+        if raw.ordered and (is_weakly_named or rival_is_a_letter):
+            return [first]
+        return [first, *axes]
+
+    # The spectra, if the user names none
+
+    def default_spectra(self, axis: int, options: Options) -> list[int]:
+        """The column of the spectrum, or of every one if the options ask for a batch.
+
+        Unless the user asked for all, several spectra must come from one matrix, or from none.
+        """
+        raw = self.raw
+        unit = options.value_unit
+        asked_for_all = options.y_column is not None
+        every = asked_for_all or raw.axis_apart or options.models is not None
+
+        # Beside the axis, a lone column is the spectrum whatever its name, as "energy density".
+        is_lone = raw.values.shape[1] <= 2
+        remaining = [n for n in self.free if is_lone or self.roles[n] not in _COMPANIONS]
+        possible = [n for n in remaining if self.roles[n] not in (Role.OTHER, Role.FLAG)]
+        if (
+            not possible
+            and len(remaining) == 1
+            and self._may_be_misnamed(remaining[0], axis, options)
+        ):
+            cause = f"{raw.title(remaining[0])} is named as another quantity, but is all there is"
+            warn(f"{cause}, so it is read: confirm that with ", _Y_COLUMN)
+            return self._hand_out(remaining)
+        if not possible:
+            cause = f"no column of numbers is named as a spectrum, among {raw.listing()}: "
+            remedy = () if raw.axis_apart else (", or ", *NO_AXIS)
+            raise JboostError(cause, "check the separators, name one with ", _Y_COLUMN, *remedy)
+        if not every:
+            return self._hand_out([self._one_spectrum(possible, remaining, unit)])
+
+        spectra = self._every_spectrum(possible, remaining, unit)
+        arrays = len({raw.array_of(n) for n in spectra})
+        if not asked_for_all and 1 < arrays < len(spectra):
+            cause = f"{arrays} arrays could hold the spectra ({raw.listing(spectra)})"
+            raise JboostError(f"{cause}: choose with ", _Y_COLUMN)
+        return self._hand_out(spectra)
+
+    def _may_be_misnamed(self, column: int, axis: int, options: Options) -> bool:
+        """Whether a column such as T_s or "density" may be a spectrum after all.
+
+        In kelvins against redshift it is what its name says, since 21-cm codes write such tables.
+        """
+        x = options.axis_unit or self.labels[axis].unit
+        unit = options.value_unit or self.labels[column].unit
+        if x is None or unit is None or self.roles[column] is not Role.OTHER:
+            return False
+        return not (x.is_redshift and unit.is_temperature)
+
+    def _every_spectrum(
+        self, possible: list[int], remaining: list[int], unit: Unit | None
+    ) -> list[int]:
+        """Those headed as spectra and their namesakes, as T_b and T_2, or all if none is."""
+        labels = self.labels
+        named = set(self.with_role(Role.SPECTRUM))
+        stems = {labels[n].stem for n in named}
+        named |= {n for n in possible if labels[n].stem in stems and not labels[n].written}
+        chosen = _preferring(possible, lambda n: n in named)
+        if any(self._is_in(n, unit) for n in chosen):
+            chosen = [n for n in chosen if self._is_in(n, unit) or not labels[n].unit]
+        if left_out := sorted(set(remaining) - set(chosen)):
+            cause = f"left out {self.raw.listing(left_out)}, for want of a spectrum's name or unit"
+            warn(f"{cause}: to read those too, list the columns with ", _Y_COLUMN)
+        return chosen
+
+    def _one_spectrum(self, possible: list[int], remaining: list[int], unit: Unit | None) -> int:
+        """The one that is headed as a spectrum, or the first if the headings say nothing."""
+        labels = self.labels
+        roles = {self.roles[n] for n in remaining}
+        next_column = remaining[0]
+        saying_nothing = {Role.BLANK, Role.UNKNOWN} if self._may_be_title else {Role.BLANK}
+        if self.raw.ordered and roles <= saying_nothing:
+            return next_column
+
+        named = self.with_role(Role.SPECTRUM)
+        named = _preferring(named, lambda n: not labels[n].names_a_background)
+        hinted = self.with_role(Role.LIKELY_SPECTRUM)
+        if named and not any(labels[n].names_the_signal for n in named):
+            named += [n for n in hinted if labels[n].names_the_signal]
+        likely = _preferring(named or hinted or possible, lambda n: self._is_in(n, unit))
+
+        # The usual place of a spectrum is the second column. A mere hint does not overrule it.
+        is_usual = next_column in possible and (next_column == 1 or Role.AXIS not in self.roles)
+        if is_usual and (self._may_be_title or not named):
+            likely = [next_column, *likely]
+        # Among other quantities, an unknown name may be one more of those.
+        if not (named or hinted) and Role.OTHER in roles:
+            likely = [*likely, *remaining]
+        return self._one_of(likely, "spectrum", "y_column", next_column if is_usual else None)
+
+    def warn_of_bins(self, axis: int, spectrum: int) -> None:
+        """Warn if a spectrum that was chosen only by its place looks like the axis's bins."""
+        raw = self.raw
+        has_rival = any(self.roles[n] not in _COMPANIONS for n in self.free)
+        if self.roles[spectrum] is not Role.BLANK or not has_rival:
+            return
+        if looks_like_bins(raw.values[:, axis], raw.values[:, spectrum]):
+            cause = f"{raw.title(spectrum)} is read, but looks like the widths or edges of bins"
+            warn(f"{cause}: confirm it, or choose another, with ", _Y_COLUMN)
+
+    def _one_of(self, likely: Iterable[int], what: str, keyword: str, usual: int | None) -> int:
+        """The only likely column. Among several, take the `usual` one with a warning, or ask."""
+        raw = self.raw
+        likely = sorted(set(likely))
+        first = likely[0]
+        if len(likely) == 1:
+            return first
+        cause = f"{len(likely)} columns could hold the {what} ({raw.listing(likely)})"
+        remedy: list[Part] = ["choose with ", Option(keyword)]
+        if keyword == "y_column":
+            remedy += [", or take them all with ", Option(keyword, "all")]
+        arrays = {raw.array_of(n) for n in likely if self.roles[n] is not Role.OTHER}
+        if first != usual or (len(arrays) > 1 and not raw.ordered):
+            raise JboostError(f"{cause}: ", *remedy)
+        warn(f"{cause}, and column {first + 1} is read: ", *remedy)
+        return first
+
+    # Units
+
+    def with_unit(
+        self, column: int, given: Unit | None, keyword: str, is_borrowed: bool = False
+    ) -> Column:
+        """The column with its unit. The other arguments are those of `unit_of_column`."""
+        label = self.labels[column]
+        if (label, keyword) not in self._units:  # thousands of models share a heading's warnings
+            title = self.raw.title(column)
+            self._units[label, keyword] = unit_of_column(label, title, given, keyword, is_borrowed)
+        return Column(column, self._units[label, keyword])
+
+    def _is_in(self, column: int, unit: Unit | None) -> bool:
+        stated = self.labels[column].unit
+        return bool(stated and unit and stated.agrees_with(unit.logarithmic(stated.base)))
 
 
-def _narrowed(columns: list[int], keeps: Callable[[int], bool]) -> list[int]:
-    return list(filter(keeps, columns)) or columns
+def _preferring(columns: list[int], is_better: Callable[[int], bool]) -> list[int]:
+    """The better columns, or all of them if none is better."""
+    return [column for column in columns if is_better(column)] or columns
 
 
 def _loosely(name: str) -> str:
     return "".join(name.casefold().split())
 
 
-def unit_of_column(label: Label, title: str, given: Unit | None, keyword: str) -> Unit:
-    """The option's unit if there is one, with a warning if the heading disagrees."""
-    stated, written = label.unit, label.written
-    if given is not None:
-        given = given.logarithmic(label.base)
-        if stated and stated.text == given.text:
-            if stated.ambiguity and not given.ambiguity:
-                warn(f"in {title}, {stated.ambiguity}, but it is read as {given}")
-            return stated  # whose heading may say which temperature its kelvins are
-        # K_th only says which kelvins they are.
-        kind = stated.kind if stated and stated.is_kelvin and "temp" in given.kind else given.kind
-        if stated and not stated.ambiguity and not stated.agrees_with(replace(given, kind=kind)):
-            warn(f"{title} says {stated}, but it is read as {given}, as asked")
-        elif not stated and re.match(r"[x×]?\s*(?:10|1e)", written):
-            warn(f"{title} has a factor, but it is read as {given}, as asked")
-        return given
-    if stated is None or stated.is_axis != (keyword == "x"):
-        cause = f"{written!r} is no unit for" if written else "nothing gives the unit of"
-        one, other = ("z", "MHz") if keyword == "x" else ("mK", "Jy/sr")
-        examples = Option(keyword, one), " or ", Option(keyword, other)
+def _redshift_in(heading: str) -> float | None:
+    try:
+        return float(_loosely(heading).removeprefix("z="))
+    except ValueError:
+        return None
+
+
+def unit_of_column(
+    label: Label, title: str, given: Unit | None, keyword: str, is_borrowed: bool = False
+) -> Unit:
+    """The unit that the user gave, or else the one that the heading states.
+
+    Args:
+        label: the column's heading.
+        title: what messages call the column.
+        given: the value of the option `keyword`, if any.
+        keyword: "x", "unit" or "sigma_unit".
+        is_borrowed: whether `given` was meant for another file, and so must suit the name.
+    """
+    if given is None:
+        return _stated_unit(label, title, keyword)
+    if is_borrowed and not label.allows(given):
+        cause = f"{title} has no unit, and by its name it is no {given}"
+        raise JboostError(f"{cause}: write its unit in the header, as in '{label.name} [UNIT]'")
+    given = given.logarithmic(label.base)
+    stated = label.unit
+    if stated and stated.text == given.text:
+        if stated.ambiguity and not given.ambiguity:
+            warn(f"in {title}, {stated.ambiguity}, but it is read as {given}")
+        return stated  # whose heading may say which temperature its kelvins are
+    if conflict := _conflict(label, given):
+        warn(f"{title} {conflict}, but it is read as {given}, as asked")
+    return given
+
+
+def _conflict(label: Label, given: Unit) -> str:
+    """How a heading disagrees with the unit that the user gave, or "" if it does not."""
+    stated = label.unit
+    if stated is None:
+        if re.match(r"[x×]?\s*(?:10|1e)", label.written):
+            return "has a factor"
+        if given.is_redshift and not label.allows(given):
+            return "is not named as a redshift"
+        return ""
+    if stated.is_kelvin and given.is_temperature:  # K_th only says which kelvins they are
+        given = replace(given, kind=stated.kind)
+    return "" if stated.ambiguity or stated.agrees_with(given) else f"says {stated}"
+
+
+def _stated_unit(label: Label, title: str, keyword: str) -> Unit:
+    stated = label.unit
+    is_axis = keyword == "x"
+    if stated is None or stated.is_axis != is_axis:
+        cause = "nothing gives the unit of"
+        if label.written:
+            cause = f"{label.written!r} is no unit for"
+        one, other = ("z", "MHz") if is_axis else ("mK", "Jy/sr")
+        examples = (Option(keyword, one), " or ", Option(keyword, other))
         raise JboostError(f"{cause} {title}: say what it holds, as in ", *examples)
     if stated.ambiguity:
         raise JboostError(f"in {title}, {stated.ambiguity}: say which with ", Option(keyword))

@@ -1,11 +1,11 @@
-"""Reading a spectrum, or a bandpass, from a file."""
+"""Reading a spectrum, a bandpass or a list of frequencies."""
 
 import inspect
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NoReturn, ParamSpec
+from typing import Any, ParamSpec
 
 import numpy as np
 
@@ -15,14 +15,33 @@ from jboost._io.files import Source
 from jboost._io.reading import units
 from jboost._io.reading.columns import Column, Columns, unit_of_column
 from jboost._io.reading.dispatch import axis_in_file, read_raw_table
-from jboost._io.reading.labels import parse_label
-from jboost._io.reading.layout import NO_AXIS, RawTable, require_axis
-from jboost._io.reading.options import ColumnKey, Options
+from jboost._io.reading.labels import Role, parse_label
+from jboost._io.reading.layout import require_axis
+from jboost._io.reading.options import ColumnKey, Options, TableSource
+from jboost._io.reading.quality import ErrorColumn, Quality, Spectrum
+from jboost._io.reading.raw import NO_AXIS
+from jboost._io.reading.rows import Reason, Samples, in_order, require, rows_left_out, usable_rows
 from jboost._physics.constants import NU21
-from jboost._support.arrays import Flags, Floats, Integers
-from jboost._support.errors import JboostError, Option, Part, parts_of, warn
+from jboost._support.arrays import Floats, Integers
+from jboost._support.errors import JboostError, Option, Part, parts_of
 
 _P = ParamSpec("_P")
+
+# Some published tables draw a step by giving its frequency twice.
+_STEPS_AS_BREAKS = (": if the spectrum steps there, name those frequencies with ", Option("breaks"))
+
+# What a column is said to be, for each power of σ that it may hold.
+_FORMS_OF_ERROR = {
+    1: "the error, as",
+    2: "the variance of",
+    -2: "the inverse variance of",
+}
+_FILTERS = {
+    Reason.WEIGHT: "the weight",
+    Reason.INVERSE_VARIANCE: "0 in missing rows",
+    Reason.FLAG: "the flag",
+    Reason.LIMIT: "the mark of a limit",
+}
 
 
 def _with_signature_of(options: Callable[_P, Options]) -> Callable[[Any], Callable[_P, Table]]:
@@ -36,22 +55,27 @@ def _with_signature_of(options: Callable[_P, Options]) -> Callable[[Any], Callab
 
 
 @_with_signature_of(Options)
-def read_table(source: Source, **options: Any) -> Table:
-    """Read spectra from text, CSV, ECSV, MRT, IPAC, VOTable, FITS, HDF5, MATLAB, .npy or .npz.
+def read_table(source: TableSource, **options: Any) -> Table:
+    """Read spectra from a file, or from a table in memory.
 
-    Units and columns that are not given come from the header. Rows with a missing value or a
-    weight of 0 are left out, and conflicting repeats are averaged, each with a warning.
+    A file may be text, CSV, ECSV, MRT, IPAC, VOTable, FITS, HDF5, MATLAB, .npy or .npz. Units and
+    columns that are not given come from the header. A row is left out, with a warning, if it has a
+    missing value, a weight or an inverse variance of 0, or is only a limit. Rows that give one
+    frequency different values are averaged, also with a warning.
 
     Args:
-        source: a path, an open file, or "-" for standard input.
+        source: a path, an open file, or "-" for standard input; or a pandas DataFrame, an astropy
+            table, a dict of arrays or a 2-D array, whose units and masks count.
         x: the axis: "z", "1+z", or a unit of frequency, wavelength, wavenumber or energy.
         unit: the values': "K" (antenna), "K_th" (thermodynamic), "K_CMB" (linearised), a unit of
             intensity, energy density or photons ("1/cm3/eV"), or "eta". Any may have a prefix, a
             factor and a logarithm: "uK_CMB", "1e-18 W/m2/Hz/sr", "log10(GHz)".
         x_column: a name, or a number from 1. If `axis` is a file, it is a column of that file.
         y_column: the same. A list, a range such as "2-7", or "all" gives a batch of tables.
-        sigma_column: 1σ errors: one column, one for each of `y_column`, or "none".
-        sigma_unit: their unit, if not the values'. Errors of logarithms are in dex.
+        sigma_column: 1σ errors: one column, one for each of `y_column`, a lower and an upper one
+            for each, or "none". A column named as a variance, or as its inverse, is read as one.
+        sigma_unit: their unit, if not the values'. Errors of logarithms are in dex. A squared
+            unit, "mK2" or "1/mK2", says that they are variances or inverse variances.
         weight_column: weights, of which 0 marks a missing row, or "none".
         includes_cmb: the temperature in K of a blackbody that the values include.
         rest_frequency: of a redshift axis, in Hz or as text, "115.27 GHz". Else the 21-cm line's.
@@ -61,144 +85,198 @@ def read_table(source: Source, **options: Any) -> Table:
         decimal: "point" or "comma", where the file leaves it open.
         skip_lines: lines of a text file to leave out, counted from 1, such as "1-3,57".
         hdu: the FITS extension or VOTable table, by name or number, by default the first; or the
-            HDF5 group or MATLAB struct.
+            HDF5 group, the MATLAB struct, or the dict within a dict.
         axis: the axis of a file that holds only spectra, all of which are then read: an array or
             Quantity, a file, the name of an array in `source`, or "START:STOP:STEP", with STOP.
         models: which of the spectra to keep, counted from 1: a number, a list, or "1-100,250".
+        flag_column: one or more columns of flags, or "none". Rows that are not 0 there are left
+            out. Without it, a column that is named like a flag draws a warning.
 
     Returns:
-        The frequencies in Hz and the antenna temperatures in K, `(rows,)` or `(spectra, rows)`.
+        A `Table`. Its `nu` is in Hz, `(rows,)`. Its `t_ant`, and `sigma` if there are errors, are
+        antenna temperatures in K: `(rows,)` for one spectrum, or `(spectra, rows)` for a batch.
 
     Examples:
         >>> import io
         >>> table = read_table(io.StringIO("nu [MHz];T [mK]\\n70;-1,5\\n80;-2,5\\n"))
         >>> table.nu.tolist(), table.t_ant.tolist()
         ([70000000.0, 80000000.0], [-0.0015, -0.0025])
+        >>> columns = {"z": [10, 11, 12], "Tb": [-1, -2, -3], "flag": [0, 0, 0]}
+        >>> read_table(columns, unit="K", flag_column="flag").t_ant.tolist()
+        [-1.0, -2.0, -3.0]
         >>> signals = io.StringIO("-1 -2 -3\\n-4 -5 -6\\n")  # a model in each row
         >>> read_table(signals, axis="10:12:1", x="z", unit="K", models=2).t_ant.tolist()
         [-4.0, -5.0, -6.0]
     """
     file = TableFile(source, **options)
-    chosen: Any = file.options.y_column if file.options.models is None else file.options.models
-    is_batch = len(file.spectra) > 1 or np.ndim(chosen) > 0 or chosen == "all"
-    return file.table(range(len(file.spectra)) if is_batch else 0)[0]
+    # A list gives a batch even if it has one entry, so that the result's shape can be foreseen.
+    choice: Any = file.options.y_column if file.options.models is None else file.options.models
+    is_batch = len(file.spectra) > 1 or np.ndim(choice) > 0 or choice == "all"
+    table, _ = file.table(range(len(file.spectra)) if is_batch else 0)
+    return table
 
 
 class TableFile:
-    """A file read once, with `read_table`'s options, whose spectra can be taken a few at a time."""
+    """A source that is read once, and whose spectra can then be taken a few at a time.
 
-    def __init__(self, source: Source, **given: Any) -> None:
+    Args:
+        source: as for `read_table`.
+        borrowed: the options, of "x" and "unit", that were given for another file. They are
+            refused if a column's name speaks against them.
+        given: the options of `read_table`.
+    """
+
+    def __init__(
+        self, source: TableSource, borrowed: Collection[str] = (), /, **given: Any
+    ) -> None:
         self.options = options = Options(source, **given)
         self.raw = raw = read_raw_table(options)
-        x, unit, y_column = options.axis_unit, options.value_unit, options.y_column
-        self.rows, columns = len(raw.values), Columns(raw)
-        last = [raw.values.shape[1] - 1]
-        axis = last if raw.axis_apart else columns.take(options.x_column, "x_column")
-        values = columns.take(y_column, "y_column")
-        errors = columns.take(options.sigma_column, "sigma_column")
-        weights = columns.take(options.weight_column, "weight_column")
-        at = axis[0] if axis else columns.default_axis(x)
-        self._axis_is_named = bool(axis) or columns.roles[at] == "axis"
-        if values is None:
-            every = raw.axis_apart or y_column is not None or options.models is not None
-            values = columns.default_values(unit, every, asked=y_column is not None)
-        if at in values:
+        self.rows = len(raw.values)
+
+        # The columns that the user names are handed out first. The header decides among the rest.
+        columns = Columns(raw)
+        named_axis = [raw.width] if raw.axis_apart else columns.take(options.x_column, "x_column")
+        named_spectra = columns.take(options.y_column, "y_column")
+        quality = Quality(columns, options)
+        axis = named_axis[0] if named_axis else columns.default_axis(options.axis_unit)
+        spectra = named_spectra or columns.default_spectra(axis, options)
+
+        if axis in spectra:
             raise JboostError("a column is both the axis and the values: fix ", Option("y_column"))
+        self._axis_is_named = bool(named_axis) or columns.roles[axis] is Role.AXIS
         if not self._axis_is_named and (options.layout is None or raw.paths):
-            require_axis(raw, at, values[0])
-        self._notes = list(raw.notes)
-        if errors is None:
-            errors = columns.default_errors(values)
-            if not errors and (unused := columns.with_role("error")):
-                self._notes.append(f"no errors are read from column {columns.listing(unused)}")
-        if len(errors) not in (0, 1, len(values)):
-            cause = f"{len(errors)} columns of errors do not match {len(values)} of values"
-            raise JboostError(f"{cause}: name one, or one for each, with ", Option("sigma_column"))
-        kept = options.kept_models(len(values))
-        self._weight = next(iter(columns.with_role("weight") if weights is None else weights), None)
-        self._axis = columns.with_unit(at, x, "x")
-        self.spectra = [columns.with_unit(values[at], unit, "unit") for at in kept]
-        self._errors = [
-            columns.errors_with_unit(errors[at % len(errors)], options.error_unit, spectrum)
-            for at, spectrum in zip(kept if errors else (), self.spectra, strict=False)
+            require_axis(raw, axis, spectra[0])
+
+        places = options.kept_models(len(spectra))
+        self._axis = columns.with_unit(axis, options.axis_unit, "x", "x" in borrowed)
+        kept = [
+            (at, columns.with_unit(spectra[at], options.value_unit, "unit", "unit" in borrowed))
+            for at in places
         ]
+        if options.y_column is None:
+            columns.warn_of_bins(axis, spectra[0])
+        self.spectra = quality.attach(spectra, kept)
 
     def table(self, which: int | Sequence[int]) -> tuple[Table, list[str]]:
-        """One of `spectra`, or a batch of them, and what was done to its rows."""
-        part = [which] if isinstance(which, int) else which
-        spectra = [self.spectra[at] for at in part]
-        errors = [self._errors[at] for at in part if self._errors]
-        raw, axis = self.raw, self._axis
-        used = [column.at for column in (axis, *spectra, *errors)]
-        rows = present_rows(raw, used, self._weight, self.options.missing)
-        nu = units.to_hertz(raw.values[rows, axis.at], axis.unit, self.options.rest_hertz)
-        rule: list[Part] = [f"as {axis.unit} that is no positive frequency, so check ", Option("x")]
-        rule += () if self._axis_is_named else (", or ", *NO_AXIS)
-        require(raw, rows, axis.at, np.isfinite(nu) & (nu > 0), *rule)
+        """One of `spectra`, or a batch of them, and notes on what was done to its rows."""
+        is_one = isinstance(which, int)
+        spectra = [self.spectra[at] for at in np.atleast_1d(which)]
+        numeric = [self._axis.at, *(column for each in spectra for column in each.columns)]
+        filters = list(dict.fromkeys(each for spectrum in spectra for each in spectrum.filters))
+        rows = usable_rows(self.raw, numeric, filters, self.options.missing)
+
+        nu = self._frequencies(rows)
         t_ant = np.array([self._antenna(spectrum, rows, nu) for spectrum in spectra])
-        sigma = [self._sigma(*pair, rows, nu) for pair in zip(errors, spectra, strict=False)]
-        errors_or_none = np.array(sigma) if sigma else None
-        nu, t_ant, merged, notes = in_order(raw, rows, axis.at, nu, t_ant, errors_or_none)
-        keep = 0 if isinstance(which, int) else slice(None)
-        table = Table(_stated(nu), t_ant[keep], None if merged is None else merged[keep])
-        return table._with_axis(units.axis_of(axis.unit, self.options.rest_hertz)), notes
+        sigma = None
+        if spectra[0].errors:  # all have them, or none
+            sigma = np.array([self._sigma(spectrum, rows, nu) for spectrum in spectra])
+        samples = Samples(rows, nu, t_ant, sigma)
+        samples, notes = in_order(self.raw, self._axis.at, samples, *_STEPS_AS_BREAKS)
+
+        part = 0 if is_one else slice(None)
+        sigma = None if samples.sigma is None else samples.sigma[part]
+        table = Table(_in_stated_hertz(samples.nu), samples.values[part], sigma)
+        axis = self.options.shown_axis or units.axis_of(self._axis.unit, self.options.rest_hertz)
+        return table._with_axis(axis), notes
 
     def alike(self) -> list[list[int]]:
         """`spectra` in groups that lack the same rows, and so can be batches, the largest first."""
-        values, groups = self.raw.values, defaultdict(list)
-        present = np.packbits(_is_present(values, self.options.missing), axis=0).T
+        groups = defaultdict(list)
         for at, spectrum in enumerate(self.spectra):
-            error = self._errors[at] if self._errors else spectrum
-            groups[(present[spectrum.at] & present[error.at]).tobytes()].append(at)
+            left_out = rows_left_out(
+                self.raw, spectrum.columns, spectrum.filters, self.options.missing
+            )
+            is_left_out = np.any(list(left_out.values()), axis=0)
+            groups[np.packbits(is_left_out).tobytes()].append(at)
         return sorted(groups.values(), key=len, reverse=True)
 
     def understood(self, which: int | None = None) -> str:
         """What the columns were taken for, in words: all that are used, or one spectrum's."""
-        part = slice(None) if which is None else slice(which, which + 1)
-        title, axis = self.raw.title, self._axis
-        parts = [f"{title(axis.at)} is {axis.unit}"]
-        if axis.unit.is_redshift:
-            parts[0] += f" of {self.options.rest_hertz / 1e6:.13g} MHz"
-        many = "models" if self.raw.axis_apart else "columns"
-        for columns, what in ((self.spectra[part], ""), (self._errors[part], "the error, as ")):
-            indices = dict.fromkeys(column.at for column in columns)
-            units = " or ".join(dict.fromkeys(str(column.unit) for column in columns))
-            if len(indices) > 1:
-                parts.append(f"{len(indices)} {'columns' if what else many} are {what}{units}")
-            elif indices:
-                parts.append(f"{title(columns[0].at)} is {what}{units}")
-        if self._weight is not None:
-            parts.append(f"{title(self._weight)} is the weight")
+        spectra = self.spectra if which is None else [self.spectra[which]]
+        axis = f"{self.raw.title(self._axis.at)} is {self._axis.unit}"
+        if self._axis.unit.is_redshift:
+            axis += f" of {self.options.rest_hertz / 1e6:.13g} MHz"
+        plural = "models" if self.raw.axis_apart else "columns"
+        parts = [axis, self._said([each.at for each in spectra], _units_of(spectra), plural)]
+
+        errors = [error for spectrum in spectra for error in spectrum.errors]
+        if errors:
+            form = _FORMS_OF_ERROR[errors[0].power]
+            if errors[0].is_one_sided:
+                form = "lower and upper errors, whose mean is taken, as"
+            parts.append(self._said([each.at for each in errors], f"{form} {_units_of(errors)}"))
+        filters = [each for spectrum in spectra for each in spectrum.filters]
+        error_columns = {error.at for error in errors}
+        for reason, meaning in _FILTERS.items():
+            columns = [each.column for each in filters if each.reason is reason]
+            if columns and columns[0] not in error_columns:
+                parts.append(self._said(columns, meaning))
         if self.options.cmb is not None:
             parts.append(f"a blackbody at {self.options.cmb} K is taken off")
-        return "; ".join(parts + self._notes)
+        return "; ".join(parts + self.raw.notes)
 
-    def _antenna(self, spectrum: Column, rows: Integers, nu: Floats) -> Floats:
+    def _said(self, columns: list[int], meaning: str, plural: str = "columns") -> str:
+        count = len(set(columns))
+        if count > 1:
+            return f"{count} {plural} are {meaning}"
+        return f"{self.raw.title(columns[0])} is {meaning}"
+
+    def _frequencies(self, rows: Integers) -> Floats:
+        axis = self._axis
+        nu = units.to_hertz(self.raw.values[rows, axis.at], axis.unit, self.options.rest_hertz)
+        rule: list[Part] = [f"as {axis.unit} that is no positive frequency, so check ", Option("x")]
+        if not self._axis_is_named:
+            rule += [", or ", *NO_AXIS]
+        require(self.raw, rows, axis.at, np.isfinite(nu) & (nu > 0), *rule)
+        return nu
+
+    def _antenna(self, spectrum: Spectrum, rows: Integers, nu: Floats) -> Floats:
+        """The spectrum as antenna temperatures in K above the CMB."""
+        options = self.options
         values = units.linear(self.raw.values[rows, spectrum.at], spectrum.unit)
-        t0, cmb = self.options.t0_kelvin, self.options.cmb
-        t_ant = units.above_the_cmb(values, spectrum.unit.kind, nu, t0, cmb)
+        t_ant = units.above_the_cmb(values, spectrum.unit.kind, nu, options.t0_kelvin, options.cmb)
         rule = f"as {spectrum.unit} that gives no finite antenna temperature, so check "
         require(self.raw, rows, spectrum.at, np.isfinite(t_ant), rule, Option("unit"))
         return t_ant
 
-    def _sigma(self, error: Column, spectrum: Column, rows: Integers, nu: Floats) -> Floats:
+    def _sigma(self, spectrum: Spectrum, rows: Integers, nu: Floats) -> Floats:
+        """Its 1σ errors in K: those of its one column, or the mean of a lower and an upper one."""
+        sides = [self._in_kelvin(error, spectrum, rows, nu) for error in spectrum.errors]
+        return np.mean(sides, axis=0)
+
+    def _in_kelvin(
+        self, error: ErrorColumn, spectrum: Spectrum, rows: Integers, nu: Floats
+    ) -> Floats:
+        """One column of errors, carried over to antenna temperature to first order."""
+        t0 = self.options.t0_kelvin
+        cmb = self.options.cmb
         values = units.linear(self.raw.values[rows, spectrum.at], spectrum.unit)
-        t0, cmb, kind = self.options.t0_kelvin, self.options.cmb, error.unit.kind
-        if kind == spectrum.unit.kind:
-            slope = units.antenna_slope(values, kind, nu, t0, cmb)
-        else:
-            slope = units.antenna_slope(np.zeros_like(nu), kind, nu, cmb or t0, None)
+        if error.unit.kind == spectrum.unit.kind:
+            slope = units.antenna_slope(values, error.unit.kind, nu, t0, cmb)
+        else:  # the spectrum is not known in the errors' kind, so take the slope at the blackbody
+            slope = units.antenna_slope(np.zeros_like(nu), error.unit.kind, nu, cmb or t0, None)
+
+        numbers = self.raw.values[rows, error.at]
         with np.errstate(all="ignore"):
-            per_number = math.log(error.unit.base) * values if error.unit.base else error.unit.scale
-            sigma = self.raw.values[rows, error.at] * per_number * slope
+            if error.is_one_sided:
+                numbers = abs(numbers)
+            if error.power != 1:
+                numbers = numbers ** (1 / error.power)
+            # An error δ in log_b(y) is an error δ y ln b in y.
+            scale = math.log(error.unit.base) * values if error.unit.base else error.unit.scale
+            sigma = numbers * scale * slope
         rule = "errors must be finite and not negative, so fix it or give "
-        good = np.isfinite(sigma) & (sigma >= 0)
-        require(self.raw, rows, error.at, good, rule, Option("sigma_column", "none"))
+        is_good = np.isfinite(sigma) & (sigma >= 0)
+        require(self.raw, rows, error.at, is_good, rule, Option("sigma_column", "none"))
         return sigma
 
 
-def _stated(nu: Floats) -> checks.Numbers:
-    """Frequencies whose unit was stated, so that low ones are not suspected of being in MHz."""
+def _units_of(columns: Sequence[Spectrum | ErrorColumn]) -> str:
+    return " or ".join(dict.fromkeys(str(column.unit) for column in columns))
+
+
+def _in_stated_hertz(nu: Floats) -> checks.Numbers:
+    """Low frequencies as a Quantity, or `Table` would suspect that they are in MHz."""
     if nu.max() >= 1e6:
         return nu
     from astropy.units import Hz
@@ -207,118 +285,61 @@ def _stated(nu: Floats) -> checks.Numbers:
 
 
 def read_transmission(
-    source: Source, x: str | None, column: ColumnKey | None
+    source: Source, x: str | None, column: ColumnKey | None, rest_frequency: Any = NU21
 ) -> tuple[Floats, Floats]:
-    """Frequencies in Hz, in order, and the transmission at each."""
+    """A bandpass: its frequencies in Hz, in order, and the transmission at each."""
     remedy = "give columns of frequency and transmission, and say what they are as in "
     with _remedied(remedy, Option("bandpass_x", "GHz"), " and ", Option("bandpass_column", 2)):
-        options = Options(source, x=x, y_column=column, layout="columns")
-        columns = Columns(raw := read_raw_table(options))
-        chosen = columns.take(column, "y_column")
-        axis = columns.with_unit(columns.default_axis(options.axis_unit), options.axis_unit, "x")
-        chosen = chosen or columns.take(axis.at + 2, "y_column") or []
-        if len(chosen) != 1:
-            raise JboostError(f"{len(chosen)} columns are chosen: ", Option("y_column"))
-        rows = present_rows(raw, [axis.at, *chosen], None, None)
-        nu = units.to_hertz(raw.values[rows, axis.at], axis.unit, NU21)
-        rows, nu = rows[nu != 0], nu[nu != 0]  # a spectrometer's table starts at zero
-        require(raw, rows, axis.at, np.isfinite(nu) & (nu > 0), "check ", Option("x"))
-    nu, tau, _, _ = in_order(raw, rows, axis.at, nu, raw.values[rows][:, chosen].T, None)
-    return nu, tau[0]
-
-
-def read_axis(source: Source, x: str | None, rest_frequency: Any = NU21) -> Floats:
-    """Frequencies in Hz, from the column that is headed as an axis, or else the first."""
-    with _remedied('give one column, of Hz or under a heading such as "nu [MHz]"'):
-        axis = axis_in_file(
-            options := Options(source, x=x, rest_frequency=rest_frequency), or_first=True
+        options = Options(
+            source, x=x, y_column=column, layout="columns", rest_frequency=rest_frequency
         )
-        unit = unit_of_column(parse_label(axis.label), "the axis", options.axis_unit, "x")
+        raw = read_raw_table(options)
+        axis, transmission = _bandpass_columns(Columns(raw), options)
+        rows = usable_rows(raw, [axis.at, transmission], filters=(), missing=None)
+        nu = units.to_hertz(raw.values[rows, axis.at], axis.unit, options.rest_hertz)
+        rows = rows[nu != 0]  # a spectrometer's table starts at zero
+        nu = nu[nu != 0]
+        require(raw, rows, axis.at, np.isfinite(nu) & (nu > 0), "check ", Option("x"))
+    samples, _ = in_order(raw, axis.at, Samples(rows, nu, raw.values[None, rows, transmission]))
+    return samples.nu, samples.values[0]
+
+
+def _bandpass_columns(columns: Columns, options: Options) -> tuple[Column, int]:
+    """The axis, and the column that is named, or else the next one that is not about its bins."""
+    chosen = columns.take(options.y_column, "y_column")
+    axis = columns.with_unit(columns.default_axis(options.axis_unit), options.axis_unit, "x")
+    if not chosen:
+        following = axis.at + 1
+        while following in columns.with_role(Role.BIN):
+            following += 1
+        chosen = columns.take(following + 1, "y_column") or []  # which counts from 1
+    if len(chosen) != 1:
+        raise JboostError(f"{len(chosen)} columns are chosen: ", Option("y_column"))
+    return axis, chosen[0]
+
+
+def read_axis(source: Source, rest_frequency: Any = NU21) -> Floats:
+    """Frequencies in Hz, from the column that is headed as an axis, or else from the first.
+
+    A column that states no unit is in Hz, unless its name says that it is no frequency.
+    """
+    with _remedied('give one column, of Hz or under a heading such as "nu [MHz]"'):
+        options = Options(source, rest_frequency=rest_frequency)
+        axis = axis_in_file(options, or_first=True)
+        label = parse_label(axis.label)
+        default = None if label.unit or label.written else units.parse_unit("Hz")
+        title = f"the axis {axis.label!r}" if axis.label else "the axis"
+        unit = unit_of_column(label, title, default, "x", is_borrowed=True)
     return units.to_hertz(axis.values, unit, options.rest_hertz)
 
 
 @contextmanager
 def _remedied(*remedy: Part) -> Iterator[None]:
-    """For a file that is no spectrum, since the reader's own remedies name a spectrum's options."""
+    """Replace a remedy that names a spectrum's options, for a file that is no spectrum."""
     try:
         yield
     except JboostError as error:
         if not any(isinstance(part, Option) for part in parts_of(error)):
             raise
-        raise JboostError(str(error).rpartition(": ")[0], ": ", *remedy) from None
-
-
-def require(raw: RawTable, rows: Integers, column: int, good: Flags, *rule: Part) -> None:
-    if not good.all():
-        _refuse(raw, rows[np.argmin(good)], column, *rule)
-
-
-def _refuse(raw: RawTable, row: int, column: int, *rule: Part) -> NoReturn:
-    text = raw.text_cells.get((row, column))
-    cell = repr(text[:40]) if text else f"{raw.values[row, column]:.6g}"
-    if raw.lines is not None:
-        rule += ", or leave it out with ", Option("skip_lines", int(raw.lines[row]))
-    raise JboostError(f"{raw.place(row)} has {cell} in {raw.title(column)}: ", *rule)
-
-
-def present_rows(
-    raw: RawTable, columns: list[int], weight: int | None, missing: float | None
-) -> Integers:
-    """The rows with a number in each of `columns` and a weight other than 0."""
-    used = columns if weight is None else [*columns, weight]
-    for path in (raw.paths[column] for column in used if raw.unread):
-        if path in raw.unread:
-            raise JboostError(*raw.unread[path])
-    cells = raw.values[:, used]
-    weighted = np.ones(len(cells), bool) if weight is None else cells[:, -1] != 0
-    for row, at in np.argwhere(np.isnan(cells) & weighted[:, None]) if raw.text_cells else ():
-        if (row, used[at]) in raw.text_cells:
-            _refuse(raw, row, used[at], "that is no number, so fix it")
-    complete = _is_present(cells, missing).all(axis=1)
-    rows = np.flatnonzero(complete & weighted)
-    if not rows.size:
-        titles = " and ".join(map(raw.title, used[:3]))
-        raise JboostError(f"no row has usable numbers in {titles}: choose other columns")
-    if weight is not None:
-        rule = "weights cannot be negative: fix it"
-        require(raw, rows, weight, raw.values[rows, weight] > 0, rule)
-    for dropped, cause in ((~weighted, "weight 0"), (weighted & ~complete, "a missing value")):
-        if dropped.any():
-            where = raw.place(np.flatnonzero(dropped))
-            warn(f"left out {dropped.sum()} of {len(cells)} rows for {cause}, first {where}")
-    return rows
-
-
-def _is_present(cells: Floats, missing: float | None) -> Flags:
-    return np.isfinite(cells) & (cells != (np.nan if missing is None else missing))
-
-
-def in_order(
-    raw: RawTable, rows: Integers, axis: int, nu: Floats, t_ant: Floats, sigma: Floats | None
-) -> tuple[Floats, Floats, Floats | None, list[str]]:
-    """One row for each frequency, in the file's order if it has one and else by rising axis."""
-    x = raw.values[rows, axis]
-    descends = bool((x[1:] <= x[:-1]).all())
-    order = np.arange(len(x)) if descends else np.argsort(x, kind="stable")
-    notes = ["rows sorted"] * bool((np.diff(order) < 0).any())
-    nu, t_ant = nu[order], t_ant[:, order]
-    sigma = None if sigma is None else sigma[:, order]
-    is_first = np.append(True, nu[1:] != nu[:-1])
-    if is_first.all():
-        return nu, t_ant, sigma, notes
-
-    group = np.cumsum(is_first) - 1
-    cells = np.vstack([group, t_ant] if sigma is None else [group, t_ant, sigma])
-    distinct = np.sort(np.unique(cells + 0.0, axis=1, return_index=True)[1])  # + 0.0 ends −0.0
-    if len(distinct) < len(nu):
-        notes.append(f"{len(nu) - len(distinct)} exact repeat(s) merged")
-    starts = np.flatnonzero(is_first[distinct])
-    counts = np.diff(starts, append=len(distinct))
-    if (counts > 1).any():
-        where = raw.place(rows[order[distinct[starts[counts > 1] + 1][0]]])
-        repeated = f"{(counts > 1).sum()} repeated frequencies"
-        warn(f"averaged conflicting rows at {repeated}, first {where}")
-    mean = np.add.reduceat(t_ant[:, distinct], starts, axis=1) / counts
-    if sigma is not None:
-        sigma = np.hypot.reduceat(sigma[:, distinct], starts, axis=1) / counts
-    return nu[is_first], mean, sigma, notes
+        cause = str(error).rpartition(": ")[0]
+        raise JboostError(cause, ": ", *remedy) from None
