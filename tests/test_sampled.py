@@ -7,7 +7,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.special import eval_hermite
 
 import jboost
-from jboost._inputs.function import patches
+from jboost._inputs.sampling import patches
 
 BETA = 1.2336e-3
 NU = np.linspace(55.03e6, 105.07e6, 100)

@@ -4,6 +4,7 @@ Each spectrum takes the library whose functions it should use: `jax.numpy` or `m
 """
 
 import functools
+import itertools
 
 import mpmath
 import numpy as np
@@ -97,3 +98,31 @@ def delta_r(spectrum, nu, reference=lambda nu: 0):
     return np.array(
         [float(ratio(lambda x: spectrum(x) + reference(x), n) - ratio(reference, n)) for n in nu]
     )
+
+
+def across_breaks(spectrum, nu, breaks, lmax, beta=BETA, **options):
+    """`multipoles`, with panels that end at each cosine which sees a break."""
+    points, weights = _gauss(lmax // 2 + 14)
+    beta = mp.mpf(beta)
+    rapidity = mp.atanh(beta)
+    count = int(abs(rapidity) / 0.1) + 1
+    even_shifts = [mp.exp(rapidity * (2 * mp.mpf(k) / count - 1)) for k in range(1, count)]
+
+    def at(frequency):
+        shifts = even_shifts + [mp.mpf(float(edge)) / float(frequency) for edge in breaks]
+        cosines = [(1 - shift / mp.cosh(rapidity)) / beta for shift in shifts]
+        edges = sorted([-1, 1, *(w for w in cosines if abs(w) < 1)])
+        total = [0] * (lmax + 1)
+        for low, high in itertools.pairwise(edges):
+            for point, weight in zip(points, weights, strict=True):
+                w = low + (high - low) * (point + 1) / 2
+                term = mp.pi * (high - low) * weight * sky(spectrum, frequency, w, beta, **options)
+                total = [part + term * _harmonic(ell, w) for ell, part in enumerate(total)]
+        return [float(part) for part in total]
+
+    return np.array([at(frequency) for frequency in nu]).T
+
+
+@functools.cache
+def _gauss(nodes):
+    return mp.gauss_quadrature(nodes, "legendre")

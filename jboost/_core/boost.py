@@ -1,47 +1,21 @@
-"""The main entry point, and its path for a spectrum that is a function."""
+"""The main entry point."""
 
-import dataclasses
-from typing import NoReturn, TypedDict
-
-import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from typing import TypedDict
 
 from jboost import methods
 from jboost._core import validation
-from jboost._core.result import Result, Values, assemble, observed
+from jboost._core.functions import boost_function
+from jboost._core.result import Result
 from jboost._core.tables import boost_table
 from jboost._inputs import checks
 from jboost._inputs.checks import Number, Numbers
-from jboost._inputs.function import OnMesh, Patch, Patches, UserFunction, pointwise, sample
+from jboost._inputs.function import UserFunction
 from jboost._inputs.table import Table
-from jboost._numerics.jaxprs import Elementwise, Untraceable
 from jboost._physics.constants import BETA, DEFAULT_QUANTITY, T0
-from jboost._physics.harmonics import SpectralFunction
-from jboost._physics.observer import Observer
-from jboost._support.compiling import compiled, concrete, standard_promotion, tracing
-from jboost._support.errors import Argument, MethodName, Option, Part, warn
-from jboost.methods._base import FunctionMethod, Method
-from jboost.methods._functions import Exact, FromValues
+from jboost._support.errors import Part, warn
+from jboost.methods._base import Method
 
 _EXACT = methods.Exact()
-
-_FEW_FREQUENCIES = 128
-
-_UNCONVERGED: tuple[Part, ...] = (
-    "for a narrow feature use ",
-    MethodName("Exact"),
-    " with ",
-    Option("refine", 8),
-    " or more; a corner has no such remedy",
-)
-_NOISY: tuple[Part, ...] = (
-    "the spectrum is not a JAX function, and its values are too rough for the highest multipole; "
-    "lower ",
-    Argument("lmax"),
-    ", or tabulate it and pass jboost.Table(nu, values)",
-)
 
 
 class _SignalOptions(TypedDict, total=False):
@@ -59,6 +33,12 @@ class SkyOptions(_SignalOptions, total=False):
 
 class TuneOptions(_SignalOptions, total=False):
     """The keywords that `tune` passes on to `boost`."""
+
+    beta: Number
+
+
+class BoostOptions(SkyOptions, total=False):
+    """All the keywords of `boost`, which `Channels.boost` passes on."""
 
     beta: Number
 
@@ -99,6 +79,7 @@ def boost(
 
     Returns:
         A `Result`. Its `a` is $a_{\ell 0}$, and its `delta_a` is the part that `spectrum` adds.
+        Both are `(..., lmax + 1, n)` in the quantity's unit, after any axes of a batch of tables.
 
     Raises:
         JboostError: on bad input. Values that JAX is tracing cannot be checked. A result that is
@@ -113,105 +94,46 @@ def boost(
         >>> round(float(out.delta_a[1, 0]) / (1e-3 * 1.2336e-3 * (4 * math.pi / 3) ** 0.5), 4)
         3.0
     """
+    result, warnings = boost_with_warnings(
+        spectrum,
+        nu,
+        method=method,
+        beta=beta,
+        lmax=lmax,
+        quantity=quantity,
+        t0=t0,
+        reference=reference,
+    )
+    for warning in warnings:
+        warn(*warning)
+    return result
+
+
+def boost_with_warnings(
+    spectrum: Table | UserFunction,
+    nu: Numbers | None,
+    *,
+    method: Method | None = None,
+    beta: Number = BETA,
+    lmax: int = 6,
+    quantity: str = DEFAULT_QUANTITY,
+    t0: Number = T0,
+    reference: Table | UserFunction | None = None,
+) -> tuple[Result, list[tuple[Part, ...]]]:
+    """`boost`, with a function's warnings handed back, for a caller that may try again."""
     checks.require_float64()
     grid = spectrum.nu if isinstance(spectrum, Table) else None
     if grid is None:
         checks.require_function(spectrum, "spectrum")
     nu = validation.observed_frequencies(grid, nu)
     observer = validation.checked_observer(nu, beta, lmax, quantity, t0, reference, grid)
+
+    warnings: list[tuple[Part, ...]] = []
     if isinstance(spectrum, Table):
-        result = boost_table(spectrum, nu, methods.Auto() if method is None else method, observer)
-        result = result._with_axis(spectrum._axis())
+        method = methods.Auto() if method is None else method
+        result = boost_table(spectrum, nu, method, observer)._with_axis(spectrum._axis())
     else:
-        result = boost_function(spectrum, nu, _EXACT if method is None else method, observer)
+        method = _EXACT if method is None else method
+        result, warnings = boost_function(spectrum, nu, method, observer)
     validation.warn_of_starlight(quantity, nu, result.delta_a)
-    return result
-
-
-def boost_function(spectrum: UserFunction, nu: Array, given: Method, observer: Observer) -> Result:
-    method = validation.checked_method(given, FunctionMethod, observer.lmax)
-    validation.require_room(1, observer.lmax, len(nu))
-    small, remedy = len(nu) <= _FEW_FREQUENCIES, _UNCONVERGED
-    function: SpectralFunction | None = None
-    try:
-        function = pointwise(spectrum, "spectrum")
-        values, finite = _of_function(function, nu, method, observer, small=small)
-    except Untraceable as problem:
-        if function is not None and isinstance(method, Exact) and tracing((function, nu, observer)):
-            plain = FromValues(method.refine)
-            values, finite = _of_function(function, nu, plain, observer, small=small)
-        else:
-            sampled, remedy = sample(spectrum, function, nu, observer.beta, problem), _NOISY
-            values, finite = _of_patches(sampled, nu, method, observer, small=small)
-            function = sampled.best
-    result = assemble(values, nu, method, observer)
-    if concrete(finite) is not None:
-        if not finite:
-            _refuse(function, nu, observer)
-        if (failed := np.asarray(nu)[~np.asarray(result.valid)]).size:
-            warn(
-                f"the quadrature has not converged at {failed.size} of {len(nu)} frequencies, "
-                f"first at {failed[0]:.6g} Hz, so valid is false there: ",
-                *remedy,
-            )
-    return result
-
-
-def _values(
-    spectrum: SpectralFunction, nu: Array, method: FunctionMethod, observer: Observer
-) -> tuple[Values, Array]:
-    found = method._multipoles(lambda x: observer.excess(spectrum(x), x), nu, observer)
-    return observed(found, observer.base(nu), observer.scale(nu))
-
-
-_compiled = compiled(_values)
-
-
-def _of_function(
-    spectrum: SpectralFunction, nu: Array, method: FunctionMethod, observer: Observer, small: bool
-) -> tuple[Values, Array]:
-    if not isinstance(spectrum, OnMesh):
-        return _compiled(spectrum, nu, method, observer, small=small)
-
-    # The arrays that it closes over keep their sharding in their types, so the others must too.
-    @compiled
-    def on_its_mesh() -> tuple[Values, Array]:
-        with jax.sharding.use_abstract_mesh(spectrum.mesh):
-            return _values(spectrum, nu, method, observer)
-
-    return on_its_mesh()
-
-
-@compiled
-def _of_patches(
-    sampled: Patches, nu: Array, method: FunctionMethod, observer: Observer
-) -> tuple[Values, Array]:
-    # The dipole from values alone would take a patch's noise for a corner; derivatives do not.
-    panels = dataclasses.replace(observer.panels, creeping=True)
-    observer = dataclasses.replace(observer, panels=panels)
-
-    def at(patch: Patch, frequency: Array) -> tuple[Values, Array]:
-        values, finite = _values(patch, frequency[None], method, observer)
-        return jax.tree.map(lambda x: x[..., 0], values), finite
-
-    both = jax.tree.map(lambda *pair: jnp.stack(pair), sampled.best, sampled.noisier)
-    found, finite = jax.vmap(jax.vmap(at, out_axes=-1), (0, None))(both, nu)
-    values, (best, noisier) = jax.tree.map(lambda x: x[0], found), found["delta_a"]
-    # A multipole that is a millionth of its natural size, βˡ times the monopole, counts as zero.
-    natural = abs(observer.beta) ** np.arange(len(best))[:, None] * abs(best[0])
-    peak = abs(jnp.where(sampled.smooth, best, 0)).max(1, keepdims=True)
-    steady = jnp.all(abs(noisier - best) <= 1e-2 * peak + 1e-6 * natural, 0)
-    return values | {"valid": values["valid"] & sampled.smooth & steady}, finite[0].all()
-
-
-def _refuse(spectrum: SpectralFunction, nu: Array, observer: Observer) -> NoReturn:
-    """Name the reason why the result is not finite, at the Doppler-shifted frequencies too."""
-    shift = np.exp(np.arctanh(observer.beta) * np.array([[0], [-1], [1]]))
-    seen = jnp.asarray(np.asarray(nu) * shift)
-    with standard_promotion():
-        if isinstance(spectrum, Patch):
-            t_ant = jax.vmap(lambda patch, x: patch(x), (0, 1), 1)(spectrum, seen).ravel()
-        else:
-            t_ant = Elementwise(spectrum)(seen.ravel())
-    checks.require_finite_spectrum(t_ant, seen)
-    validation.refuse_not_finite(t_ant, seen.ravel(), observer)
+    return result, warnings

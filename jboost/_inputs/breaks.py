@@ -8,13 +8,12 @@ from jaxtyping import Float
 
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
+from jboost._support.arrays import Flags, Floats
 from jboost._support.compiling import concrete
 from jboost._support.errors import Argument, JboostError
 
 # Rest-frame frequencies in Hz, in any order. While JAX traces them, an unused place may be NaN.
 Breaks: TypeAlias = Float[Array | np.ndarray, "breaks"]
-
-_RULE = "give positive, finite frequencies in Hz"
 
 
 def checked_breaks(value: Numbers | None) -> Breaks | None:
@@ -42,8 +41,20 @@ def checked_breaks(value: Numbers | None) -> Breaks | None:
     host = host.astype(np.float64)
     is_array = getattr(value, "ndim", 0) == 1
     unused = np.isnan(host) & is_array
-    checks.require_all(np.where(unused, 1.0, host), lambda nu: nu > 0, "breaks", _RULE)
+    require_breaks(np.where(unused, 1.0, host))
     used = host[~unused]
     if checks.unit_of(value) is None:
         checks.warn_if_not_hertz(used, "breaks")
     return used if used.size else None
+
+
+def require_breaks(hertz: Breaks) -> None:
+    checks.require_all(
+        hertz, lambda nu: nu > 0, "breaks", "give positive, finite frequencies in Hz"
+    )
+
+
+def in_doppler_range(breaks: Floats, nu: Floats, beta: float) -> Flags:
+    """Whether an observer at this speed sees any of the breaks at each frequency."""
+    distance = abs(np.log(breaks[:, None] / nu))
+    return np.any(distance < np.arctanh(abs(beta)), axis=0)

@@ -1,57 +1,54 @@
 """Turn whatever a user passes as a function into a pytree that maps one frequency to one value.
 
 A function may read any state, so it is traced again at every call, and compiled code is reused only
-if the new trace equals the old one. Only jboost's own formulas are taken on trust.
-
-A function that JAX cannot trace is sampled, as one polynomial about each observed frequency.
+if the new trace equals the old one. Only jboost's own formulas are taken on trust. A function that
+JAX cannot trace raises `Untraceable`, and is left to `sampling`.
 """
 
 import contextlib
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import Jaxpr
-from jaxtyping import Float
-from numpy.polynomial import chebyshev
 
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
 from jboost._numerics import jaxprs
-from jboost._numerics.jaxprs import Untraceable
+from jboost._numerics.jaxprs import Elementwise, Untraceable
 from jboost._physics.harmonics import SpectralFunction
-from jboost._support.arrays import Flags, Floats
 from jboost._support.compiling import compiled, concrete, tracing
 from jboost._support.errors import JboostError
 
 # Frequency in Hz to antenna temperature in K, written for one frequency or for a vector of them.
 UserFunction: TypeAlias = Callable[[Any], Numbers]
 
-_NOT_CONCRETE = (
+# What JAX raises when a function needs the value of something that is being traced.
+NOT_CONCRETE = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerBoolConversionError,
     jax.errors.ConcretizationTypeError,
 )
+# What a function raises when it is given one frequency but wants a vector, or the reverse.
+WRONG_SHAPE = (TypeError, ValueError, IndexError)
 
-_POINTS = chebyshev.chebpts1(32)
-_TO_COEFFICIENTS = np.linalg.inv(chebyshev.chebvander(_POINTS, len(_POINTS) - 1)).T
-_TAIL = 6  # the last coefficients, which measure the noise
-_NARROWEST, _WIDEST = 1e-3, 0.7  # half-widths in ln ν
-_ROUGHEST = 1e-5  # noise past that of float32 is a corner, or a feature that the points miss
+# The length of the vector on which a function is tried. It is unlikely to match one of its own.
+_TRIAL_LENGTH = 23
 
 
 def pointwise(function: UserFunction, name: str) -> SpectralFunction:
-    """The function as it is now, in a pytree that `jax.jit` takes."""
+    """The function as it is now, in a pytree that `jax.jit` takes. `name` is for messages."""
     checks.require_function(function, name)
     if _is_own(function):
         return function  # type: ignore[return-value]
     require_plain_parameters(function)
+
     mesh = jax.sharding.get_abstract_mesh()
     if mesh.empty:
         snapshot = _snapshot(function, name)
@@ -59,13 +56,13 @@ def pointwise(function: UserFunction, name: str) -> SpectralFunction:
         mesh = next((each for each in meshes if each.explicit_axes), mesh)
         if mesh.empty:
             return snapshot
-    return OnMesh(lambda nu: _one_value(function, nu, name), mesh)
+    return OnMesh(lambda nu: _at_one_frequency(function, nu, name).reshape(()), mesh)
 
 
 class OnMesh(eqx.Module):
-    """On a mesh a trace holds only for arguments that are sharded one way, so none is kept.
+    """A function on a mesh of devices, where a trace holds for only one sharding of its arguments.
 
-    The closure is new at each call. It is traced where it is used, and is found in no cache.
+    So no trace is kept. The closure is new at each call, and is traced where it is used.
     """
 
     closure: SpectralFunction = eqx.field(static=True)
@@ -75,16 +72,35 @@ class OnMesh(eqx.Module):
         return self.closure(nu)
 
 
+def _is_own(node: object) -> bool:
+    """Whether it is built of nothing but numbers and the classes of `jboost.spectra`."""
+    if isinstance(node, tuple):
+        return all(_is_own(part) for part in node)
+    if type(node).__module__.startswith("jboost.spectra."):
+        return all(_is_own(part) for part in vars(node).values())
+    return _is_parameter(node)
+
+
+def _is_parameter(leaf: object) -> bool:
+    """A subclass of NumPy's array is not one, since JAX would drop its unit or its mask."""
+    if type(leaf) is np.ndarray:
+        return leaf.dtype.kind in "biufc"
+    return isinstance(leaf, Array | float)
+
+
 def require_plain_parameters(function: object) -> None:
     """JAX drops a unit silently, and nothing says which one the formula expects."""
     for path, leaf in jax.tree.leaves_with_path(function):
-        if isinstance(leaf, np.ndarray) and (
-            checks.unit_of(leaf) is not None or np.ma.is_masked(leaf)
-        ):
+        if not isinstance(leaf, np.ndarray):
+            continue
+        if checks.unit_of(leaf) is not None or np.ma.is_masked(leaf):
             raise JboostError(
                 f"the parameter {jax.tree_util.keystr(path).lstrip('.')} has a unit or a mask: "
                 "give plain numbers, in the unit that the formula expects"
             )
+
+
+# Calling the function
 
 
 def in_kelvin(function: UserFunction, nu: Array, name: str) -> Array:
@@ -103,38 +119,27 @@ def in_kelvin(function: UserFunction, nu: Array, name: str) -> Array:
 
 
 def _gives_a_unit(function: UserFunction) -> bool:
-    """Only a NumPy frequency shows it: a JAX array times a Quantity is a bare JAX array."""
+    """Only a NumPy frequency shows it, since a JAX array times a Quantity is a bare JAX array."""
     if _is_own(function) or sys.modules.keys().isdisjoint(("astropy.units", "pint", "unyt")):
         return False
     units = []
+
+    def record_unit() -> None:
+        units.append(checks.unit_of(function(np.array([1e8]))))
+
     with contextlib.suppress(Exception), np.errstate(all="ignore"):
-        jax.eval_shape(lambda: units.append(checks.unit_of(function(np.array([1e8])))))
+        jax.eval_shape(record_unit)  # so that none of the function's JAX code runs
     return any(unit is not None for unit in units)
 
 
-def _is_own(node: object) -> bool:
-    """Whether it is built of nothing but numbers and the classes of `jboost.spectra`."""
-    if isinstance(node, tuple):
-        return all(map(_is_own, node))
-    if type(node).__module__.startswith("jboost.spectra."):
-        return all(map(_is_own, vars(node).values()))
-    return _is_parameter(node)
-
-
-def _is_parameter(leaf: object) -> bool:
-    """A subclass of NumPy's array is not one, since JAX would drop its unit or its mask."""
-    if type(leaf) is np.ndarray:
-        return leaf.dtype.kind in "biufc"
-    return isinstance(leaf, Array | float)
-
-
-def _one_value(function: UserFunction, nu: Array, name: str) -> Array:
+def _at_one_frequency(function: UserFunction, nu: Array, name: str) -> Array:
+    """One value. It has an axis of length 1 if the function is written for vectors."""
     try:
         try:
             value = in_kelvin(function, nu, name)
-        except (*_NOT_CONCRETE, JboostError):
+        except (*NOT_CONCRETE, JboostError):
             raise
-        except (TypeError, ValueError, IndexError):
+        except WRONG_SHAPE:
             value = in_kelvin(function, nu[None], name)
     except JboostError:
         raise
@@ -143,17 +148,31 @@ def _one_value(function: UserFunction, nu: Array, name: str) -> Array:
             f"the {name} is not a JAX function ({type(error).__name__}): write it with jax.numpy "
             "and jnp.where, or tabulate it and pass jboost.Table(nu, values)"
         ) from error
+    if value.size == 0:  # as from a difference between neighbours
+        refuse_mixing(name)
     if value.size != 1:
         raise JboostError(
             f"the {name} returns shape {value.shape} for one frequency: return one real "
             "temperature, and batch over parameters with jax.vmap"
         )
-    return value.reshape(())
+    return value
+
+
+# Tracing it
 
 
 @dataclass(frozen=True)
 class _Trace:
-    """A trace. Two share a compilation if they are equal and come from the same function."""
+    """The static part of a snapshot. Two that are equal share a compilation.
+
+    Attributes:
+        digest, opaque: the jaxpr's `fingerprint`.
+        structure: the function's structure as a pytree.
+        identities: the ids of the callables in it. Only traces of one function are equal.
+        name: what messages call it.
+        jaxpr: takes the parameters and then the frequency. It holds no constants.
+        fixed: the function's leaves, with None in the place of each parameter.
+    """
 
     digest: bytes
     opaque: tuple[object, ...]
@@ -161,10 +180,15 @@ class _Trace:
     identities: tuple[int, ...]
     name: str
     jaxpr: Jaxpr = field(compare=False)
-    fixed: list[Any] = field(compare=False)  # the function's leaves, with None for a parameter
+    fixed: list[Any] = field(compare=False)
 
     def __hash__(self) -> int:
         return hash(self.digest)
+
+    @property
+    def output_shape(self) -> tuple[int, ...]:
+        output: Any = self.jaxpr.outvars[0].aval
+        return output.shape
 
 
 class _Snapshot(eqx.Module):
@@ -175,42 +199,63 @@ class _Snapshot(eqx.Module):
     trace: _Trace = eqx.field(static=True)
 
     def __call__(self, nu: Array) -> Array:
-        return jax.core.eval_jaxpr(self.trace.jaxpr, self.constants, *self.parameters, nu)[0]
+        (value,) = jax.core.eval_jaxpr(self.trace.jaxpr, self.constants, *self.parameters, nu)
+        return jnp.reshape(value, jnp.shape(nu))
+
+    def original(self) -> UserFunction:
+        return _assembled(self.trace.structure, self.trace.fixed, self.parameters)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A trace does not pickle, so the function goes instead and is traced on arrival."""
-        trace = self.trace
-        function = _assembled(trace.structure, trace.fixed, self.parameters)
-        return _restored, (function, trace.name, self.constants, trace.digest)
+        return _restored, (self.original(), self.trace.name, self.constants, self.trace.digest)
 
 
-def _snapshot(function: UserFunction, name: str) -> _Snapshot:
+def _snapshot(function: UserFunction, name: str, shape: tuple[int, ...] = ()) -> _Snapshot:
+    """The function for frequencies of the given shape."""
     try:
-        return _traced(function, name, _is_parameter)
+        return _traced(function, name, shape, _is_parameter)
     except Untraceable:
-        if not any(map(_is_parameter, jax.tree.leaves(function))):
+        if not any(_is_parameter(leaf) for leaf in jax.tree.leaves(function)):
             raise
-        return _traced(function, name, lambda _: False)  # it may need their values, as for an `if`
+        # It may need the values of its parameters, as for an `if`, so try again with them fixed.
+        return _traced(function, name, shape, lambda _: False)
 
 
-def _traced(function: UserFunction, name: str, is_parameter: Callable[[object], bool]) -> _Snapshot:
+def _traced(
+    function: UserFunction,
+    name: str,
+    shape: tuple[int, ...],
+    is_parameter: Callable[[object], bool],
+) -> _Snapshot:
     leaves, structure = jax.tree.flatten(function)
     parameters = [leaf for leaf in leaves if is_parameter(leaf)]
     fixed = [None if is_parameter(leaf) else leaf for leaf in leaves]
+    evaluate = _at_a_vector if shape else _at_one_frequency
 
     def call(parameters: list[Any], nu: Array) -> Array:
-        return _one_value(_assembled(structure, fixed, parameters), nu, name)
+        return evaluate(_assembled(structure, fixed, parameters), nu, name)
 
-    traced = jax.make_jaxpr(call)(parameters, np.float64(1))
+    traced = jax.make_jaxpr(call)(parameters, np.ones(shape))
     if jaxprs.calls_back_unbatched(traced):
         raise Untraceable(
             f"the {name} calls back to Python for one frequency: tabulate it and pass "
             "jboost.Table(nu, values)"
         )
-    identities = tuple(id(getattr(leaf, "__self__", leaf)) for leaf in fixed if callable(leaf))
-    jaxpr = jaxprs.without_constants(traced)
-    trace = _Trace(*jaxprs.fingerprint(traced), structure, identities, name, jaxpr, fixed)
-    return _Snapshot([*map(_frozen, traced.consts)], [*map(_frozen, parameters)], trace)
+
+    digest, opaque = jaxprs.fingerprint(traced)
+    # A bound method is a new object each time that it is looked up, so its owner stands for it.
+    owners = [getattr(leaf, "__self__", leaf) for leaf in fixed if callable(leaf)]
+    trace = _Trace(
+        digest=digest,
+        opaque=opaque,
+        structure=structure,
+        identities=tuple(id(owner) for owner in owners),
+        name=name,
+        jaxpr=jaxprs.without_constants(traced),
+        fixed=fixed,
+    )
+    constants = [_frozen(constant) for constant in traced.consts]
+    return _Snapshot(constants, [_frozen(parameter) for parameter in parameters], trace)
 
 
 def _frozen(value: Any) -> Any:
@@ -219,8 +264,9 @@ def _frozen(value: Any) -> Any:
 
 
 def _assembled(structure: Any, fixed: list[Any], parameters: list[Any]) -> UserFunction:
-    given = iter(parameters)
-    return jax.tree.unflatten(structure, [next(given) if leaf is None else leaf for leaf in fixed])
+    remaining = iter(parameters)
+    leaves = [next(remaining) if leaf is None else leaf for leaf in fixed]
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _restored(
@@ -236,114 +282,68 @@ def _restored(
     return _Snapshot(constants, now.parameters, now.trace)
 
 
-class Patch(eqx.Module):
-    """A Chebyshev series in the frequency, on `middle` ± `half`."""
-
-    middle: Float[Array | np.ndarray, "*n"]
-    half: Float[Array | np.ndarray, "*n"]
-    coefficients: Float[Array | np.ndarray, "*n degrees"]
-
-    def __call__(self, nu: Array) -> Array:
-        x, coefficients = (nu - self.middle) / self.half, jnp.asarray(self.coefficients)
-
-        def clenshaw(pair: tuple[Array, Array], term: Array) -> tuple[tuple[Array, Array], None]:
-            return (term + 2 * x * pair[0] - pair[1], pair[0]), None
-
-        (first, second), _ = lax.scan(clenshaw, (0 * x, 0 * x), coefficients, reverse=True)
-        return first - x * second
+# What its trace shows
 
 
-class Patches(NamedTuple):
-    """One for each frequency. `noisier` keeps two more terms, which shows what the noise does."""
-
-    best: Patch
-    noisier: Patch
-    smooth: Flags
+def wraps_a_table(function: SpectralFunction | None) -> bool:
+    """Whether a function from `pointwise` interpolates linearly in the frequency."""
+    return isinstance(function, _Snapshot) and jaxprs.interpolates_linearly(function.trace.jaxpr)
 
 
-def sample(
-    spectrum: UserFunction,
-    traced: SpectralFunction | None,
-    nu: Array,
-    beta: Array,
-    problem: Untraceable,
-) -> Patches:
-    """Sampling needs numbers. While JAX traces any of them, the first complaint stands."""
-    if tracing((traced, nu, beta)):
-        raise problem
-    if traced is not None:
-        with jax.core.eval_context():
-            at_each = compiled(jaxprs.Elementwise(traced).__call__)
-            return patches(at_each, np.asarray(nu), float(beta))
-    try:
-        with jax.ensure_compile_time_eval():
-            return patches(spectrum, np.asarray(nu), float(beta))
-    except _NOT_CONCRETE:
-        raise problem from None
+def require_elementwise(function: SpectralFunction | None, nu: Array) -> Array | None:
+    """Refuse a function from `pointwise` whose value at one frequency depends on the others.
 
+    jboost calls a function on one frequency at a time, where `t / t.max()` is a constant. So one
+    that is written for vectors is also called on a vector that spans `nu`, and both must agree. Any
+    other may do what it likes with a vector, such as sum its components over the frequencies too.
 
-def patches(function: UserFunction, nu: Floats, beta: float) -> Patches:
-    """Differences within the Doppler range lose three digits for each ℓ. So each window is doubled
-    for as long as its polynomial still matches the function to the function's own noise.
+    Returns:
+        None if all is well. While JAX traces the verdict, the verdict, to be put into `valid`.
     """
-    width = max(np.arctanh(abs(beta)), _NARROWEST)
-    seen = _window(nu, width)
-    values = _values(function, seen)
-    checks.require_finite_spectrum(values, seen)
-    coefficients, size = values @ _TO_COEFFICIENTS, abs(values).max(1)
-    widths, noise = np.full(len(nu), width), _noise(coefficients)
+    if not isinstance(function, _Snapshot):
+        return None
+    trace = function.trace
+    if trace.output_shape == () and not jaxprs.combines_one_value(trace.jaxpr):
+        return None
+    try:
+        of_vector = _snapshot(function.original(), trace.name, (_TRIAL_LENGTH,))
+    except Untraceable:
+        return None
 
-    rows = np.arange(len(nu))
-    while (width := 2 * width) <= _WIDEST and len(rows):
-        wider = _values_or_nan(function, _window(nu[rows], width))
-        trial = wider @ _TO_COEFFICIENTS
-        # Noise grows with the values. A narrow line may fall between the wider window's points.
-        allowed = noise[rows] * np.clip(abs(wider).max(1) / (size[rows] + 1e-300), 1, 10)
-        inner = (seen[0] / nu[0] - np.cosh(width)) / np.sinh(width)
-        missed = abs(chebyshev.chebval(inner, trial.T) - values[rows]).max(1)
-        good = (_noise(trial) <= 4 * allowed) & (missed <= 30 * allowed)
-        rows = rows[good]
-        coefficients[rows], widths[rows] = trial[good], width
+    if tracing((function, of_vector, nu)):
+        verdict = _agree(function, of_vector, nu)
+    else:
+        with jax.core.eval_context():  # so that the verdict is concrete inside a caller's `jit`
+            verdict = _agree(function, of_vector, nu, small=True)
+    if concrete(verdict) is None:
+        return verdict
+    if not verdict:
+        refuse_mixing(trace.name)
+    return None
 
-    signal = abs(coefficients) > 2 * _noise(coefficients)[:, None]
-    degrees = np.arange(len(_POINTS))
-    last = (signal * degrees).max(1, keepdims=True)
-    best, noisier = (
-        Patch(nu * np.cosh(widths), nu * np.sinh(widths), coefficients * (degrees <= last + more))
-        for more in (0, 2)
+
+def _at_a_vector(function: UserFunction, nu: Array, name: str) -> Array:
+    try:
+        return in_kelvin(function, nu, name).reshape(nu.shape)
+    except Exception as error:
+        raise Untraceable(f"the {name} does not take a vector") from error
+
+
+@compiled
+def _agree(of_one: _Snapshot, of_vector: _Snapshot, nu: Array) -> Array:
+    of_one, of_vector, nu = jax.lax.stop_gradient((of_one, of_vector, nu))
+    trial = jnp.geomspace(0.999 * nu.min(), 1.001 * nu.max(), _TRIAL_LENGTH)
+    one_by_one = Elementwise(of_one)
+    separate = one_by_one(trial)
+    difference = abs(of_vector(trial) - separate)
+    # A solver shares its steps among a vector's entries, and float32 sums them in another order.
+    tolerance = 1e-9 if one_by_one.precision.full else 1e-3
+    return ~jnp.any(difference > tolerance * jnp.nanmax(abs(separate)))
+
+
+def refuse_mixing(name: str) -> NoReturn:
+    raise JboostError(
+        f"the {name}'s value at one frequency depends on the others that it is called with, as in "
+        "t / t.max() or nu / nu[0]: work such numbers out beforehand, wrap a function of one "
+        "frequency in vectorize, or tabulate it and pass jboost.Table(nu, values)"
     )
-    return Patches(best, noisier, noise <= _ROUGHEST * size.max())
-
-
-def _window(nu: Floats, width: float) -> Floats:
-    return nu[:, None] * (np.cosh(width) + np.sinh(width) * _POINTS)
-
-
-def _noise(coefficients: Floats) -> Floats:
-    rounding = np.finfo(float).eps * abs(coefficients).max(1)
-    return np.maximum(abs(coefficients[:, -_TAIL:]).max(1), rounding)
-
-
-def _values(function: UserFunction, nu: Floats) -> Floats:
-    """In K, from one call if the function takes a vector, or else from one for each frequency."""
-    try:
-        values = _plain(function(nu.ravel()))
-        return values.reshape(nu.shape)
-    except (TypeError, ValueError, IndexError):
-        return np.array([_plain(function(one)).item() for one in nu.flat]).reshape(nu.shape)
-
-
-def _values_or_nan(function: UserFunction, windows: Floats) -> Floats:
-    """The caller did not ask for these frequencies, and the model may well refuse them."""
-    try:
-        with np.errstate(all="ignore"):
-            values = _values(function, windows)
-    except Exception:
-        if len(windows) == 1:
-            return np.full(windows.shape, np.nan)
-        return np.concatenate([_values_or_nan(function, w) for w in np.array_split(windows, 2)])
-    return np.where(np.isfinite(values), values, np.nan)
-
-
-def _plain(value: checks.Numbers) -> Floats:
-    return np.asarray(checks.real_numbers(value, "the spectrum's result", "K"), float)

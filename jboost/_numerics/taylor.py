@@ -1,9 +1,19 @@
-"""Taylor-mode automatic differentiation: push a series through any JAX function.
+"""Taylor-mode automatic differentiation: push a truncated series through any JAX function.
 
+The function is traced, and its equations are evaluated one by one on series in place of numbers.
 `jax.experimental.jet` does this for a fixed list of primitives, which lacks `arctan`, `softplus`
 and `polyval`. Here a primitive with no rule of its own falls back on its JVP: the series of y′ is
-the JVP's series at one order less, and y is its integral. That serves for most loops too, but
-doubles their size at each order, so they have rules.
+the JVP's series at one order less, and y is its integral. That would serve for most loops too, but
+it doubles their size at each order, so they have rules.
+
+What cannot be followed raises `Untraceable`, and the caller then uses the function's values. A
+series can still be wrong, as that of a bisection is, so `projection` checks it against them.
+
+Throughout, `terms` is the length of every series. A value takes one of two forms:
+
+- Between equations it is a `_Varying` if it depends on the expansion variable, or else an array.
+- To cross into a loop, a branch or a custom rule it is *packed* as a pytree of fixed structure: a
+  varying value becomes a list of `terms` arrays, and any other stays an array.
 """
 
 import functools
@@ -19,14 +29,14 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import JaxprEqn, jaxpr_as_fun
 
 from jboost._numerics import jaxprs, series
-from jboost._numerics.jaxprs import Untraceable, inexact
+from jboost._numerics.jaxprs import inexact, no_derivative
 from jboost._numerics.series import Series
 from jboost._support.errors import warn
 
 
 @dataclass(frozen=True)
 class _Varying:
-    """A value that depends on the expansion variable. All others stay plain arrays."""
+    """A value that depends on the expansion variable."""
 
     terms: Series
 
@@ -34,12 +44,14 @@ class _Varying:
 def propagate(function: Callable[..., Array], *arguments: Series) -> list[Array]:
     """The series of `function` along the series of its arguments."""
     terms = len(arguments[0])
-    return _filled(_call(function, list(map(_Varying, arguments)), terms), terms)
+    result = _call(function, [_Varying(argument) for argument in arguments], terms)
+    return _filled(result, terms)
 
 
 def _call(function: Callable[..., Any], arguments: Sequence[Any], terms: int) -> Any:
-    jaxpr, shape = jax.make_jaxpr(function, return_shape=True)(*map(_value, arguments))
-    return jax.tree.unflatten(jax.tree.structure(shape), _evaluate(jaxpr, arguments, terms))
+    jaxpr, shape = jax.make_jaxpr(function, return_shape=True)(*_values(arguments))
+    outputs = _evaluate(jaxpr, arguments, terms)
+    return jax.tree.unflatten(jax.tree.structure(shape), outputs)
 
 
 def _evaluate(jaxpr: Any, arguments: Sequence[Any], terms: int) -> list[Any]:
@@ -47,106 +59,134 @@ def _evaluate(jaxpr: Any, arguments: Sequence[Any], terms: int) -> list[Any]:
 
 
 def _apply(equation: JaxprEqn, inputs: list[Any], terms: int) -> list[Any]:
-    name, bind = equation.primitive.name, functools.partial(jaxprs.bind, equation)
-    varying = _varying(inputs)
-    if not any(varying) or not any(inexact(v.aval) for v in equation.outvars):
-        return bind(*map(_value, inputs))
+    """The outputs of one equation, by the first rule that suits it."""
+    name = equation.primitive.name
+    varying = _which_vary(inputs)
+    gives_floats = any(inexact(output.aval) for output in equation.outvars)
+    if not any(varying) or not gives_floats:
+        return _on_values(equation, inputs)
     if terms == 1:
-        return [_Varying([y]) if inexact(y) else y for y in bind(*map(_value, inputs))]
+        return [_Varying([y]) if inexact(y) else y for y in _on_values(equation, inputs)]
+
     if parsed := jaxprs.parse(equation):
-        return _CONTROL[parsed[0]](equation, inputs, terms, *parsed[1])
-    # The JVP would differentiate a solver's choice of steps, which its values could not expose.
+        kind, parts = parsed
+        return _CONTROL_RULES[kind](equation, inputs, terms, **parts)
     if jaxprs.iterates(equation):
+        # The JVP would differentiate the solver's choice of steps, and its values would agree.
         warn(
             f"jboost has no rule for this solver's `{name}` in JAX {jax.__version__}, so it takes "
             "the function's values alone, and the high multipoles are less precise: upgrade jboost"
         )
-        raise _no_derivative("it holds a solver that jboost has no rule for")
-    # A solver's steps must be held fixed, as diffrax holds its own, or the series is that of their
-    # noise. `odeint` never differentiates them, and so does not say.
+        raise no_derivative("it holds a solver that jboost has no rule for")
     if jaxprs.chooses_odeint_step(equation):
-        return bind(*map(_value, inputs))
+        # A solver's steps must be held fixed, or the series is that of their noise. diffrax stops
+        # their gradient itself, but `odeint` has no need to.
+        return _on_values(equation, inputs)
+
     if name in _LINEAR:
-        promoted = [_Varying(_terms(x, terms)) if inexact(_value(x)) else x for x in inputs]
-        return _each_term(bind, promoted, terms)
-    if (name in _BILINEAR and sum(varying) == 1) or varying == _LINEAR_IN.get(name):
-        return _each_term(bind, inputs, terms)
-    real = not any(jnp.iscomplexobj(_value(x)) for x in inputs)
-    if name in _RULES and not (name == "pow" and varying[1]) and (real or name not in _REAL_ONLY):
-        value = bind(*map(_value, inputs))[0]
-        found = _RULES[name](value, *(_terms(x, terms) for x in inputs), **equation.params)
-        return [_Varying([t if t is None else jnp.broadcast_to(t, value.shape) for t in found])]
+        # A constant operand enters the leading term alone, so it needs a series of its own.
+        operands = [_Varying(_series(x, terms)) if inexact(_value(x)) else x for x in inputs]
+        return _term_by_term(equation, operands, terms)
+    one_factor_varies = name in _BILINEAR and sum(varying) == 1
+    if one_factor_varies or varying == _LINEAR_IN.get(name):
+        return _term_by_term(equation, inputs, terms)
+    if _has_recurrence(name, inputs):
+        return _by_recurrence(equation, inputs, terms)
     return _from_jvp(equation, inputs, terms)
 
 
+# The forms of a value
+
+
 def _value(x: Any) -> Any:
+    """The leading term."""
     return x.terms[0] if isinstance(x, _Varying) else x
 
 
-def _terms(x: Any, terms: int) -> Series:
+def _values(xs: Sequence[Any]) -> list[Any]:
+    return [_value(x) for x in xs]
+
+
+def _which_vary(xs: Sequence[Any]) -> list[bool]:
+    return [isinstance(x, _Varying) for x in xs]
+
+
+def _series(x: Any, terms: int) -> Series:
     return x.terms if isinstance(x, _Varying) else series.padded([jnp.asarray(x)], terms)
 
 
 def _filled(x: Any, terms: int) -> list[Array]:
-    return series.filled(_terms(x, terms))
+    return series.filled(_series(x, terms))
 
 
-def _no_derivative(reason: str) -> Untraceable:
-    return Untraceable(
-        f"JAX cannot differentiate the function ({reason}): tabulate it and pass "
-        "jboost.Table(nu, values)"
-    )
+def _truncated(x: Any, terms: int) -> Any:
+    return _Varying(x.terms[:terms]) if isinstance(x, _Varying) else x
 
 
-def _each_term(bind: Callable[..., list[Any]], inputs: list[Any], terms: int) -> list[Any]:
+def _packed(xs: Sequence[Any], varying: Sequence[bool], terms: int) -> list[Any]:
+    return [_filled(x, terms) if varies else x for x, varies in zip(xs, varying, strict=True)]
+
+
+def _packed_with_gaps(xs: Sequence[Any]) -> list[Any]:
+    """Packed, but with None kept for each term that is known to be zero."""
+    return [x.terms if isinstance(x, _Varying) else x for x in xs]
+
+
+def _unpacked(xs: Sequence[Any]) -> list[Any]:
+    return [_Varying(x) if isinstance(x, list) else x for x in xs]
+
+
+def _on_values(equation: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
+    return jaxprs.bind(equation, *_values(inputs))
+
+
+def _as_function(
+    equation: JaxprEqn, inputs: Sequence[Any]
+) -> Callable[[dict[int, Array]], list[Any]]:
+    """The equation as a function of some of its inputs, which are given by their positions."""
+
+    def call(replaced: dict[int, Array]) -> list[Any]:
+        return jaxprs.bind(equation, *(replaced.get(i, x) for i, x in enumerate(inputs)))
+
+    return call
+
+
+# Linear primitives
+
+# Linear in all their floating inputs together.
+_LINEAR = {
+    *("add", "add_any", "sub", "neg", "select_n", "convert_element_type", "copy", "copy_p"),
+    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "concatenate", "split", "pad"),
+    *("slice", "dynamic_slice", "dynamic_update_slice", "gather", "reduce_sum", "cumsum", "stack"),
+}
+# Linear in either input, while the other is constant.
+_BILINEAR = {"mul", "dot_general", "conv_general_dilated"}
+# Linear while just these inputs vary.
+_LINEAR_IN = {"div": [True, False], "triangular_solve": [False, True]}
+
+
+def _term_by_term(equation: JaxprEqn, inputs: list[Any], terms: int) -> list[Any]:
+    """The series of an equation that is linear in its varying inputs."""
+
     def operand(x: Any, k: int) -> Any:
         if not isinstance(x, _Varying):
             return x
         return jnp.zeros_like(x.terms[0]) if x.terms[k] is None else x.terms[k]
 
-    orders = [bind(*map(_value, inputs))]
+    by_order = [_on_values(equation, inputs)]
     for k in range(1, terms):
-        zero = all(x.terms[k] is None for x in inputs if isinstance(x, _Varying))
-        orders.append([None] * len(orders[0]) if zero else bind(*(operand(x, k) for x in inputs)))
-    return [_Varying(list(output)) for output in zip(*orders, strict=True)]
+        if all(x.terms[k] is None for x in inputs if isinstance(x, _Varying)):
+            by_order.append([None] * len(equation.outvars))
+        else:
+            by_order.append(jaxprs.bind(equation, *(operand(x, k) for x in inputs)))
+    return [_Varying(list(output)) for output in zip(*by_order, strict=True)]
 
 
-def _of_some(equation: JaxprEqn, inputs: Sequence[Any]) -> Callable[[dict[int, Array]], list[Any]]:
-    """The equation as a function of some of its inputs, by their positions."""
-    return lambda some: jaxprs.bind(equation, *(some.get(i, x) for i, x in enumerate(inputs)))
-
-
-def _jvp(equation: JaxprEqn, inputs: list[Any], tangents: dict[int, Any], terms: int) -> list[Any]:
-    """The series of the outputs' tangents, from those of some inputs."""
-
-    def pushed_forward(*both: Array) -> list[Array | None]:
-        primals, given = both[: len(inputs)], dict(zip(tangents, both[len(inputs) :], strict=True))
-        moving = {i: primals[i] for i in given}
-        try:
-            found = jax.jvp(_of_some(equation, primals), [moving], [given])
-        except (NotImplementedError, TypeError, ValueError) as error:
-            raise _no_derivative(str(error).partition("\n")[0]) from error
-        return [t if inexact(t) else None for t in found[1]]
-
-    return _call(pushed_forward, [*inputs, *tangents.values()], terms)
-
-
-def _from_jvp(equation: JaxprEqn, inputs: list[Any], terms: int) -> list[Any]:
-    moving = {i: x.terms for i, x in enumerate(inputs) if isinstance(x, _Varying)}
-    shorter = [_Varying(moving[i][:-1]) if i in moving else x for i, x in enumerate(inputs)]
-    found = _jvp(equation, shorter, {i: _Varying(_slope(x)) for i, x in moving.items()}, terms - 1)
-    return [
-        _Varying(series.integral(value, slope.terms)) if isinstance(slope, _Varying) else value
-        for value, slope in zip(jaxprs.bind(equation, *map(_value, inputs)), found, strict=True)
-    ]
-
-
-def _slope(x: Series) -> Series:
-    first, *later = series.derivative(x)
-    return [jnp.zeros_like(x[0]) if first is None else first, *later]
+# Primitives with a recurrence
 
 
 def _integer_power(value: Array, x: Series, y: int) -> Series:
+    """A positive power is taken by squaring, which also works where x is zero."""
     if y <= 0:
         return series.power(x, y, value)
     if y == 1:
@@ -157,25 +197,24 @@ def _integer_power(value: Array, x: Series, y: int) -> Series:
 
 
 def _logistic(value: Array, x: Series, steepness: int) -> Series:
-    """tanh x has the terms of 2/(1 + e⁻²ˣ). The JVP's 1 − tanh² loses them where it saturates."""
-    sign = jnp.where(x[0] < 0, -steepness, steepness).astype(value.dtype)
-    first, *later = series.exp([term if term is None else -sign * term for term in x])
-    return [value, *series.divide(series.padded([sign], len(x)), [1 + first, *later])[1:]]
+    """Past its leading term, the series of s/(1 + exp(−sx)): the sigmoid at s = 1, tanh at s = 2.
+
+    Changing the sign of s changes only the leading term, so it is chosen to keep the exponential
+    small. The JVP of tanh forms 1 − tanh², which loses the terms where it saturates.
+    """
+    s = jnp.where(x[0] < 0, -steepness, steepness).astype(value.dtype)
+    decay = series.exp([None if term is None else -s * term for term in x])
+    quotient = series.divide(series.padded([s], len(x)), [1 + decay[0], *decay[1:]])
+    return [value, *quotient[1:]]
 
 
-def _either(first: Array, x: Series, y: Series) -> Series:
-    return [jnp.where(first, *pair) for pair in zip(*map(series.filled, (x, y)), strict=True)]
+def _select(takes_first: Array, x: Series, y: Series) -> Series:
+    pairs = zip(series.filled(x), series.filled(y), strict=True)
+    return [jnp.where(takes_first, first, second) for first, second in pairs]
 
 
-_BILINEAR = {"mul", "dot_general", "conv_general_dilated"}
-_REAL_ONLY = {"logistic", "tanh"}
-_LINEAR_IN = {"div": [True, False], "triangular_solve": [False, True]}
-_LINEAR = {
-    *("add", "add_any", "sub", "neg", "select_n", "convert_element_type", "copy", "copy_p"),
-    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "concatenate", "split", "pad"),
-    *("slice", "dynamic_slice", "dynamic_update_slice", "gather", "reduce_sum", "cumsum", "stack"),
-}
-_RULES: dict[str, Callable[..., Series]] = {
+# Each takes the output's leading term, the series of each input, and the equation's parameters.
+_RECURRENCES: dict[str, Callable[..., Series]] = {
     "mul": lambda _, x, y, **__: series.multiply(x, y),
     "div": lambda _, x, y: series.divide(x, y),
     "square": lambda _, x: series.multiply(x, x),
@@ -185,104 +224,176 @@ _RULES: dict[str, Callable[..., Series]] = {
     "exp": lambda _, x, **__: series.exp(x),
     # The JVP forms expm1(x) + 1, which loses eˣ where that is small.
     "expm1": lambda value, x, **_: [value, *series.exp(x)[1:]],
-    "logistic": lambda value, x, **_: _logistic(value, x, 1),
-    "tanh": lambda value, x, **_: _logistic(value, x, 2),
-    "max": lambda _, x, y: _either(x[0] >= y[0], x, y),
-    "min": lambda _, x, y: _either(x[0] <= y[0], x, y),
+    "logistic": lambda value, x, **_: _logistic(value, x, steepness=1),
+    "tanh": lambda value, x, **_: _logistic(value, x, steepness=2),
+    "max": lambda _, x, y: _select(x[0] >= y[0], x, y),
+    "min": lambda _, x, y: _select(x[0] <= y[0], x, y),
 }
 
 
-def _packed(values: Sequence[Any], varying: Sequence[bool], terms: int) -> list[Any]:
-    """As pytrees of a fixed structure, which can cross the border of a loop or a branch."""
-    pairs = zip(values, varying, strict=True)
-    return [_filled(x, terms) if varies else x for x, varies in pairs]
+def _has_recurrence(name: str, inputs: list[Any]) -> bool:
+    if name == "pow":
+        exponent = inputs[1]
+        return not isinstance(exponent, _Varying)
+    if name in ("logistic", "tanh"):
+        return not jnp.iscomplexobj(_value(inputs[0]))
+    return name in _RECURRENCES
 
 
-def _unpacked(values: Sequence[Any]) -> list[Any]:
-    return [_Varying(x) if isinstance(x, list) else x for x in values]
+def _by_recurrence(equation: JaxprEqn, inputs: list[Any], terms: int) -> list[Any]:
+    (value,) = _on_values(equation, inputs)
+    recurrence = _RECURRENCES[equation.primitive.name]
+    found = recurrence(value, *(_series(x, terms) for x in inputs), **equation.params)
+    shaped = [None if term is None else jnp.broadcast_to(term, value.shape) for term in found]
+    return [_Varying(shaped)]
 
 
-def _varying(values: Sequence[Any]) -> list[bool]:
-    return [isinstance(x, _Varying) for x in values]
+# Any other primitive
 
 
-def _varying_outputs(jaxpr: Any, inputs: Sequence[Any]) -> list[bool]:
-    """Which outputs vary, from a trial with two terms. `inputs` holds whether each input does."""
+def _from_jvp(equation: JaxprEqn, inputs: list[Any], terms: int) -> list[Any]:
+    """Each output is the integral of its slope, which the JVP gives from the inputs' slopes."""
+    shorter = [_truncated(x, terms - 1) for x in inputs]
+    input_slopes = {i: _slope(x) for i, x in enumerate(inputs) if isinstance(x, _Varying)}
+    slopes = _jvp(equation, shorter, input_slopes, terms - 1)
+    outputs = []
+    for value, slope in zip(_on_values(equation, inputs), slopes, strict=True):
+        varies = isinstance(slope, _Varying)
+        outputs.append(_Varying(series.integral(value, slope.terms)) if varies else value)
+    return outputs
+
+
+def _slope(x: _Varying) -> _Varying:
+    first, *later = series.derivative(x.terms)
+    if first is None:
+        first = jnp.zeros_like(x.terms[0])
+    return _Varying([first, *later])
+
+
+def _jvp(equation: JaxprEqn, inputs: list[Any], tangents: dict[int, Any], terms: int) -> list[Any]:
+    """The series of the outputs' tangents, from those of the inputs at some positions."""
+
+    def push_forward(*arguments: Array) -> list[Array | None]:
+        primals = arguments[: len(inputs)]
+        given = dict(zip(tangents, arguments[len(inputs) :], strict=True))
+        moving = {i: primals[i] for i in given}
+        try:
+            _, found = jax.jvp(_as_function(equation, primals), [moving], [given])
+        except (NotImplementedError, TypeError, ValueError) as error:
+            first_line = str(error).partition("\n")[0]
+            raise no_derivative(first_line) from error
+        return [tangent if inexact(tangent) else None for tangent in found]
+
+    return _call(push_forward, [*inputs, *tangents.values()], terms)
+
+
+# Loops, branches and solves
+
+
+def _split(inputs: list[Any], first: int, second: int) -> tuple[list[Any], list[Any], list[Any]]:
+    """The `first` inputs, the `second` that follow them, and the rest."""
+    return inputs[:first], inputs[first : first + second], inputs[first + second :]
+
+
+def _varying_outputs(jaxpr: Any, varying_inputs: Sequence[bool]) -> list[bool]:
+    """Which outputs vary, from a trial trace with two terms."""
     found: list[bool] = []
 
     def trial(*values: Array) -> None:
-        pairs = zip(values, inputs, strict=True)
-        given = [_Varying([x, x]) if varies else x for x, varies in pairs]
-        found.extend(_varying(_evaluate(jaxpr, given, 2)))
+        pairs = zip(values, varying_inputs, strict=True)
+        inputs = [_Varying([x, x]) if varies else x for x, varies in pairs]
+        found.extend(_which_vary(_evaluate(jaxpr, inputs, terms=2)))
 
     jax.make_jaxpr(trial)(*jaxpr.in_avals)
     return found
 
 
-def _varying_carry(
-    body: Any, before: list[bool], carry: list[bool], after: list[bool]
+def _varying_in_loop(
+    body: Any, constants: list[Any], start: list[Any], rows: list[Any]
 ) -> list[bool]:
-    """Which outputs of a loop's body ever vary. A solver insists that its step size does not."""
+    """Which outputs of a loop's body vary at any step. The carried values come first.
+
+    It would be simpler to let them all vary, but a solver insists that its step size does not.
+    """
+    carry = _which_vary(start)
     while True:
-        found = _varying_outputs(body, before + carry + after)
-        grown = [old or new for old, new in zip(carry, found, strict=False)]
+        outputs = _varying_outputs(body, _which_vary(constants) + carry + _which_vary(rows))
+        grown = [before or now for before, now in zip(carry, outputs, strict=False)]
         if grown == carry:
-            return carry + found[len(carry) :]
+            return carry + outputs[len(carry) :]
         carry = grown
 
 
+def _inner_call(_: JaxprEqn, inputs: list[Any], terms: int, *, body: Any) -> list[Any]:
+    return _evaluate(body, inputs, terms)
+
+
 def _scan(
-    _: JaxprEqn, inputs: list[Any], terms: int, body: Any, fixed: int, carried: int, *how: Any
+    _: JaxprEqn,
+    inputs: list[Any],
+    terms: int,
+    *,
+    body: Any,
+    constant_count: int,
+    carry_count: int,
+    length: int,
+    reverse: bool,
 ) -> list[Any]:
-    constants, first, xs = inputs[:fixed], inputs[fixed:][:carried], inputs[fixed:][carried:]
-    varying = _varying_carry(body, *map(_varying, (constants, first, xs)))
+    constants, start, rows = _split(inputs, constant_count, carry_count)
+    varying = _varying_in_loop(body, constants, start, rows)
 
     def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
-        results = _evaluate(body, [*constants, *_unpacked(carry + row)], terms)
-        results = _packed(results, varying, terms)
-        return results[:carried], results[carried:]
+        outputs = _evaluate(body, constants + _unpacked(carry + row), terms)
+        packed = _packed(outputs, varying, terms)
+        return packed[:carry_count], packed[carry_count:]
 
-    start = _packed(first, varying[:carried], terms)
-    rows = [x.terms if isinstance(x, _Varying) else x for x in xs]
-    last, ys = lax.scan(step, start, rows, *how)
-    return _unpacked(last + ys)
+    first = _packed(start, varying[:carry_count], terms)
+    last, stacked = lax.scan(step, first, _packed_with_gaps(rows), length=length, reverse=reverse)
+    return _unpacked(last + stacked)
 
 
 def _while(
-    _: JaxprEqn, inputs: list[Any], terms: int, test: Any, body: Any, tested: int, fixed: int
+    _: JaxprEqn,
+    inputs: list[Any],
+    terms: int,
+    *,
+    test: Any,
+    body: Any,
+    test_constant_count: int,
+    body_constant_count: int,
 ) -> list[Any]:
-    """The series of the steps that the value takes. It does not ask for more of its own."""
-    limits, constants, first = inputs[:tested], inputs[tested:][:fixed], inputs[tested:][fixed:]
-    varying = _varying_carry(body, _varying(constants), _varying(first), [])
+    """The series through the steps that the value takes. It takes no more steps of its own."""
+    test_constants, constants, start = _split(inputs, test_constant_count, body_constant_count)
+    varying = _varying_in_loop(body, constants, start, rows=[])
     if not any(varying):
-        raise _no_derivative("a loop depends on its input only through comparisons")
+        raise no_derivative("a loop depends on its input only through comparisons")
 
     def unfinished(carry: list[Any]) -> Array:
-        values = map(_value, limits + _unpacked(carry))
-        return jaxpr_as_fun(test)(*values)[0]
+        (flag,) = jaxpr_as_fun(test)(*_values(test_constants + _unpacked(carry)))
+        return flag
 
     def step(carry: list[Any]) -> list[Any]:
-        results = _evaluate(body, constants + _unpacked(carry), terms)
-        results, going = _packed(results, varying, terms), unfinished(carry)
+        outputs = _evaluate(body, constants + _unpacked(carry), terms)
+        advanced = _packed(outputs, varying, terms)
+        going = unfinished(carry)
         if not going.ndim:
-            return results
+            return advanced
+
         # Under `vmap` each item of the batch, on the leading axes, stops in its own time.
-        return jax.tree.map(
-            lambda new, old: lax.select(
-                lax.broadcast_in_dim(going, jnp.shape(new), tuple(range(going.ndim))), new, old
-            ),
-            results,
-            carry,
-        )
+        def unless_stopped(new: Array, old: Array) -> Array:
+            mask = lax.broadcast_in_dim(going, jnp.shape(new), tuple(range(going.ndim)))
+            return lax.select(mask, new, old)
 
-    start = _packed(first, varying, terms)
-    return _unpacked(lax.while_loop(lambda carry: unfinished(carry).any(), step, start))
+        return jax.tree.map(unless_stopped, advanced, carry)
+
+    first = _packed(start, varying, terms)
+    return _unpacked(lax.while_loop(lambda carry: unfinished(carry).any(), step, first))
 
 
-def _cond(_: JaxprEqn, inputs: list[Any], terms: int, branches: Sequence[Any]) -> list[Any]:
+def _cond(_: JaxprEqn, inputs: list[Any], terms: int, *, branches: Sequence[Any]) -> list[Any]:
     index, *operands = inputs
-    each = [_varying_outputs(branch, _varying(operands)) for branch in branches]
-    varying = list(map(any, zip(*each, strict=True)))
+    by_branch = [_varying_outputs(branch, _which_vary(operands)) for branch in branches]
+    varying = [any(in_each_branch) for in_each_branch in zip(*by_branch, strict=True)]
 
     def run(branch: Any) -> list[Any]:
         return _packed(_evaluate(branch, operands, terms), varying, terms)
@@ -291,117 +402,160 @@ def _cond(_: JaxprEqn, inputs: list[Any], terms: int, branches: Sequence[Any]) -
 
 
 def _linear_solve(
-    equation: JaxprEqn, inputs: list[Any], terms: int, product: Any, in_product: int, in_all: int
+    equation: JaxprEqn,
+    inputs: list[Any],
+    terms: int,
+    *,
+    matvec: Any,
+    matvec_constant_count: int,
+    constant_count: int,
 ) -> list[Any]:
-    """A x = b order by order, A_0 x_k = b_k − Σ_(j<k) A_(k−j) x_j, with the one factorisation."""
-    operator, b = inputs[:in_product], inputs[in_all:]
-    fixed = list(map(_value, inputs[:in_all]))
-    values = jaxprs.bind(equation, *fixed, *map(_value, b))
-    x = [[value] for value in values[: len(b)]]
+    """A x = b, order by order: A_0 x_k = b_k − Σ_(j<k) A_(k−j) x_j, with one factorisation.
+
+    The vectors are pytrees, so `b` and `x` are lists with a series for each leaf.
+    """
+    matrix = inputs[:matvec_constant_count]
+    constants = _values(inputs[:constant_count])
+    b = inputs[constant_count:]
+    leading = jaxprs.bind(equation, *constants, *_values(b))
+    x = [[value] for value in leading[: len(b)]]
+    auxiliary = leading[len(b) :]
+
     for k in range(1, terms):
-        shorter = [_Varying(a.terms[: k + 1]) if isinstance(a, _Varying) else a for a in operator]
-        applied = _evaluate(product, [*shorter, *(_Varying([*part, None]) for part in x)], k + 1)
-        right = [
-            _filled(given, terms)[k] - _filled(so_far, k + 1)[k]
-            for given, so_far in zip(b, applied, strict=True)
-        ]
-        for part, term in zip(x, jaxprs.bind(equation, *fixed, *right), strict=False):
-            part.append(term)
-    return [*map(_Varying, x), *values[len(b) :]]
+        # With x_k set to zero, term k of A x is the sum over the earlier terms.
+        arguments = [_truncated(entry, k + 1) for entry in matrix]
+        arguments += [_Varying([*leaf, None]) for leaf in x]
+        product = _evaluate(matvec, arguments, k + 1)
+        right_side = []
+        for given, so_far in zip(b, product, strict=True):
+            right_side.append(_filled(given, terms)[k] - _filled(so_far, k + 1)[k])
+        solved = jaxprs.bind(equation, *constants, *right_side)
+        for leaf, term in zip(x, solved, strict=False):
+            leaf.append(term)
+    return [*(_Varying(leaf) for leaf in x), *auxiliary]
+
+
+# The user's own derivative rules
 
 
 def _custom_jvp(equation: JaxprEqn, inputs: list[Any], terms: int) -> list[Any]:
-    """The series by its rule. The tangent of that series is the series of the rule's tangent.
+    """The series by the user's rule, in a `custom_jvp` that applies the same rule to a gradient.
 
-    Left to itself, a gradient would differentiate the rule, and not apply it.
+    Left to itself, a gradient would differentiate the rule and not apply it. But the tangent of a
+    series is the series of the tangent, which the rule gives.
     """
 
     @jax.custom_jvp
     def forward(*packed: Any) -> list[Any]:
-        found = _from_jvp(equation, _unpacked(packed), terms)
-        return _packed(found, _varying(found), terms)
-
-    def rule(packed: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
-        moved = {i: _series_of(t) for i, t in enumerate(tangents) if not _is_zero(t)}
-        outputs, found = forward(*packed), _jvp(equation, _unpacked(packed), moved, terms)
-        return outputs, list(map(packed_like, outputs, found))
+        outputs = _from_jvp(equation, _unpacked(packed), terms)
+        return _packed(outputs, _which_vary(outputs), terms)
 
     def packed_like(output: Any, tangent: Any) -> Any:
         if isinstance(output, list):
             return _filled(tangent, terms)
-        return np.zeros(output.shape, jax.float0) if tangent is None else _value(tangent)
+        if tangent is None:  # of an integer
+            return np.zeros(output.shape, jax.float0)
+        return _value(tangent)
+
+    def rule(packed: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
+        moved = {i: _unpacked_tangent(t) for i, t in enumerate(tangents) if not _is_zero(t)}
+        outputs = forward(*packed)
+        output_tangents = _jvp(equation, _unpacked(packed), moved, terms)
+        pairs = zip(outputs, output_tangents, strict=True)
+        return outputs, [packed_like(output, tangent) for output, tangent in pairs]
 
     forward.defjvp(rule, symbolic_zeros=True)
-    return _unpacked(forward(*(x.terms if isinstance(x, _Varying) else x for x in inputs)))
+    return _unpacked(forward(*_packed_with_gaps(inputs)))
 
 
-def _custom_vjp(equation: JaxprEqn, inputs: list[Any], terms: int, body: Any) -> list[Any]:
-    """The series of its body, with a gradient from the series of its rule.
+def _custom_vjp(equation: JaxprEqn, inputs: list[Any], terms: int, *, body: Any) -> list[Any]:
+    """The series of the function's body, with a gradient from the series of its rule."""
+    varying = _which_vary(inputs)
+    if jaxprs.hides_dependence(equation, varying):
+        raise no_derivative("a custom_vjp gives only a first derivative")
+
+    @jax.custom_vjp
+    def forward(*packed: Any) -> list[Any]:
+        outputs = _evaluate(body, _unpacked(packed), terms)
+        return _packed(outputs, _which_vary(outputs), terms)
+
+    def forward_for_gradient(*primals: Any) -> tuple[list[Any], Any]:
+        packed = jax.custom_derivatives.custom_vjp_primal_tree_values(primals)
+        # The positions of the inputs that the gradient is for. As a dict's keys they stay static.
+        moved = {
+            position: None
+            for position, primal in enumerate(primals)
+            if any(leaf.perturbed for leaf in jax.tree.leaves(primal))
+        }
+
+        # A second derivative goes through the user's own forward pass, so that is used here.
+        def users_forward_pass(*values: Array) -> list[Array]:
+            outputs, _ = jax.vjp(_as_function(equation, values), {i: values[i] for i in moved})
+            return outputs
+
+        outputs = _call(users_forward_pass, _unpacked(packed), terms)
+        # The result must have the structure of `forward`'s.
+        is_series = [isinstance(y, list) for y in jax.eval_shape(forward, *packed)]
+        outputs = [y if kept else _value(y) for y, kept in zip(outputs, is_series, strict=True)]
+        return _packed(outputs, is_series, terms), (packed, moved)
+
+    def backward(residuals: Any, cotangents: list[Any]) -> tuple[Any, ...]:
+        packed, moved = residuals
+        gradients: list[Any] = [None] * len(inputs)
+        for i, gradient in _vjp(equation, packed, list(moved), cotangents, terms).items():
+            gradients[i] = gradient if varying[i] else gradient[0]
+        return tuple(gradients)
+
+    forward.defvjp(forward_for_gradient, backward, symbolic_zeros=True)
+    return _unpacked(forward(*_packed(inputs, varying, terms)))
+
+
+def _vjp(
+    equation: JaxprEqn, packed: Sequence[Any], moved: list[int], cotangents: list[Any], terms: int
+) -> dict[int, list[Array]]:
+    """The cotangent of each term of the `moved` inputs, from those of the outputs' terms.
 
     With J(t) the Jacobian along the series, ∂y_k/∂x_j = J_(k−j). So the cotangents of x, reversed,
     are the series of the function's own VJP when it is given the cotangents of y, reversed.
     """
-    varying = _varying(inputs)
-    if jaxprs.hides_dependence(equation, varying):
-        raise _no_derivative("a custom_vjp gives only a first derivative")
+    seeds = {}
+    for position, cotangent in enumerate(cotangents):
+        if not _is_zero(cotangent):
+            seeds[position] = _Varying(_filled(_unpacked_tangent(cotangent), terms)[::-1])
 
-    @jax.custom_vjp
-    def forward(*packed: Any) -> list[Any]:
-        found = _evaluate(body, _unpacked(packed), terms)
-        return _packed(found, _varying(found), terms)
+    def pull_back(*arguments: Array) -> dict[int, Array]:
+        primals = arguments[: len(packed)]
+        seed_values = list(arguments[len(packed) :])
 
-    def remember(*primals: Any) -> tuple[list[Any], Any]:
-        packed = jax.custom_derivatives.custom_vjp_primal_tree_values(primals)
-        moved = [any(leaf.perturbed for leaf in jax.tree.leaves(x)) for x in primals]
-        moved_at = dict.fromkeys(np.flatnonzero(moved).tolist())
+        def seeded_outputs(replaced: dict[int, Array]) -> list[Array]:
+            outputs = _as_function(equation, primals)(replaced)
+            return [outputs[position] for position in seeds]
 
-        # By the user's forward pass, which is what a second derivative goes through.
-        def outputs(*values: Array) -> list[Array]:
-            return jax.vjp(_of_some(equation, values), {i: values[i] for i in moved_at})[0]
+        _, users_rule = jax.vjp(seeded_outputs, {i: primals[i] for i in moved})
+        (gradients,) = users_rule(seed_values)
+        return gradients
 
-        varies = [isinstance(y, list) for y in jax.eval_shape(forward, *packed)]
-        found = _call(outputs, _unpacked(packed), terms)
-        found = [y if kept else _value(y) for y, kept in zip(found, varies, strict=True)]
-        return _packed(found, varies, terms), (packed, moved_at)
-
-    def backward(residuals: Any, cotangents: list[Any]) -> tuple[Any, ...]:
-        packed, moved = residuals
-        seeds = {
-            i: _Varying(_filled(_series_of(c), terms)[::-1])
-            for i, c in enumerate(cotangents)
-            if not _is_zero(c)
-        }
-
-        def pulled_back(*both: Array) -> dict[int, Array]:
-            def seeded(some: dict[int, Array]) -> list[Array]:
-                results = _of_some(equation, both[: len(packed)])(some)
-                return [results[i] for i in seeds]
-
-            return jax.vjp(seeded, {i: both[i] for i in moved})[1]([*both[len(packed) :]])[0]
-
-        found = _call(pulled_back, [*_unpacked(packed), *seeds.values()], terms)
-        orders = {i: _filled(x, terms)[::-1] for i, x in found.items()}
-        return tuple(
-            None if i not in orders else orders[i] if varies else orders[i][0]
-            for i, varies in enumerate(varying)
-        )
-
-    forward.defvjp(remember, backward, symbolic_zeros=True)
-    return _unpacked(forward(*_packed(inputs, varying, terms)))
+    found = _call(pull_back, [*_unpacked(packed), *seeds.values()], terms)
+    return {i: _filled(gradient, terms)[::-1] for i, gradient in found.items()}
 
 
 def _is_zero(tangent: Any) -> bool:
     return all(isinstance(term, SymbolicZero) for term in jax.tree.leaves(tangent))
 
 
-def _series_of(tangent: Any) -> Any:
-    """A packed tangent or cotangent, with arrays for its symbolic zeros."""
-    filled = jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype) if _is_zero(t) else t, tangent)
-    return _unpacked([filled])[0]
+def _unpacked_tangent(tangent: Any) -> Any:
+    """A packed tangent or cotangent, unpacked, with arrays in place of its symbolic zeros."""
+
+    def as_array(term: Any) -> Array:
+        return jnp.zeros(term.shape, term.dtype) if _is_zero(term) else term
+
+    (found,) = _unpacked([jax.tree.map(as_array, tangent)])
+    return found
 
 
-_CONTROL: dict[str, Callable[..., list[Any]]] = {
-    "call": lambda _, inputs, terms, body: _evaluate(body, inputs, terms),
+# By the kinds that `jaxprs.parse` gives.
+_CONTROL_RULES: dict[str, Callable[..., list[Any]]] = {
+    "call": _inner_call,
     "scan": _scan,
     "while": _while,
     "cond": _cond,

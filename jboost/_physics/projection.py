@@ -1,313 +1,299 @@
-"""Multipoles of a function, by quadratures that do not cancel.
+"""Multipoles of a function, by integrals of its derivatives, in which nothing cancels.
 
-A functional that vanishes on polynomials of degree below ℓ is an integral of a kernel times the
-ℓ-th derivative: Rodrigues' formula for the projection on P_ℓ, Peano's for the seven directions.
-The sky's tiny differences then never have to be formed by subtraction.
+A linear functional that vanishes on polynomials of degree below ℓ is the integral of a kernel times
+the ℓ-th derivative. For the projection on P_ℓ that is Rodrigues' formula, and for the seven
+directions it is Peano's theorem. The sky's tiny differences are then never formed by subtraction.
 
-**The error budget.** Write t_k for the k-th Taylor coefficient of the sky in w, and S_k for the
-integral of |t_k| with Rodrigues' kernel. A feature of width L has S_k ≈ S_0 (βν/L)ᵏ. The promise is
-1e-10 of each multipole's peak.
+**The error budget.** Write t_k for the k-th Taylor coefficient of the sky in w, and S_k, its
+*size*, for the integral of |t_k| with Rodrigues' kernel. A feature of width L has
+S_k ≈ S_0 (βν/L)ᵏ. The promise is 1e-10 of each multipole's peak.
 
 - *Truncation.* n Gauss nodes are exact to degree 2n − 1. The kernel and the multipole take 2ℓ of
   that, so ℓ + 7 nodes leave 13, which holds a Gaussian exp(−Δν²/L²) to 1e-10 up to βν/L = 0.8.
 - *Rounding* is a few ε S_ℓ for the kernel's integral, and a few ε S_0 for the plain sum of values,
   which is (L/βν)ˡ times more. So the plain sum serves only where it is the smaller, or at a corner,
   whose delta function the derivatives miss.
-- *The check.* By parts, the integral of t_ℓ is also one of t_(ℓ−1). The same nodes give both, and
-  they differ by the truncation error, or by a jump in t_(ℓ−1). `_tolerance` says by how much they
-  may differ.
+
+**The check** ties every order of the series to the function's own values.
+
+- By parts, the integral of t_ℓ is also an integral of t_(ℓ−1). The same nodes give both. They
+  differ if the quadrature has not converged, if t_(ℓ−1) jumps, or if t_ℓ is not its derivative.
+- Integrals of t_0 and t_1 give the sky at w = ±1, where the function itself is then called. They
+  differ if the series is not the function's, or if a step lies outside the outermost nodes.
 """
 
 import functools
-import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int
-from numpy.polynomial.legendre import leggauss, legvander
+from jaxtyping import Bool, Float
 
+from jboost._numerics import legendre
 from jboost._numerics.batches import map_chunks
 from jboost._numerics.jaxprs import Elementwise, Precision
-from jboost._physics import harmonics
+from jboost._physics import harmonics, value_sums
 from jboost._physics.harmonics import ROOT_4PI, SEVEN_COSINES, Multipoles, SpectralFunction
+from jboost._physics.panels import Ends, zeros_like
+from jboost._physics.panels import Panels as Panels
 from jboost._support.arrays import Integers, Observed, PerEll, Scalar
-from jboost._support.compiling import concrete
 
-_PANEL_RAPIDITY = 0.02
-_MOST_PANELS = math.ceil(math.atanh(0.9) / _PANEL_RAPIDITY)
-# Below this speed the rounding of a difference of two values, ε/β, is past 1e-12 of the dipole.
-_CREEP = 2e-4
-
-Sums = TypeVar("Sums")
+# A method's own kernels, from ℓ = 0 for as long as they differ from Rodrigues'. That of the
+# monopole multiplies t_1, and that of any other ℓ multiplies t_ℓ.
+Kernels = Callable[[Float[Array, "nodes"]], Float[Array, "ells nodes"]]
 
 _FREQUENCIES_AT_ONCE = 2048
-# From values alone, rounding costs ε/β of the dipole, and scaling it down from this speed costs
-# (βν/L)² for a feature of width L. Only a traced speed gets so low there.
-_SLOWEST = 2e-6
-
-
-class Panels(eqx.Module):
-    """How finely to cut the range of w: one panel for each 0.02 of rapidity, times `refine`.
-
-    Attributes:
-        most: the most panels that the speed may need, before `refine`.
-        creeping: whether the speed is known to be too low for a dipole from values alone.
-    """
-
-    most: int = eqx.field(static=True)
-    refine: int = eqx.field(static=True, default=1)
-    creeping: bool = eqx.field(static=True, default=False)
-
-    @staticmethod
-    def enough_for(beta: Scalar) -> "Panels":
-        speed = concrete(beta)
-        if speed is None:
-            return _panels(_MOST_PANELS, False)
-        slow = math.atanh(abs(speed)) <= _PANEL_RAPIDITY
-        return _panels(1 if slow else _MOST_PANELS, bool(abs(speed) < _CREEP))
-
-    def needed(self, beta: Scalar) -> Int[Array, ""]:
-        """One count for a whole `vmap`, or the skipped panels would all be computed."""
-        count = jnp.ceil(jnp.arctanh(abs(lax.stop_gradient(beta))) / _PANEL_RAPIDITY).astype(int)
-        return self.refine * eqxi.unvmap_max(jnp.clip(count, 1, self.most))
-
-    def total(
-        self,
-        panel: Callable[[Array, Array], Sums],
-        edges: Float[Array, "cuts+1"],
-        nodes: int,
-        beta: Scalar,
-    ) -> Sums:
-        """The sum of `panel(w, weights)` over the panels, for Gauss–Legendre between `edges`."""
-        points, weights = np.polynomial.legendre.leggauss(nodes)
-
-        def between(low: Array, high: Array) -> Sums:
-            half = (high - low)[:, None] / 2
-            return panel((low[:, None] + half * (points + 1)).ravel(), (half * weights).ravel())
-
-        if self.most * self.refine == 1:
-            return between(edges[:-1], edges[1:])
-        count = self.needed(beta)
-
-        @jax.jit  # traced once, for its types and for the loop
-        def one(index: Array) -> Sums:
-            return between(*(_cut(edges, beta, (index + k) / count) for k in (0, 1)))
-
-        @jax.checkpoint
-        def add(so_far: Sums, index: Array) -> tuple[Sums, None]:
-            return lax.cond(
-                index < count, lambda: jax.tree.map(jnp.add, so_far, one(index)), lambda: so_far
-            ), None
-
-        indices = jnp.arange(self.most * self.refine)
-        return lax.scan(add, zeros_like(one, indices[0]), indices)[0]
-
-
-@functools.cache  # a module takes a tenth as long to make as a small job takes to run
-def _panels(most: int, creeping: bool) -> Panels:
-    return Panels(most, creeping=creeping)
-
-
-def zeros_like(function: Callable[..., Sums], argument: object) -> Sums:
-    """Only the types of this call are used. Under `shard_map` they say which devices differ."""
-    return jax.tree.map(jnp.zeros_like, function(argument))
-
-
-def _cut(edges: Float[Array, "cuts+1"], beta: Scalar, share: Array) -> Float[Array, "cuts"]:
-    """The w that lies `share` of the way along each interval, evenly in ln ν′."""
-    span = jnp.diff(jnp.log1p(-lax.stop_gradient(beta * edges)))
-    span = jnp.where(abs(span) < 1e-9, 1e-9, span)
-    return edges[:-1] + jnp.diff(edges) * (jnp.expm1(share * span) / jnp.expm1(span))
+# The relative noise that any float64 function may have. It lets a formula lose five digits.
+_FLOAT64_NOISE = 1e-11
+# A solver with the usual tolerances, 1e-3 or less for a step, makes smaller jumps than this.
+_MOST_SOLVER_NOISE = 1e-4
+# A solver's series holds its steps fixed, so its slope may differ by this much from its values'.
+_SOLVER_DRIFT = 3e-4
 
 
 class _Integrals(NamedTuple):
-    """Row 0 of `by_parts` is not used."""
+    """The integrals over the sky that a result and its check need.
+
+    Attributes:
+        wanted: what the motion adds to each a_ℓ0, by the method's own kernels.
+        direct: a_ℓ0 as the plain sum of t_0 times Y_ℓ0.
+        rodrigues: a_ℓ0 from t_ℓ.
+        by_parts: a_ℓ0 from t_(ℓ−1), for ℓ ≥ 1.
+        size: S_ℓ.
+        ends: the sky at w = −1 and w = 1, from t_0 and t_1.
+    """
 
     wanted: PerEll
     direct: PerEll
     rodrigues: PerEll
-    by_parts: PerEll
+    by_parts: Float[Array, "ells-1 n"]
     size: PerEll
+    ends: Float[Array, "2 n"]
 
 
 def exact(
     excess: SpectralFunction, nu: Observed, beta: Scalar, lmax: int, panels: Panels
 ) -> Multipoles:
     """The projection on Y_ℓ0."""
-    function, top = Elementwise(excess), max(lmax, 1)
-    nodes = max(top + 7, 13)
+    function = Elementwise(excess)
+    order = _series_order(lmax, function.precision)
+    nodes = value_sums.node_count(order)
 
-    def kernel(w: Array) -> Array:
-        # The monopole's kernel jumps at the unshifted cosine. Against any polynomial that the nodes
-        # resolve, its Legendre series integrates to the same.
-        at_jump = _legendre(harmonics.unshifted_cosine(beta), nodes)
-        steps = jnp.concatenate([at_jump[1:2], at_jump[2:] - at_jump[:-2]])
-        return -ROOT_4PI / 2 * (w + steps @ _legendre(w, nodes - 1))[None]
+    def monopole_kernel(w: Array) -> Array:
+        # This kernel jumps at the unshifted cosine. Its Legendre series is used in its place, and
+        # gives the same integral against any polynomial that the nodes resolve.
+        at_jump = legendre.polynomials(harmonics.unshifted_cosine(beta), nodes)
+        step_series = jnp.concatenate([at_jump[1:2], at_jump[2:] - at_jump[:-2]])
+        step = step_series @ legendre.polynomials(w, nodes - 1)
+        return -ROOT_4PI / 2 * (w + step)[None]
 
-    sums = _integrate(function, nu, beta, top, kernel, jnp.array([-1.0, 1.0]), nodes, panels)
-    return _best_of(sums, sums.direct, function, nu, beta, lmax)
+    edges = jnp.array([-1.0, 1.0])
+    integrals = _integrate(function, nu, beta, order, monopole_kernel, edges, nodes, panels)
+    smooth = _checked(integrals, integrals.direct, function, nu, beta, lmax)
+    return value_sums.with_breaks(smooth, function, nu, beta, panels)
 
 
 def seven(
     excess: SpectralFunction, nu: Observed, beta: Scalar, lmax: int, panels: Panels
 ) -> Multipoles:
     """The seven-direction solution, as if its sums were taken in unlimited precision."""
-    function, top = Elementwise(excess), max(lmax, 1)
-    unshifted, weights = harmonics.unshifted_cosine(beta), harmonics.seven_weights(top)
+    function = Elementwise(excess)
+    order = _series_order(lmax, function.precision)
+    nodes = max(order + 4, 8)
+    unshifted = harmonics.unshifted_cosine(beta)
+    weights = harmonics.seven_weights(order)
 
-    def kernel(w: Array) -> Array:
+    def peano_kernels(w: Array) -> Array:
         gap = SEVEN_COSINES[:, None] - w
-        monopole = weights[0] @ (gap > 0) - ROOT_4PI * (w < unshifted)
-        higher = [k * weights[k] @ jnp.where(gap > 0, gap ** (k - 1), 0) for k in range(1, top + 1)]
-        return jnp.stack([monopole, *higher])
+        kernels = [weights[0] @ (gap > 0) - ROOT_4PI * (w < unshifted)]
+        for ell in range(1, order + 1):
+            kernels.append(ell * weights[ell] @ jnp.where(gap > 0, gap ** (ell - 1), 0))
+        return jnp.stack(kernels)
 
+    # The kernels are polynomials between these cosines.
     edges = jnp.sort(jnp.append(SEVEN_COSINES, unshifted))
-    sums = _integrate(function, nu, beta, top, kernel, edges, max(top + 4, 8), panels)
+    integrals = _integrate(function, nu, beta, order, peano_kernels, edges, nodes, panels)
     plain = jnp.dot(weights, harmonics.sky_values(function, nu, beta, jnp.asarray(SEVEN_COSINES)))
-    return _best_of(sums, plain, function, nu, beta, lmax)
+    return _checked(integrals, plain, function, nu, beta, lmax)
 
 
-def from_values(
-    function: Elementwise, nu: Observed, beta: Scalar, lmax: int, panels: Panels
-) -> Multipoles:
-    """The projection on Y_ℓ0 as a plain Gauss–Legendre sum, with a check of its convergence.
+def series_follows_values(
+    terms: list[Observed], function: Elementwise, nu: Observed, beta: Scalar
+) -> Bool[Array, "n"]:
+    """Whether a Taylor series about w = 0 gives the function's own values at w = ±1.
 
-    Multipole ℓ is about βˡ times the values, so in float64 this holds the dipole to 1e-13, and
-    loses three digits with each further ℓ. It takes no derivative, which is several times cheaper
-    to run, to differentiate and to compile.
+    The series' last two terms stand for its truncation, which is not judged here.
     """
-    crawls, ell = abs(beta) < _SLOWEST, np.arange(lmax + 1)
-    speed, share = jnp.where(crawls, _SLOWEST, beta), jnp.where(crawls, beta / _SLOWEST, 1)
-    rest, nodes = function(nu), max(lmax + 7, 13)
-    # Two Legendre coefficients from the middle of what the nodes resolve, and the last two.
-    degrees = np.array([nodes // 2 - 1, nodes // 2, nodes - 2, nodes - 1])
-    probes = (legvander(leggauss(nodes)[0], nodes - 1)[:, degrees] * (degrees + 0.5)).T
+    series = lax.stop_gradient(jnp.stack(terms))
+    ends = np.array([-1.0, 1.0])
+    predicted = np.vander(ends, len(terms), increasing=True) @ series
+    actual = harmonics.sky_values(function, nu, beta, jnp.asarray(ends))
 
-    def panel(w: Array, weights: Array) -> tuple[Array, Array]:
-        change = harmonics.sky_values(function, nu, speed, w) - rest
-        legendre = _legendre(w, lmax) if lmax > 1 else jnp.stack([1 + 0 * w, w])[: lmax + 1]
-        scales = jnp.stack([share ** int(k or 2) * math.sqrt(math.pi * (2 * k + 1)) for k in ell])
-        middle, last = (
-            abs(_sum(probes * weights, lax.stop_gradient(change))).reshape(2, 2, -1).sum(1)
-        )
-        # The quadrature's error lies at twice the last degree. A smooth function's coefficients go
-        # on falling as they have so far, but those of a corner fall slowly, and it is found out.
-        error = last * (last / (middle + last + 1e-300)) ** 2
-        return _sum(scales[:, None] * legendre * weights, change), error
-
-    def over(chosen: Panels) -> tuple[Array, Array]:
-        return chosen.total(panel, jnp.array([-1.0, 1.0]), nodes, speed)
-
-    if panels.most == 1 or panels.refine > 1:
-        motion, error = over(panels)
-    else:
-        # In a sampler that varies β, skipping the idle panels one by one would be most of the work.
-        single = panels.needed(speed) == 1
-        motion, error = lax.cond(single, lambda: over(Panels(1)), lambda: over(panels))
-    # As in `_tolerance`: the promise, then the noise of the values, then what is negligible.
-    size = abs(motion).sum(0)
-    tolerance = 1e-9 * size + 1e-12 * abs(rest) + 1e-13 * size.max() + 1e-300
-    valid = abs(share) * error <= tolerance
-    if lmax > 1:  # the highest multipole must stand a hundred times above its rounding
-        valid &= 1e-13 * abs(rest * share**lmax) <= abs(motion[-1]).max()
-    return Multipoles(rest, motion, valid)
+    size = abs(series)
+    noise = _noise(function, nu, beta, size[0], margin=30)
+    coarse_frequency = 5 * function.precision.rounding / jnp.maximum(abs(beta), 1e-3)
+    tolerance = (_SOLVER_DRIFT + coarse_frequency) * size[1:].sum(axis=0)
+    tolerance += size[-2] + size[-1] + noise * size[0] + 1e-13 * size[1].max() + 1e-300
+    return jnp.all(abs(predicted - actual) <= tolerance, axis=0)
 
 
-def _sum(
-    weights: Float[Array, "sums nodes"], values: Float[Array, "nodes n"]
-) -> Float[Array, "sums n"]:
-    """A matrix product that XLA fuses with the function, so that the values are never stored."""
-    return (weights[:, :, None] * values).sum(1)
+def _series_order(lmax: int, precision: Precision) -> int:
+    """The monopole needs t_1. Only t_2 tells a corner from the jumps that a solver may make."""
+    return max(lmax, 2 if precision.iterates else 1)
 
 
-def _best_of(
-    sums: _Integrals, plain: PerEll, function: Elementwise, nu: Observed, beta: Scalar, lmax: int
+def _checked(
+    integrals: _Integrals,
+    plain: PerEll,
+    function: Elementwise,
+    nu: Observed,
+    beta: Scalar,
+    lmax: int,
 ) -> Multipoles:
-    """The kernel's integral, or the plain sum where that is the better of the two."""
-    ell, rest, size = _orders(len(plain) - 1), function(nu), lax.stop_gradient(sums.size)
-    plain = plain - ROOT_4PI * rest * (ell == 0)
-    mismatch = abs(sums.rodrigues - sums.by_parts)[1:]
-    valid = jnp.all(mismatch <= _tolerance(size, lax.stop_gradient(beta), function.precision), 0)
+    """The kernels' integrals with their `valid`, or the plain sums where those are better."""
+    rest = function(nu)
+    size = lax.stop_gradient(integrals.size)
+    ell = _orders(len(size) - 1)
+    # A solver's jumps are larger in its derivatives than in its values.
+    noise = _noise(function, nu, beta, size[0], margin=np.where(ell == 0, 30, 3000))
 
-    # The plain sum is heard only where it differs by more than its own noise. The check cannot see
-    # the truncation of the monopole's kernel, so there a difference past rounding is enough.
-    gap = abs(sums.wanted - plain)
-    truncated = (ell == 0) & function.precision.full & (gap > 1e-14 * size[0])
-    at_corner = ~valid & (gap > _noise(function.precision) * size[0])
+    tolerance = _tolerance(size, lax.stop_gradient(beta), noise, function.precision)
+    mismatch = abs(integrals.rodrigues[1:] - integrals.by_parts)
+    orders_agree = jnp.all(mismatch <= tolerance, axis=0)
+    # The integrals that give the ends have no kernel to damp them, so they converge more slowly.
+    at_ends = harmonics.sky_values(function, nu, beta, jnp.array([-1.0, 1.0]))
+    ends_agree = jnp.all(abs(integrals.ends - at_ends) <= tolerance[0] + 1e-5 * size[1], axis=0)
+    valid = orders_agree & ends_agree
+
+    # Where the check fails, the plain sum is used if it differs by more than its own noise.
+    plain = plain - jnp.where(ell == 0, ROOT_4PI * rest, 0)
+    gap = abs(integrals.wanted - plain)
+    at_corner = ~valid & (gap > noise[0] * size[0])
     # Derivatives that fail at one order are not trusted at a lower one, nor is their gradient.
     at_corner = lax.cummax(at_corner.astype(int), reverse=True) > 0
-    plain_is_better = at_corner | truncated | (size[0] < size)
-    return Multipoles(rest, jnp.where(plain_is_better, plain, sums.wanted)[: lmax + 1], valid)
+    # The check cannot see the truncation of the monopole's kernel, so any gap past rounding counts.
+    truncated = (ell == 0) & function.precision.full & (gap > 1e-14 * size[0])
+    rounds_less = size[0] < size
+
+    motion = jnp.where(at_corner | truncated | rounds_less, plain, integrals.wanted)
+    return Multipoles(rest, motion[: lmax + 1], valid)
 
 
-def _noise(precision: Precision) -> float:
-    """The relative error that a function's values may have, with no corner to blame.
+def _noise(
+    function: Elementwise, nu: Observed, beta: Scalar, size: Observed, margin: int | Integers
+) -> Array:
+    """The relative error that a function may have, with no corner to blame.
 
-    In float64 that leaves room for a formula that loses five digits. A solver's tolerance is not
-    known. Its usual defaults, 1e-3 and below for a step, make jumps of less than 1e-4.
+    A loop may be a solver with a loose tolerance, or a special function that is exact. So its noise
+    is measured, as `margin` times the roughness of the values.
     """
-    return max(1e-11, 10 * precision.rounding, 1e-4 * precision.iterates)
+    precision = function.precision
+    floor = max(_FLOAT64_NOISE, 10 * precision.rounding)
+    if not precision.iterates:
+        return jnp.full(np.shape(margin), floor)
+    measured = margin * value_sums.roughness(function, nu, beta) / (size + 1e-300)
+    return jnp.maximum(floor, jnp.minimum(measured, _MOST_SOLVER_NOISE))
 
 
-def _tolerance(size: PerEll, beta: Scalar, precision: Precision) -> Float[Array, "ells-1 n"]:
-    """How far the two integrals for each ℓ ≥ 1 may differ."""
-    own, lower, noise = size[1:], size[:-1], _noise(precision)
-    # Truncation: the promise is of the peak, and S_ℓ at one frequency is seldom a tenth of that.
+def _tolerance(
+    size: PerEll, beta: Scalar, noise: Float[Array, "ells #n"], precision: Precision
+) -> Float[Array, "ells-1 n"]:
+    """How far the integrals of t_ℓ and of t_(ℓ−1) may differ, for each ℓ ≥ 1."""
+    own = size[1:]
+    lower = size[:-1]
+    lower_order = _orders(len(lower) - 1)
+
+    # Truncation. The promise is of the peak, and S_ℓ at one frequency is seldom a tenth of that.
     # A coarse type also rounds the frequency, which moves w by ε/β.
-    of_own = 1e-9 + 5 * precision.rounding / jnp.maximum(abs(beta), 1e-3)
-    # Rounding in t_(ℓ−1). Where T_th is deep in a Wien tail, its high derivatives keep few digits.
-    of_lower = max(1e-7, noise)
+    relative = 1e-9 + 5 * precision.rounding / jnp.maximum(abs(beta), 1e-3)
+    if precision.iterates:
+        # Past the quadrupole, each derivative of a solver is a few times less precise.
+        relative += _SOLVER_DRIFT * 3.0 ** np.maximum(lower_order - 1, 0)
+
+    # Rounding in t_(ℓ−1). Deep in a Wien tail, the high derivatives of T_th keep few digits. The
+    # values do keep theirs, so this never excuses an error of 1e-4 of the dipole.
+    rounding = 1e-7 * lower
+    rounding = jnp.where(lower_order == 0, jnp.minimum(rounding, 1e-4 * own), rounding)
+
     # Where a derivative vanishes, as in a polynomial, its noise is that of the terms that cancel.
-    of_values = noise * abs(beta) ** _orders(len(own) - 1)
+    cancelled = abs(beta) ** lower_order * size[0]
+    own_noise = noise[:-1] * (lower + cancelled)
+
     # A far wing counts for nothing beside the peak or its rounding, and nor does what underflows.
     negligible = (1e-13 * own + 3 * precision.rounding * lower).max(axis=1, keepdims=True) + 1e-300
-    return of_own * own + of_lower * lower + of_values * size[0] + negligible
+    return relative * own + rounding + own_noise + negligible
 
 
 def _integrate(
     function: Elementwise,
     nu: Observed,
     beta: Scalar,
-    lmax: int,
-    kernel: Callable[[Float[Array, "nodes"]], Float[Array, "ells nodes"]],
+    order: int,
+    own_kernels: Kernels,
     edges: Float[Array, "edges"],
     nodes: int,
     panels: Panels,
 ) -> _Integrals:
-    """`kernel` gives the wanted rows from ℓ = 0, as far as they differ from Rodrigues'."""
+    """All the integrals up to ℓ = `order`, with `nodes` nodes to a panel between the `edges`."""
+    points, unit_weights = legendre.gauss(nodes)
 
-    def panel(nu: Array, w: Array, weights: Array) -> _Integrals:
-        ell, norms = _orders(lmax), np.sqrt(np.pi * (2 * _orders(lmax + 1) + 1))
-        bell = ((1 - w) * (1 + w) / 2) ** ell
-        rodrigues, by_parts, wanted = norms[:-1] * bell, norms[1:] * w * bell, kernel(w)
-        # What multiplies t_k: the kernels of its size, of its own integral and of the one above.
-        rows = [[rodrigues[k], rodrigues[k], by_parts[k]] for k in range(lmax + 1)]
-        rows[0].extend(norms[1:-1] * _legendre(w, lmax)[1:])
-        rows[1].append(wanted[0])
-        for k in range(1, len(wanted)):
-            rows[k].append(wanted[k])
-        found = _weighted_sums(function, nu, beta, w, [jnp.stack(row) * weights for row in rows])
-
-        size, own, above = (jnp.stack([order[row] for order in found]) for row in range(3))
-        special = [found[1][3], *(found[k][-1] for k in range(1, len(wanted)))]
-        return _Integrals(
-            wanted=jnp.concatenate([jnp.stack(special), own[len(wanted) :]]),
-            direct=jnp.concatenate([own[:1], found[0][3:]]),
-            rodrigues=own,
-            by_parts=jnp.roll(above, 1, axis=0),
-            size=size,
-        )
+    def panel(nu: Array, low: Ends, high: Ends) -> _Integrals:
+        half_width = (high - low)[:, None] / 2
+        w = (low[:, None] + half_width * (points + 1)).ravel()
+        weights = (half_width * unit_weights).ravel()
+        kernels = _kernels(w, order, own_kernels(w))
+        stacked = [jnp.stack(list(named.values())) * weights for named in kernels]
+        sums = _weighted_sums(function, nu, beta, w, stacked)
+        pairs = zip(kernels, sums, strict=True)
+        return _gathered([dict(zip(names, rows, strict=True)) for names, rows in pairs])
 
     def total(nu: Array) -> _Integrals:
-        return panels.total(functools.partial(panel, nu), edges, nodes, beta)
+        return panels.total(functools.partial(panel, nu), edges, beta)
 
     return map_chunks(total, nu, _FREQUENCIES_AT_ONCE, out_axis=-1)
+
+
+def _kernels(w: Array, order: int, own: Float[Array, "ells nodes"]) -> list[dict[str, Array]]:
+    """For each order k, the kernels that multiply t_k, by name. That of the size comes first."""
+    two_pi_y = 2 * np.pi * harmonics.norms(order + 1)
+    kernels = []
+    for k in range(order + 1):
+        bell = ((1 - w) * (1 + w) / 2) ** k
+        rodrigues = two_pi_y[k] * bell
+        by_parts = two_pi_y[k + 1] * w * bell  # for ℓ = k + 1
+        kernels.append({"size": rodrigues, "rodrigues": rodrigues, "by parts": by_parts})
+
+    polynomials = legendre.polynomials(w, order)
+    for ell in range(2, order + 1):
+        kernels[0][f"direct {ell}"] = two_pi_y[ell] * polynomials[ell]
+    # The sky at w = ±1 is its mean, plus half the integral of (w ± 1) t_1.
+    kernels[1]["behind"] = (w - 1) / 2
+    kernels[1]["ahead"] = (w + 1) / 2
+    kernels[1]["monopole"] = own[0]
+    for ell in range(1, len(own)):
+        kernels[ell]["own"] = own[ell]
+    return kernels
+
+
+def _gathered(sums: list[dict[str, Observed]]) -> _Integrals:
+    """The integrals against `_kernels`, sorted by what they are for."""
+    of_values, of_slopes = sums[:2]
+    wanted = [of_slopes["monopole"]]
+    wanted += [named.get("own", named["rodrigues"]) for named in sums[1:]]
+    direct = [of_values["rodrigues"], of_values["by parts"]]
+    direct += [of_values[f"direct {ell}"] for ell in range(2, len(sums))]
+    mean = of_values["rodrigues"] / ROOT_4PI
+    return _Integrals(
+        wanted=jnp.stack(wanted),
+        direct=jnp.stack(direct),
+        rodrigues=jnp.stack([named["rodrigues"] for named in sums]),
+        by_parts=jnp.stack([named["by parts"] for named in sums[:-1]]),
+        size=jnp.stack([named["size"] for named in sums]),
+        ends=jnp.stack([mean + of_slopes["behind"], mean + of_slopes["ahead"]]),
+    )
 
 
 def _weighted_sums(
@@ -315,38 +301,35 @@ def _weighted_sums(
     nu: Observed,
     beta: Scalar,
     w: Float[Array, "nodes"],
-    weights: list[Array],
-) -> list[Array]:
-    """Σ over the nodes of `weights[k]`, `(rows, nodes)`, times t_k; in row 0, times |t_k|.
+    weights: list[Float[Array, "rows nodes"]],
+) -> list[Float[Array, "rows n"]]:
+    """For each order k, the sums over the nodes of `weights[k]` times t_k. Row 0 takes |t_k|.
 
-    One node at a time, and one array for each order. XLA works a series out anew for each array
-    that it goes into, and does not vectorise one that goes into a stack: each costs three times.
+    It takes one node at a time, and keeps one array for each order. XLA computes a series anew for
+    each array that it goes into, and does not vectorise one that goes into a stack. Either would
+    take three times as long.
     """
+    order = len(weights) - 1
 
     @jax.jit  # traced once, for its types and for the loop
     def products(node: tuple[Array, list[Array]]) -> list[Array]:
         cosine, factors = node
-        terms = harmonics.sky_series(function, nu, beta, cosine, len(weights) - 1)
-        return [
-            factor[:, None] * jnp.where(_orders(len(factor) - 1) == 0, abs(term), term)
-            for factor, term in zip(factors, terms, strict=True)
-        ]
+        terms = harmonics.sky_series(function, nu, beta, cosine, order)
+        found = []
+        for factor, term in zip(factors, terms, strict=True):
+            is_size = np.arange(len(factor))[:, None] == 0
+            found.append(factor[:, None] * jnp.where(is_size, abs(term), term))
+        return found
+
+    def add(sums: list[Array], node: tuple[Array, list[Array]]) -> tuple[list[Array], None]:
+        return jax.tree.map(jnp.add, sums, products(node)), None
 
     nodes = (w, [weight.T for weight in weights])
-    start = zeros_like(products, jax.tree.map(lambda x: x[0], nodes))
-    found = lax.scan(lambda sums, x: (jax.tree.map(jnp.add, sums, products(x)), None), start, nodes)
-    return found[0]
+    first_node = jax.tree.map(lambda column: column[0], nodes)
+    sums, _ = lax.scan(add, zeros_like(products, first_node), nodes)
+    return sums
 
 
-def _orders(lmax: int) -> Integers:
-    return np.arange(lmax + 1)[:, None]
-
-
-def _legendre(w: Float[Array, "*shape"], lmax: int) -> Float[Array, "ells *shape"]:
-    """P_0(w) … P_lmax(w)."""
-
-    def advance(pair: tuple[Array, Array], ell: Array) -> tuple[tuple[Array, Array], Array]:
-        before, now = pair
-        return (now, ((2 * ell + 1) * w * now - ell * before) / (ell + 1)), now
-
-    return lax.scan(advance, (0 * w, jnp.ones_like(w)), jnp.arange(lmax + 1))[1]
+def _orders(highest: int) -> Integers:
+    """0 to `highest`, as a column."""
+    return np.arange(highest + 1)[:, None]

@@ -95,7 +95,10 @@ def test_a_body_that_hides_the_frequency_too_is_boosted_by_its_values(kind, root
     model = with_rule(kind, lambda a, x: ROOTS[root](a * x))
     errors, valid = errors_of_gradient(functools.partial(model, 1 / 3), mp.mpf(1) / 3, 2)
     assert errors[1] < 1e-10 and errors.max() < 1e-7
-    assert valid.all() or kind is jax.custom_jvp  # whose wrong series is found by the check
+    # A custom_jvp that uses its bare body has a series, but that series is wrong from t_2 on. The
+    # check must find that. With no series at all, the values are used from the start.
+    has_wrong_series = kind is jax.custom_jvp and root in ("fori_loop", "stop_gradient", "rounding")
+    assert valid.tolist() == [not has_wrong_series] * len(NU)
 
 
 def test_values_alone_do_not_claim_a_multipole_that_is_lost_in_their_rounding():
