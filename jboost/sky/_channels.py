@@ -1,66 +1,120 @@
-"""Averages over an instrument's channels, by Gauss–Legendre quadrature of their bandpasses."""
+"""An instrument's channels, and the mean of a signal over each."""
 
 import dataclasses
-import math
-from typing import overload
+from typing import NamedTuple, Unpack, overload
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jaxtyping import Float
-from numpy.polynomial import legendre
+from jax import Array, lax
+from jaxtyping import Bool, Float
 
-from jboost._core.result import Result
+from jboost._core.boost import BoostOptions, boost_with_warnings
+from jboost._core.result import Result, Values
 from jboost._inputs import checks
+from jboost._inputs.breaks import Breaks
 from jboost._inputs.checks import Numbers
+from jboost._inputs.function import UserFunction
+from jboost._inputs.table import Table
+from jboost._numerics import legendre
+from jboost._physics.constants import BETA, DEFAULT_QUANTITY
 from jboost._physics.quantities import per_antenna
-from jboost._support.arrays import Floats, Integers
-from jboost._support.compiling import concrete, standard_promotion
-from jboost._support.errors import JboostError, Option, warn
-from jboost.sky._harmonics import gauss_legendre
-from jboost.sky._sky import Sky, require_same, transformed
+from jboost._support.arrays import Flags, Scalar
+from jboost._support.compiling import compiled, concrete, standard_promotion, tracing
+from jboost._support.errors import JboostError, Option, Part, warn
+from jboost._support.showing import brief, fields_repr
+from jboost.methods._base import Method
+from jboost.methods._functions import MOST_REFINEMENT, Exact
+from jboost.sky import _bandpasses
+from jboost.sky._bandpasses import Bands, Rule
+from jboost.sky._resolution import is_resolved
+from jboost.sky._sky import Sky, require_same
 from jboost.spectra._base import bandwidth
 
 MAX_NODES = 4096
-NEGLIGIBLE_SHARE = 1e-4  # of a channel's weight, which may lack a valid signal
-MOST_NEGATIVE_SHARE = 0.1  # more than this is no noise, but decibels or the wrong column
-_FEW_NODES = 256  # up to this many, rows are not worth grouping
-_PANEL_NODES = 8
-_FEWEST_PANELS = 12  # across a channel's width
-_FAINT_WING = 5e-10  # the share of a channel's weight that may be cut from each end
+# The fraction of a channel's weight that may lack a valid signal.
+NEGLIGIBLE_WEIGHT = 1e-4
+# A larger negative fraction of a transmission is no noise, but decibels or the wrong column.
+MOST_NEGATIVE_WEIGHT = 0.1
+
+# The relative error that a valid mean may have from `average`.
+_AVERAGE_TOLERANCE = 1e-2
+# The relative error that a valid mean may have from `boost`.
+_BOOST_TOLERANCE = 1e-3
+# `boost` tries again this many times where a channel is not valid.
+_RETRIES = 2
+# Each retry multiplies the nodes, or `Exact`'s `refine`, by this.
+_FINER = 4
+# No retry makes an array of more values than this.
+_MOST_VALUES = 2**25
+
+
+class _Verdict(NamedTuple):
+    """What is known of each channel's mean.
+
+    Attributes:
+        invalid_weight: the fraction of its weight that lies where the signal is not valid.
+        covered: whether that fraction is negligible.
+        resolved: whether the nodes resolve the signal.
+    """
+
+    invalid_weight: Float[Array, "... channels"]
+    covered: Bool[Array, "... channels"]
+    resolved: Bool[Array, "... channels"]
 
 
 class Channels(eqx.Module):
-    """Bandpasses as a quadrature: boost at `nu`, then `average`. See `top_hat` and `bandpass`."""
+    """The bandpasses of an instrument, as `top_hat` and `bandpass` make them.
 
-    _nodes: Float[Array, "#channels k"]  # one row where the channels share them
-    _weights: Float[Array, "channels k"]  # each row sums to 1
+    `boost` gives a spectrum's mean multipoles in each channel, and chooses its own frequencies.
+    `average` takes a signal that you have already found at the frequencies `nu`.
+
+    Examples:
+        >>> channels = top_hat([70e6, 80e6], 5e6)
+        >>> channels.centre.round().tolist(), channels.nu.shape
+        ([70000000.0, 80000000.0], (32,))
+    """
+
+    # Channels that share their nodes have one row of them.
+    _nodes: Float[Array, "#channels k"]
+    # Each row sums to 1.
+    _weights: Float[Array, "channels k"]
     _left_out: Array | float = 0.0
+    # What `boost` needs to choose other nodes.
+    _bands: Bands | None = None
+    # The nodes in each Gauss–Legendre panel.
+    _panel_nodes: int = eqx.field(static=True, default=1)
+
+    def __repr__(self) -> str:
+        return fields_repr(self, centre=brief(self.centre, "Hz"), nu=brief(self.nu, "Hz"))
 
     @property
     def nu(self) -> Array:
-        """The frequencies in Hz at which the signal is needed."""
+        """The frequencies in Hz at which `average` needs the signal, `(n,)`."""
         return self._nodes.ravel()
 
     @property
     def centre(self) -> Array:
-        r"""Each channel's mean frequency, $\int \tau \nu\,d\nu / \int \tau\,d\nu$, in Hz."""
-        return self._sum(self.nu, self._weights)
+        r"""Each channel's mean frequency $\int \tau\nu\,d\nu / \int \tau\,d\nu$ in Hz."""
+        return _weighted_sum(self._nodes, self._weights)
 
     @property
     def left_out(self) -> Array:
-        """The share of each channel's weight that `bandpass` and `within` have cut off."""
+        """The fraction of each channel's weight that `bandpass` and `within` have cut off."""
         return jnp.broadcast_to(self._left_out, len(self._weights))
 
-    @standard_promotion()
     def within(self, nu: Numbers) -> "Channels":
         """The same channels without the wings that reach past a table.
 
-        At most 1e-4 of a channel's weight may be cut off, and `left_out` then states the share.
-
         Args:
             nu: the table's frequencies in Hz, or only its two ends.
+
+        Returns:
+            Channels whose `left_out` states the fraction of each one's weight that was cut off.
+
+        Raises:
+            JboostError: if that is more than 1e-4.
 
         Examples:
             >>> band = bandpass([60e6, 70e6, 80e6, 90e6, 99e6], [0, 1, 1e-5, 1e-5, 0])
@@ -68,16 +122,72 @@ class Channels(eqx.Module):
             4.5e-06
         """
         rows = checks.frequencies(nu)
-        low, high = rows.min(), rows.max()
-        outside = (self._nodes < low) | (self._nodes > high)
-        share = concrete(self._share(outside.ravel()))
-        if share is not None and share.max() > NEGLIGIBLE_SHARE:
+        inside, outside_weight = _within(self, rows)
+        lost = concrete(outside_weight)
+        if lost is not None and lost.max() > NEGLIGIBLE_WEIGHT:
             raise JboostError(
-                f"{share.max():.2g} of the weight of the channel at "
-                f"{self.centre[share.argmax()]:.6g} Hz lies outside {low:.6g} to {high:.6g} Hz, "
-                f"and at most {NEGLIGIBLE_SHARE:g} may: give a wider table"
+                f"{lost.max():.2g} of the weight of the channel at "
+                f"{self.centre[lost.argmax()]:.6g} Hz lies outside {rows.min():.6g} to "
+                f"{rows.max():.6g} Hz, and at most {NEGLIGIBLE_WEIGHT:g} may: give a wider table"
             )
-        return self._without(outside, low, high)
+        return inside
+
+    def boost(self, spectrum: Table | UserFunction, **options: Unpack[BoostOptions]) -> Result:
+        """The mean multipoles of a spectrum in each channel, on nodes that are chosen to suit it.
+
+        The nodes find any feature wider than 0.1% of the frequency, and their panels end where the
+        method's `breaks` enter and leave the Doppler range. A mean is within 1e-3, or else the
+        channel is not valid and a warning says why. Before that, more nodes are tried, unless JAX
+        is compiling the call. Wings that reach past a table are cut off, as by `within`.
+
+        Args:
+            spectrum: a function or a `Table`, as for `jboost.boost`.
+            **options: `method`, `beta`, `lmax`, `quantity`, `t0` and `reference`, as for
+                `jboost.boost`. `quantity` must be "intensity", "antenna" or "linearised".
+
+        Returns:
+            A `Result` at `self.centre`, averaged as by `average`. Its `delta_a` is
+            `(..., lmax + 1, channels)`, in the quantity's unit.
+
+        Examples:
+            A spectrum that ends inside a channel has a spike in its dipole, which is counted.
+
+            >>> from jboost import methods
+            >>> edge = lambda nu: jnp.where(nu < 100e9, (nu / 100e9) ** -2, 0.0)
+            >>> out = top_hat(100e9, 4e9).boost(
+            ...     edge, method=methods.Exact(breaks=[100e9]), lmax=1, quantity="intensity"
+            ... )
+            >>> round(float(out.amplitude[1, 0] / out.amplitude[0, 0]), 3), out.valid.tolist()
+            (0.065, [True])
+        """
+        for name in options:
+            checks.one_of(name, "option", tuple(BoostOptions.__annotations__))
+        _require_linear(options.get("quantity", DEFAULT_QUANTITY))
+        rule = "give v/c, between -1 and 1"
+        beta = checks.scalar(options.get("beta", BETA), lambda v: abs(v) < 1, "beta", rule)
+        method = options.get("method")
+        if method is None and not isinstance(spectrum, Table):
+            method = Exact()
+        # A compiled call cannot try again, so it starts with twice the nodes.
+        attempt = _Attempt(method, _breaks_of(method), splits=2 if _is_compiling() else 1)
+
+        for retries_left in range(_RETRIES, -1, -1):
+            fine = self._finer(attempt, beta, spectrum)
+            options["method"] = attempt.method
+            signal, warnings = boost_with_warnings(spectrum, fine.nu, **options)
+            mean, verdict = fine._of_result(signal, _BOOST_TOLERANCE, attempt.splits)
+            better = _next_attempt(attempt, signal, verdict) if retries_left else None
+            if better is None:
+                break
+            attempt = better
+
+        for warning in warnings:
+            warn(*warning)
+        centre = self.centre
+        _warn_of_left_out(verdict, fine._left_out)
+        _warn_if_false(verdict.covered, centre, *_NOT_COVERED)
+        _warn_if_false(verdict.resolved, centre, *_NOT_RESOLVED_BY_BOOST)
+        return dataclasses.replace(mean, nu=centre)._with_axis(signal._axis())
 
     @overload
     def average(self, signal: Result) -> Result: ...
@@ -92,14 +202,19 @@ class Channels(eqx.Module):
         Antenna and linearised temperatures are averaged as the intensities that they stand for,
         and divided by the mean intensity of 1 K. Thermodynamic temperatures are refused.
 
+        The values of a `Result` or a `Sky` must show that the nodes give each mean to 1%. If they
+        do not, the channel is not valid, and a warning says so. A line that falls between the
+        nodes cannot be seen, so use `boost` for a spectrum that may have one.
+
         Args:
             signal: a `Result` or a `Sky` at `self.nu`, or intensities in Jy/sr with `self.nu` on
-                the last axis, such as a prepared operator gives.
+                the last axis, such as a prepared operator gives. Bare intensities are not checked.
 
         Returns:
-            The same kind of thing at `self.centre`. A channel is valid if at most 1e-4 of its
-            weight lies where the signal is not; that part is left out, and a warning states its
-            share. `sigma` takes the errors in a channel as fully correlated, an upper limit.
+            The same kind of thing in the same unit, with `self.centre` in place of `self.nu`. Up
+            to 1e-4 of a valid channel's weight may lie where the signal is not valid. That part is
+            left out, and a warning states it. `sigma` takes the errors in a channel as fully
+            correlated, which gives an upper limit.
 
         Examples:
             >>> channel = top_hat(2e9, 2e9)
@@ -113,57 +228,273 @@ class Channels(eqx.Module):
                     f"signal has shape {intensity.shape}: put the {self.nu.size} frequencies "
                     "of channels.nu on the last axis"
                 )
-            return self._sum(intensity, self._weights)
+            return _weighted_sum(self._by_channel(intensity), self._weights)
 
         require_same(signal.nu, self.nu, "the signal is at other frequencies: use nu=channels.nu")
-        if signal.quantity == "thermodynamic":
-            cause = "thermodynamic temperature is not linear in intensity, so it has no channel "
-            remedy = Option("quantity", "intensity"), ", antenna or linearised"
-            raise JboostError(cause, "average: use ", *remedy)
-        nodes, quantity, t0 = self._nodes, signal.quantity, signal.t0
-        in_intensity = per_antenna("intensity", nodes, t0) / per_antenna(quantity, nodes, t0)
-        weights = _normalised(self._weights * in_intensity)
-        invalid_share = self._share(~signal.valid)
-        valid = invalid_share <= NEGLIGIBLE_SHARE
-        share = concrete(jnp.where(valid, invalid_share, 0))
-        if share is not None and share.any():
-            warn(
-                f"the average leaves out up to {share.max():.2g} of a channel's weight, which lies "
-                "where the signal is not valid"
-            )
-        used = signal.valid[..., None, :]
-        used_weight = jnp.where(valid[..., None, :], self._sum(used * 1.0, weights), 1)
-
-        def mean(values: Array, weights: Array = weights) -> Array:
-            """Of `(..., ells, n)`. A channel that is not valid keeps all its nodes."""
-            kept = self._sum(jnp.where(used, values, 0), weights) / used_weight
-            return jnp.where(valid[..., None, :], kept, self._sum(values, weights))
-
+        _require_linear(signal.quantity)
+        mean: Result | Sky
         if isinstance(signal, Sky):
-            return transformed(signal, mean, nu=self.centre, valid=valid)
-        return dataclasses.replace(
-            signal,
-            nu=self.centre,
-            delta_a=mean(signal.delta_a),
-            a=mean(signal.a),
-            delta_r=mean(signal.delta_r[..., None, :])[..., 0, :],
-            sigma=None if signal.sigma is None else mean(signal.sigma, abs(weights)),
-            valid=valid,
+            mean, verdict = _mean_of_sky(self._rule_alone(), signal)
+        else:
+            mean, verdict = self._rule_alone()._of_result(signal, _AVERAGE_TOLERANCE)
+        _warn_of_left_out(verdict)
+        _warn_if_false(verdict.resolved, mean.nu, *_NOT_RESOLVED_BY_AVERAGE)
+        return mean
+
+    def _by_channel(self, values: Array) -> Array:
+        """Values along `nu`, with the last axis split as the nodes are."""
+        return values.reshape(*values.shape[:-1], *self._nodes.shape)
+
+    def _rule_alone(self) -> "Channels":
+        """So that channels with the same number of nodes share their compiled programs."""
+        return dataclasses.replace(self, _bands=None, _left_out=0.0)
+
+    def _finer(self, attempt: "_Attempt", beta: Scalar, spectrum: object) -> "Channels":
+        """The same channels on the nodes that `boost` uses."""
+        if self._bands is None:
+            raise JboostError("these channels have no bandpass: make them with top_hat or bandpass")
+        rule = _bandpasses.fine_rule(self._bands, attempt.breaks, beta, attempt.splits)
+        fine = Channels(rule.nodes, _normalised(rule.weights), 0.0, self._bands, rule.panel_nodes)
+        return fine.within(spectrum.nu) if isinstance(spectrum, Table) else fine
+
+    def _of_result(
+        self, signal: Result, tolerance: float, splits: int = 1
+    ) -> tuple[Result, _Verdict]:
+        arrays = {name: getattr(signal, name) for name in _AVERAGED_FIELDS}
+        found, verdict = _mean_of_arrays(self, arrays, signal.quantity, tolerance, splits)
+        return dataclasses.replace(signal, **found)._with_axis(signal._axis()), verdict
+
+
+def _require_linear(quantity: str) -> None:
+    if quantity == "thermodynamic":
+        raise JboostError(
+            "thermodynamic temperature is not linear in intensity, so it has no channel average: "
+            "use ",
+            Option("quantity", "intensity"),
+            ", antenna or linearised",
         )
 
-    def _sum(self, values: Array, weights: Array) -> Array:
-        by_channel = values.reshape(*values.shape[:-1], *self._nodes.shape)
-        return jnp.einsum("...ck,ck->...c", by_channel, weights)
 
-    def _share(self, chosen: Array) -> Array:
-        """How much of each channel's weight is on the chosen ones of `nu`."""
-        return self._sum(chosen * 1.0, _normalised(abs(self._weights)))
+def _weighted_sum(values: Float[Array, "... #channels k"], weights: Array) -> Array:
+    return jnp.einsum("...ck,ck->...c", values, weights)
 
-    def _without(self, cut: Array, low: Array, high: Array) -> "Channels":
-        """Cut nodes stay, with no weight and inside the range, so that no shape changes."""
-        weights = _normalised(jnp.where(cut, 0, self._weights))
-        left_out = self._left_out + abs(jnp.where(cut, _normalised(self._weights), 0).sum(-1))
-        return Channels(jnp.clip(self._nodes, low, high), weights, left_out)
+
+@jax.jit
+def _normalised(weights: Array) -> Array:
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
+# Cutting off wings
+
+
+@compiled
+def _within(channels: Channels, rows: Array) -> tuple[Channels, Array]:
+    """The channels between the ends of `rows`, and the fraction of their weight that is outside."""
+    ends = jnp.stack([rows.min(), rows.max()])
+    outside = (channels._nodes < ends[0]) | (channels._nodes > ends[1])
+    outside_weight = _weighted_sum(outside * 1.0, _normalised(abs(channels._weights)))
+    inside = _without(channels, outside, ends)
+
+    if (bands := channels._bands) is not None:
+        low, high = bands.limits.T
+        low = jnp.where((channels._nodes < ends[0]).any(axis=-1), jnp.maximum(low, ends[0]), low)
+        high = jnp.where((channels._nodes > ends[1]).any(axis=-1), jnp.minimum(high, ends[1]), high)
+        bands = dataclasses.replace(bands, limits=jnp.stack([low, high], axis=1))
+    return dataclasses.replace(inside, _bands=bands), outside_weight
+
+
+def _without(channels: Channels, cut: Array, ends: Float[Array, "2"]) -> Channels:
+    """The nodes that are cut stay, between the `ends` and with no weight, so no shape changes."""
+    weights = _normalised(channels._weights)
+    return dataclasses.replace(
+        channels,
+        _nodes=jnp.clip(channels._nodes, ends[0], ends[1]),
+        _weights=_normalised(jnp.where(cut, 0, weights)),
+        _left_out=channels._left_out + abs(jnp.where(cut, weights, 0).sum(axis=-1)),
+    )
+
+
+@compiled
+def _without_wings(channels: Channels, is_faint: Array) -> Channels:
+    lowest = channels._nodes.min(where=~is_faint, initial=np.inf)
+    highest = channels._nodes.max(where=~is_faint, initial=0)
+    return _without(channels, is_faint, jnp.stack([lowest, highest]))
+
+
+# Taking the mean
+
+_AVERAGED_FIELDS = ("delta_a", "a", "delta_r", "sigma", "valid", "beta", "t0")
+
+
+class _Averager:
+    """The means over some channels of signals that share a quantity and a `valid`."""
+
+    def __init__(self, channels: Channels, valid: Array, quantity: str, t0: Scalar) -> None:
+        nodes = channels._nodes
+        to_intensity = per_antenna("intensity", nodes, t0) / per_antenna(quantity, nodes, t0)
+        self._channels = channels
+        self._weights = _normalised(channels._weights * to_intensity)
+        self._valid = channels._by_channel(valid)
+        fractions = _normalised(abs(channels._weights))
+        self.invalid_weight = _weighted_sum(~self._valid * 1.0, fractions)
+        self.covered = self.invalid_weight <= NEGLIGIBLE_WEIGHT
+
+    def mean(self, values: Float[Array, "... ells n"], signed: bool = True) -> Array:
+        """Invalid nodes are left out of a channel that is covered. Any other keeps them all."""
+        weights = self._weights if signed else abs(self._weights)
+        values = self._channels._by_channel(values)
+        valid = self._valid[..., None, :, :]
+        covered = self.covered[..., None, :]
+        valid_weight = jnp.where(covered, _weighted_sum(valid * 1.0, self._weights), 1)
+        of_valid = _weighted_sum(jnp.where(valid, values, 0), weights) / valid_weight
+        return jnp.where(covered, of_valid, _weighted_sum(values, weights))
+
+    def resolves(
+        self, a: Array, beta: Scalar, tolerance: float, sigma: Array | None = None
+    ) -> Array:
+        """True also where a channel is not covered, which is the fault to report there."""
+        channels = self._channels
+        has_weight = self._weights != 0
+        if len(channels._nodes) == 1:
+            has_weight = has_weight.any(axis=0, keepdims=True)
+        a, nodes, weights = lax.stop_gradient((a, channels._nodes, self._weights))
+        rule = Rule(nodes, weights, channels._panel_nodes)
+        usable = self._valid & has_weight
+        resolved = is_resolved(channels._by_channel(a), usable, rule, beta, tolerance, sigma)
+        return resolved | ~self.covered
+
+
+@compiled
+def _mean_of_arrays(
+    channels: Channels, arrays: Values, quantity: str, tolerance: float, splits: int
+) -> tuple[Values, _Verdict]:
+    """The arrays of a `Result`, averaged. Channels that have their bands are on the fine rule."""
+    averager = _Averager(channels, arrays["valid"], quantity, arrays["t0"])
+    sigma = None if arrays["sigma"] is None else averager.mean(arrays["sigma"], signed=False)
+    resolved = averager.resolves(arrays["delta_a"], arrays["beta"], tolerance, sigma)
+    resolved &= averager.resolves(arrays["a"], arrays["beta"], tolerance, sigma)
+    if channels._bands is not None:
+        resolved &= channels._bands.finds_narrow_features(splits)
+    means = {
+        "nu": channels.centre,
+        "delta_a": averager.mean(arrays["delta_a"]),
+        "a": averager.mean(arrays["a"]),
+        "delta_r": averager.mean(arrays["delta_r"][..., None, :])[..., 0, :],
+        "sigma": sigma,
+        "valid": averager.covered & resolved,
+    }
+    return means, _Verdict(averager.invalid_weight, averager.covered, resolved)
+
+
+@compiled
+def _mean_of_sky(channels: Channels, sky: Sky) -> tuple[Sky, _Verdict]:
+    averager = _Averager(channels, sky.valid, sky.quantity, sky.t0)
+    resolved = jnp.ones_like(averager.covered)
+    for pattern in sky._patterns:
+        resolved &= averager.resolves(pattern.a, pattern.speed.max(), _AVERAGE_TOLERANCE)
+    mean = dataclasses.replace(
+        sky._transformed(averager.mean), nu=channels.centre, valid=averager.covered & resolved
+    )
+    return mean, _Verdict(averager.invalid_weight, averager.covered, resolved)
+
+
+# Choosing the nodes for `boost`
+
+
+class _Attempt(NamedTuple):
+    """One try of `Channels.boost`. `breaks` and `splits` are as for `fine_rule`."""
+
+    method: Method | None
+    breaks: Breaks | None
+    splits: int
+
+
+def _is_compiling() -> bool:
+    """Only inside `jit`, or a loop of JAX's, does an operation on constants give a tracer."""
+    return tracing(lax.add(0.0, 0.0))
+
+
+def _breaks_of(method: Method | None) -> Breaks | None:
+    """Those of every table, if the method holds a fit for each of a batch."""
+    breaks = getattr(method, "breaks", None)
+    if breaks is None:
+        return None
+    hertz = concrete(breaks)
+    return breaks.ravel() if hertz is None else np.unique(hertz[np.isfinite(hertz)])
+
+
+def _next_attempt(attempt: _Attempt, signal: Result, verdict: _Verdict) -> _Attempt | None:
+    """One that may make more channels valid, or None if there is no need or no way."""
+    covered = concrete(verdict.covered)
+    resolved = concrete(verdict.resolved)
+    if covered is None or resolved is None:
+        return None
+    method, breaks, splits = attempt
+
+    if not resolved.all() and _FINER * signal.delta_a.size <= _MOST_VALUES:
+        splits *= _FINER
+    if not covered.all() and type(method) is Exact and _FINER * method.refine <= MOST_REFINEMENT:
+        method = Exact(_FINER * method.refine, method.breaks)
+    # A fit may have found breaks in one table. Those of a batch could be too many to follow.
+    if not (covered.all() and resolved.all()) and signal.valid.ndim == 1:
+        found = _breaks_of(signal.method)
+        if found is not None and len(found) > (0 if breaks is None else len(breaks)):
+            breaks = found
+
+    is_same = method is attempt.method and breaks is attempt.breaks and splits == attempt.splits
+    return None if is_same else _Attempt(method, breaks, splits)
+
+
+# Warnings
+
+_NOT_COVERED: tuple[Part, ...] = (
+    "part of the band lies where the signal is not valid",
+    "give a table that reaches well past the band and has no gap in it, and declare each step or "
+    "corner with ",
+    Option("breaks"),
+)
+_NOT_RESOLVED_BY_BOOST: tuple[Part, ...] = (
+    "the nodes do not resolve the signal",
+    "declare each step or corner with ",
+    Option("breaks"),
+    ", smooth a noisy table more, or give the channels more nodes",
+)
+_NOT_RESOLVED_BY_AVERAGE: tuple[Part, ...] = (
+    "the nodes do not resolve the signal",
+    "use channels.boost(spectrum), which chooses its own, or raise ",
+    Option("nodes"),
+)
+
+
+def _warn_if_false(flags: Array, centre: Array, cause: Part, *remedy: Part) -> None:
+    host: Flags | None = concrete(flags)
+    if host is None or host.all():
+        return
+    failed = np.flatnonzero(~host.reshape(-1, len(centre)).all(axis=0))
+    hertz = concrete(centre)
+    where = "" if hertz is None else f", first at {hertz[failed[0]]:.6g} Hz"
+    warn(
+        f"the mean is not valid in {failed.size} of {len(centre)} channels{where}, since ",
+        cause,
+        ": ",
+        *remedy,
+    )
+
+
+def _warn_of_left_out(verdict: _Verdict, outside_table: Array | float = 0.0) -> None:
+    invalid = concrete(verdict.invalid_weight)
+    outside = concrete(outside_table)
+    if invalid is None or outside is None:
+        return
+    left_out = np.where(invalid <= NEGLIGIBLE_WEIGHT, invalid + outside, 0)
+    if left_out.any():
+        warn(
+            f"the average leaves out up to {left_out.max():.2g} of a channel's weight, which lies "
+            "where the signal is not valid"
+        )
+
+
+# Making channels
 
 
 @standard_promotion()
@@ -173,7 +504,10 @@ def top_hat(centre: Numbers, width: Numbers, *, nodes: int = 16) -> Channels:
     Args:
         centre: one frequency in Hz, or one for each channel.
         width: the full width in Hz: one for all, or one for each. Zero gives the centre's value.
-        nodes: Gauss–Legendre nodes in a channel. Raise it if a channel spans many features.
+        nodes: the Gauss–Legendre nodes in a channel for `average`, and the fewest for `boost`.
+
+    Returns:
+        `Channels`, with one channel for each centre.
 
     Examples:
         >>> top_hat(70e6, 2e6, nodes=2).nu.round(-3).tolist()
@@ -184,12 +518,20 @@ def top_hat(centre: Numbers, width: Numbers, *, nodes: int = 16) -> Channels:
     if width.shape not in ((), (1,), centre.shape):
         raise JboostError(f"width has shape {width.shape}: give one width, or one a channel")
     checks.require_all(width, lambda v: v >= 0, "width", "give a width in Hz, not negative")
+    with jax.ensure_compile_time_eval():
+        lowest = centre - width / 2
     rule = "narrow the channel, or raise its centre"
-    checks.require_all(centre - width / 2, lambda v: v > 0, "centre − width/2", rule)
+    checks.require_all(lowest, lambda v: v > 0, "centre − width/2", rule)
     count = checks.whole_number(nodes, "nodes", 1, MAX_NODES)
-    positions, weights = gauss_legendre(count)
+
+    positions, weights = legendre.gauss_on_unit_interval(count)
     frequencies = centre[:, None] + width[..., None] * (positions - 0.5)
-    return Channels(frequencies, jnp.broadcast_to(weights, frequencies.shape))
+    return Channels(
+        frequencies,
+        jnp.broadcast_to(weights, frequencies.shape),
+        _bands=_bandpasses.top_hat_bands(centre, width, count),
+        _panel_nodes=count,
+    )
 
 
 @standard_promotion()
@@ -204,7 +546,10 @@ def bandpass(nu: Numbers, transmission: Numbers, *, nodes: int = 16) -> Channels
         transmission: τ, the response to specific intensity, in any normalisation: `(rows,)`, or
             `(channels, rows)`. Divide a response to antenna temperature by ν² first. Noise below
             zero is kept as measured.
-        nodes: about the fewest frequencies to use. Raise it if a channel spans many features.
+        nodes: about the fewest frequencies to use.
+
+    Returns:
+        `Channels`, with one channel for each row of `transmission`.
 
     Examples:
         >>> bandpass([60e6, 70e6, 110e6], [0, 1, 0]).centre.round().tolist()
@@ -219,90 +564,26 @@ def bandpass(nu: Numbers, transmission: Numbers, *, nodes: int = 16) -> Channels
         )
     _require_transmission(nu, tau)
     fewest = checks.whole_number(nodes, "nodes", 1, MAX_NODES)
-    needed, weights, faint = _quadrature(nu, jnp.atleast_2d(tau), fewest)
-    low, high = needed.min(where=~faint, initial=np.inf), needed.max(where=~faint, initial=0)
-    return Channels(needed[None], weights)._without(faint, low, high)
+    with jax.ensure_compile_time_eval():
+        tau = jnp.atleast_2d(tau)
+
+    rule, is_faint = _bandpasses.coarse_rule(nu, tau, fewest)
+    channels = Channels(rule.nodes, rule.weights, _panel_nodes=rule.panel_nodes)
+    bands = _bandpasses.tabulated_bands(nu, tau, fewest)
+    return dataclasses.replace(_without_wings(channels, is_faint), _bands=bands)
 
 
 def _require_transmission(nu: Array, tau: Array) -> None:
     checks.require_finite(tau, "transmission")
-    rows, values = concrete(nu), concrete(tau)
+    rows = concrete(nu)
+    values = concrete(tau)
     if rows is None or values is None:
         return
     rule = "a channel must transmit somewhere, so give linear values and not decibels"
     checks.require_all(values.max(axis=-1), lambda v: v > 0, "the peak transmission", rule)
     negative = np.trapezoid(np.maximum(-values, 0), rows) / np.trapezoid(abs(values), rows)
-    if negative.max() > MOST_NEGATIVE_SHARE:
+    if negative.max() > MOST_NEGATIVE_WEIGHT:
         raise JboostError(
             f"{negative.max():.0%} of the transmission is negative, which is more than noise: "
             "give linear values and not decibels, or set those rows to zero"
         )
-
-
-def _normalised(weights: Array) -> Array:
-    return weights / weights.sum(axis=-1, keepdims=True)
-
-
-def _quadrature(nu: Array, tau: Array, fewest: int) -> tuple[Array, Array, Array]:
-    """Nodes `(k,)`, their weights `(channels, k)`, and whether each lies in a faint wing.
-
-    The rows are grouped into panels. On each, the signal is replaced by the polynomial through
-    Gauss–Legendre nodes, whose product with τ is integrated exactly. So the nodes have to follow
-    the signal but not τ.
-
-    A traced `nu` or `tau` cannot steer the choice, so each interval is then a panel.
-    """
-    edges, count = np.arange(nu.size), max(2, math.ceil(fewest / (nu.size - 1)))
-    first, last = 0, nu.size - 1
-    rows, values = concrete(nu), concrete(tau)
-    if rows is not None and values is not None:
-        areas = (abs(values[:, 1:]) + abs(values[:, :-1])) * abs(np.diff(rows))
-        shares = areas / areas.sum(axis=-1, keepdims=True)
-        # The rows that any channel needs lie between the faint intervals at either end.
-        wings = [side.cumsum(-1).max(0) <= _FAINT_WING for side in (shares, shares[:, ::-1])]
-        first, last = int(wings[0].sum()), last - int(wings[1].sum())
-        if count * (nu.size - 1) > max(_FEW_NODES, fewest):
-            grouped = _panels(rows, shares, first, last, fewest)
-            if _PANEL_NODES * (grouped.size - 1) < count * (nu.size - 1):
-                edges, count = grouped, _PANEL_NODES
-
-    positions, gauss = gauss_legendre(count)
-
-    def between(values: Array, at: Floats) -> Array:
-        return values[..., :-1, None] + jnp.diff(values)[..., None] * at
-
-    nodes = between(nu[edges], positions)
-    weights = between(tau, positions) * jnp.diff(nu)[:, None] * gauss
-    if edges.size < nu.size:
-        weights = _gathered(weights, between(nu, positions), nu[edges], edges)
-    faint = np.repeat((edges[:-1] < first) | (edges[1:] > last), count)
-    return nodes.ravel(), weights.reshape(len(tau), -1), jnp.asarray(faint)
-
-
-def _panels(nu: Floats, shares: Floats, first: int, last: int, fewest: int) -> Integers:
-    """The rows at the panels' edges. Each wing is one panel.
-
-    A panel's error goes as its share of the weight times its width to the power of its nodes. It
-    is halved while that exceeds what one of `wanted` equal panels across a top hat would have.
-    """
-    x, wanted = np.log(nu), max(_FEWEST_PANELS, fewest / _PANEL_NODES)
-    channel_width = 1 / (shares**2 / abs(np.diff(x))).sum(axis=-1, keepdims=True)
-    edges = np.unique([0, first, last, nu.size - 1])
-    while True:
-        low, high = edges[:-1], edges[1:]
-        width = wanted * abs(x[high] - x[low]) / channel_width
-        error = wanted * np.add.reduceat(shares, low, axis=-1) * width**_PANEL_NODES
-        coarse = (error.max(axis=0) > 1) & (high - low > 1) & (low >= first) & (high <= last)
-        if not coarse.any():
-            return edges
-        edges = np.union1d(edges, (low + high)[coarse] // 2)
-
-
-def _gathered(weights: Array, nodes: Array, ends: Array, edges: Integers) -> Array:
-    """Weights at the nodes of each interval, moved to those of its panel by Lagrange's basis."""
-    panel = np.repeat(np.arange(edges.size - 1), np.diff(edges))
-    inside = (nodes - ends[panel, None]) / jnp.diff(ends)[panel, None]
-    to_basis = np.linalg.inv(np.vander(legendre.leggauss(_PANEL_NODES)[0], increasing=True))
-    basis = (2 * inside[..., None] - 1) ** np.arange(_PANEL_NODES) @ to_basis
-    moved = jnp.einsum("cij,ijk->cik", weights, basis)
-    return jnp.zeros((len(weights), edges.size - 1, _PANEL_NODES)).at[:, panel].add(moved)

@@ -1,9 +1,10 @@
 """Directions and velocities as vectors, their frames, and the Earth's motion."""
 
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import TYPE_CHECKING, TypeAlias, Union
 
 import jax.numpy as jnp
@@ -25,32 +26,45 @@ Directions: TypeAlias = Union[Numbers, "SkyCoord"]
 Vectors: TypeAlias = Array | np.ndarray
 Times: TypeAlias = "Time | str | datetime | Sequence[str | datetime] | Numbers"
 
-SOLAR_DIPOLE_L, SOLAR_DIPOLE_B = 264.021, 48.253  # Planck 2018 I
+# The solar dipole's Galactic longitude and latitude in degrees, from Planck 2018 I.
+SOLAR_DIPOLE_L = 264.021
+SOLAR_DIPOLE_B = 48.253
+# The Galactic frame in the ICRS, in degrees, as Hipparcos defines it.
+GALACTIC_POLE_RA = 192.85948
+GALACTIC_POLE_DEC = 27.12825
+CELESTIAL_POLE_L = 122.93192
+# The tilt of the ecliptic in degrees (IAU 2006).
+OBLIQUITY_J2000 = 84381.406 / 3600
+
+X_AXIS = 0
+Z_AXIS = 2
+
 _FINITE = "give finite components"
+# The start of 1900. A smaller number is probably a time since some start.
 _EARLIEST_MJD = 15020
-_LATEST_MJD = 1e6  # the year 4596: a larger number is a Julian date, or seconds
+# The year 4596. A larger number is probably a Julian date, or seconds.
+_LATEST_MJD = 1e6
+# The end of an ISO time with a zone, such as T12:00Z or T12:00:00+02:00.
+_HAS_ZONE = re.compile(r"[T ]\d\d[\d:.]* ?(Z|[+-]\d\d(:?\d\d)?)$")
 
 
-def _turn(axis: int, degrees: float) -> Floats:
-    """The matrix that gives a vector in a frame turned about one axis."""
-    first, second = (axis + 1) % 3, (axis + 2) % 3
+def _rotation(axis: int, degrees: float) -> Floats:
+    """The matrix that gives a vector in a frame that is turned about one axis."""
+    first = (axis + 1) % 3
+    second = (axis + 2) % 3
+    cosine = np.cos(np.radians(degrees))
+    sine = np.sin(np.radians(degrees))
     matrix = np.eye(3)
-    matrix[first, first] = matrix[second, second] = np.cos(np.radians(degrees))
-    matrix[first, second] = np.sin(np.radians(degrees))
-    matrix[second, first] = -matrix[first, second]
+    matrix[np.ix_([first, second], [first, second])] = [[cosine, sine], [-sine, cosine]]
     return matrix
 
 
-X_AXIS, Z_AXIS = 0, 2
-GALACTIC_POLE_RA, GALACTIC_POLE_DEC, CELESTIAL_POLE_L = 192.85948, 27.12825, 122.93192
-OBLIQUITY_J2000 = 84381.406 / 3600
-
 FROM_EQUATORIAL = {
-    "galactic": _turn(Z_AXIS, 90 - CELESTIAL_POLE_L)
-    @ _turn(X_AXIS, 90 - GALACTIC_POLE_DEC)
-    @ _turn(Z_AXIS, 90 + GALACTIC_POLE_RA),
+    "galactic": _rotation(Z_AXIS, 90 - CELESTIAL_POLE_L)
+    @ _rotation(X_AXIS, 90 - GALACTIC_POLE_DEC)
+    @ _rotation(Z_AXIS, 90 + GALACTIC_POLE_RA),
     "equatorial": np.eye(3),
-    "ecliptic": _turn(X_AXIS, OBLIQUITY_J2000),
+    "ecliptic": _rotation(X_AXIS, OBLIQUITY_J2000),
 }
 
 
@@ -59,9 +73,12 @@ def frame_name(frame: str) -> str:
 
 
 def direction(lon: Numbers, lat: Numbers) -> Array:
-    r"""Unit vectors `(..., 3)` at longitudes and latitudes in degrees, which broadcast.
+    r"""The directions at longitudes and latitudes in degrees, which broadcast together.
 
     At longitude $l$ and latitude $b$ the vector is $(\cos b \cos l, \cos b \sin l, \sin b)$.
+
+    Returns:
+        Unit vectors, `(..., 3)`.
 
     Examples:
         >>> print(direction(90, 30).round(3))
@@ -78,14 +95,20 @@ def direction(lon: Numbers, lat: Numbers) -> Array:
         raise JboostError(
             f"lon has shape {lon.shape} but lat has {lat.shape}: give one of each for a direction"
         ) from None
-    return jnp.stack([jnp.cos(lat) * jnp.cos(lon), jnp.cos(lat) * jnp.sin(lon), jnp.sin(lat)], -1)
+    x = jnp.cos(lat) * jnp.cos(lon)
+    y = jnp.cos(lat) * jnp.sin(lon)
+    return jnp.stack([x, y, jnp.sin(lat)], axis=-1)
 
 
 def change_frame(vector: Directions, source: str, target: str) -> Array:
     """Vectors `(..., 3)` given in the frame `source`, in the frame `target`.
 
     A frame is "galactic", "equatorial" (ICRS) or "ecliptic" (mean ecliptic of J2000). A SkyCoord
-    knows its own frame, and gives unit vectors.
+    knows its own frame, and gives unit vectors. One that is seen from the Earth, as the Sun from
+    `get_body` is, keeps its direction from there.
+
+    Returns:
+        Vectors `(..., 3)` of the same lengths as those given.
 
     Examples:
         >>> print(change_frame([0, 0, 1], "ecliptic", "equatorial")[1:].round(3))
@@ -98,7 +121,7 @@ def change_frame(vector: Directions, source: str, target: str) -> Array:
 
 
 def vectors(value: Numbers, name: str) -> Vectors:
-    """With their shape checked, but not their values, and not copied: a timeline's are many."""
+    """Vectors with their shape checked. A timeline has many, so they are not read or copied."""
     checks.require_float64()
     array = checks.real_numbers(value, name)
     if array.shape[-1:] != (3,) or array.size == 0:
@@ -115,10 +138,30 @@ def directions(value: Directions, name: str, frame: str) -> Vectors:
         return jnp.stack([directions(each, name, frame) for each in value])
     if not hasattr(value, "transform_to"):
         return vectors(value, name)
-    from astropy.coordinates import SkyCoord
+    return change_frame(vectors(_in_icrs(value), name), "equatorial", frame)
 
-    icrs = SkyCoord(value).icrs.represent_as("unitspherical").to_cartesian()
-    return change_frame(vectors(icrs.get_xyz(xyz_axis=-1), name), "equatorial", frame)
+
+def _in_icrs(value: "SkyCoord") -> Floats:
+    """The unit vectors towards astropy's coordinates.
+
+    Given a distance, astropy would move the origin to the barycentre, from where the Sun lies
+    another way. So the distance is dropped, unless the frame is centred far from the observer.
+    """
+    from astropy import coordinates
+
+    centred_elsewhere = (
+        coordinates.Galactocentric,
+        coordinates.HCRS,
+        coordinates.HeliocentricEclipticIAU76,
+        coordinates.HeliocentricMeanEcliptic,
+        coordinates.HeliocentricTrueEcliptic,
+    )
+    given = coordinates.SkyCoord(value)
+    if not isinstance(given.frame, centred_elsewhere):
+        position = given.data.without_differentials()
+        on_sphere = position.represent_as(coordinates.UnitSphericalRepresentation)
+        given = coordinates.SkyCoord(given.frame.realize_frame(on_sphere))
+    return given.icrs.represent_as("unitspherical").to_cartesian().get_xyz(xyz_axis=-1)
 
 
 def require_directions(array: Vectors, name: str) -> None:
@@ -134,13 +177,16 @@ def unit_vectors(value: Directions, name: str, frame: str) -> Array:
 
 
 def solar_velocity(frame: str = "galactic") -> Array:
-    """The velocity of the Solar System's barycentre through the CMB, over c, `(3,)`.
+    """The velocity of the Solar System's barycentre through the CMB.
 
     This is Planck's solar dipole, β = 1.2336e-3 towards (l, b) = (264.021°, 48.253°). It does not
     hold the Earth's orbit: add `earth_velocity`.
 
     Args:
         frame: "galactic", "equatorial" or "ecliptic".
+
+    Returns:
+        The velocity over c, `(3,)`.
 
     Examples:
         >>> (solar_velocity() * 299792.458).round().tolist()  # km/s
@@ -150,7 +196,7 @@ def solar_velocity(frame: str = "galactic") -> Array:
 
 
 def earth_velocity(time: Times, frame: str = "galactic") -> Array:
-    """The velocity of the Earth's centre about the barycentre, over c, `(..., 3)`.
+    """The velocity of the Earth's centre about the barycentre.
 
     It comes from astropy's built-in ephemeris, so `time` cannot be traced. It holds neither the
     Earth's spin nor a spacecraft's orbit.
@@ -159,6 +205,9 @@ def earth_velocity(time: Times, frame: str = "galactic") -> Array:
         time: an astropy Time, or ISO dates, datetimes or modified Julian dates, from pandas too,
             read as TDB. A time zone's offset is taken off first.
         frame: "galactic", "equatorial" or "ecliptic".
+
+    Returns:
+        The velocity over c, `(..., 3)`, after the axes of `time`.
 
     Examples:
         >>> (earth_velocity("2030-03-20", "ecliptic") * 299792.458).round().tolist()[1]  # km/s
@@ -173,7 +222,7 @@ def earth_velocity(time: Times, frame: str = "galactic") -> Array:
 
 @standard_promotion()
 def zenith(time: Times, lon: Numbers, lat: Numbers, frame: str = "galactic") -> Array:
-    """Unit vectors `(samples, 3)` towards the zenith of a site on the Earth: a drift scan.
+    """The direction of the zenith at a site on the Earth: the pointings of a drift scan.
 
     The site's vertical is turned by the Earth's rotation, precession and nutation (IAU 2000B).
     Nothing is downloaded, so future dates work. UTC stands in for the Earth's own time, UT1, which
@@ -187,6 +236,9 @@ def zenith(time: Times, lon: Numbers, lat: Numbers, frame: str = "galactic") -> 
         lon: the site's longitude in degrees, positive to the east.
         lat: its geodetic latitude in degrees.
         frame: "galactic", "equatorial" or "ecliptic".
+
+    Returns:
+        Unit vectors `(..., 3)`, after the axes of `time`.
 
     Examples:
         >>> zenith(["2035-01-01T00:00"], 0, 90, "equatorial").round(2)[:, 2].tolist()
@@ -219,7 +271,8 @@ def over_c(velocity: Numbers | None, frame: str) -> Vectors:
     if hasattr(velocity, "transform_to"):
         raise JboostError("a SkyCoord has no speed: give velocity=beta * sky.direction(lon, lat)")
     unit = checks.unit_of(velocity)
-    if unit is not None and not (hasattr(unit, "is_equivalent") and unit.is_equivalent("")):
+    is_dimensionless = hasattr(unit, "is_equivalent") and unit.is_equivalent("")
+    if unit is not None and not is_dimensionless:
         return vectors(checks.in_unit(velocity, "m/s", "velocity"), "velocity") / C
     return vectors(velocity, "velocity")
 
@@ -242,31 +295,66 @@ def _offline() -> Iterator[None]:
 
 
 def _time(time: Times, scale: str) -> "Time":
+    """Any form of time as astropy's. `scale` applies unless it has its own."""
     from astropy.time import Time
 
     time = checks.in_unit(time, "d", "time")
-    if np.any(time.mask) if isinstance(time, Time) else checks.has_masked(time):
+    is_masked = np.any(time.mask) if isinstance(time, Time) else checks.has_masked(time)
+    if is_masked:
         raise JboostError("time has masked entries: drop those samples")
     if isinstance(time, Time):
         return time
-    try:
-        # Asked for datetime64, pandas turns dates with a time zone into UTC.
-        dates = getattr(getattr(time, "dtype", None), "kind", None) == "M"
-        given = np.asarray(time, "datetime64[us]" if dates else None)
-        if given.dtype.kind == "O":
-            given = np.array(given.tolist())  # pandas holds text as objects
+
+    with _reading_a_time():
+        given = _as_array(time)
         if given.dtype.kind == "O" and all(isinstance(each, Time) for each in given.flat):
             return Time(time)
-        numeric, missing = given.dtype.kind in "fiu", np.flatnonzero(given != given)
-        if not missing.size:
-            found = Time(given, format="mjd" if numeric else None, scale=scale)
+        missing = np.flatnonzero(given != given)
+    if missing.size:
+        raise JboostError(f"time[{missing[0]}] is missing (NaT or NaN): drop those samples")
+
+    is_mjd = given.dtype.kind in "fiu"
+    with _reading_a_time():
+        found = Time(_without_zones(given), format="mjd" if is_mjd else None, scale=scale)
+    if is_mjd:
+        rule = "give modified Julian dates, which are Julian dates minus 2400000.5"
+        checks.require_all(given, lambda v: abs(v) < _LATEST_MJD, "time", rule)
+    return found
+
+
+@contextmanager
+def _reading_a_time() -> Iterator[None]:
+    try:
+        yield
     except (TypeError, ValueError):
         raise JboostError(
             'cannot read the time: give dates such as "2030-03-20", modified Julian dates '
             "or an astropy Time, with none missing and outside jit"
         ) from None
-    if missing.size:
-        raise JboostError(f"time[{missing[0]}] is missing (NaT or NaN): drop those samples")
-    rule = "give modified Julian dates, which are Julian dates minus 2400000.5"
-    checks.require_all(given if numeric else 0, lambda v: abs(v) < _LATEST_MJD, "time", rule)
-    return found
+
+
+def _as_array(time: Times) -> np.ndarray:
+    holds_dates = getattr(getattr(time, "dtype", None), "kind", None) == "M"
+    # Asked for datetime64, pandas turns dates with a time zone into UTC.
+    given = np.asarray(time, "datetime64[us]" if holds_dates else None)
+    if given.dtype.kind == "O":
+        return np.array(given.tolist())  # pandas holds text as objects
+    return given
+
+
+def _without_zones(times: np.ndarray) -> np.ndarray:
+    """The times, with the zone's offset taken off any ISO text, which astropy cannot do."""
+    if times.dtype.kind not in "US":
+        return times
+    texts = [text.strip() for text in times.astype(str).flat]
+    if not any(_HAS_ZONE.search(text) for text in texts):
+        return times
+
+    def in_utc(text: str) -> str:
+        # astropy wants one form throughout, so every date is joined to its time by a T.
+        text = re.sub(r"(?<=-\d\d) (?=\d)", "T", text).replace(" ", "")
+        if text.endswith("Z") or not _HAS_ZONE.search(text):
+            return text.removesuffix("Z")
+        return datetime.fromisoformat(text).astimezone(UTC).replace(tzinfo=None).isoformat()
+
+    return np.reshape([in_utc(text) for text in texts], times.shape)

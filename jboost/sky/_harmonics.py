@@ -13,6 +13,7 @@ from jaxtyping import Complex, Float
 
 from jboost._inputs import checks
 from jboost._inputs.checks import Numbers
+from jboost._numerics import legendre
 from jboost._physics.harmonics import norms
 from jboost._support.arrays import Floats, Integers
 from jboost._support.compiling import concrete, standard_promotion
@@ -31,7 +32,7 @@ def healpy_order(lmax: int) -> tuple[Integers, Integers]:
 
 
 def zonal(cosine: Float[Array, "*shape"], lmax: int) -> Float[Array, "*shape ells"]:
-    """Y_ℓ0."""
+    """Y_ℓ0 for each ℓ up to `lmax`."""
     return _without_sine(cosine, lmax, mmax=0)[..., 0]
 
 
@@ -39,44 +40,49 @@ def rotation(axis: Float[Array, "*shape 3"], lmax: int) -> Complex[Array, "*shap
     """a_ℓm/a_ℓ0 = √(4π/(2ℓ + 1)) Y*_ℓm(axis), for a pattern symmetric about `axis`."""
     ell, m = healpy_order(lmax)
     x, y, z = jnp.moveaxis(axis, -1, 0)
-    phases = [jnp.ones_like(x, dtype=complex)]
+    # The powers of sin θ e^−iφ.
+    powers = [jnp.ones_like(x, dtype=complex)]
     for _ in range(lmax):
-        phases.append(phases[-1] * (x - 1j * y))
+        powers.append(powers[-1] * (x - 1j * y))
+    azimuthal = jnp.stack(powers, axis=-1)[..., m]
     polar = _without_sine(z, lmax, mmax=lmax)[..., ell, m]
-    return polar / norms(lmax)[ell] * jnp.stack(phases, -1)[..., m]
+    return polar / norms(lmax)[ell] * azimuthal
 
 
 def _without_sine(cosine: Array, lmax: int, mmax: int) -> Float[Array, "... ells ms"]:
-    """Y_ℓm/(sin θ e^iφ)^m with the Condon–Shortley phase."""
+    """Y_ℓm divided by (sin θ e^iφ)^m, with the Condon–Shortley phase.
+
+    For each m it starts from the constant at ℓ = m, and rises by the three-term recurrence
+    cos θ Y_(ℓ−1)m = c_ℓm Y_ℓm + c_(ℓ−1)m Y_(ℓ−2)m, where c_ℓm² = (ℓ² − m²)/(4ℓ² − 1).
+    """
     m = np.arange(mmax + 1)
-    diagonal = np.cumprod(np.r_[(4 * np.pi) ** -0.5, -np.sqrt(1 + 0.5 / m[1:])])
+    at_ell_equal_m = np.cumprod(np.r_[(4 * np.pi) ** -0.5, -np.sqrt(1 + 0.5 / m[1:])])
 
     def coupling(ell: int) -> Floats:
         return np.sqrt(np.maximum(ell**2 - m**2, 0) / abs(4 * ell**2 - 1))
 
-    rows = [jnp.zeros((*cosine.shape, mmax + 1))] * 2
+    zeros = jnp.zeros((*cosine.shape, mmax + 1))
+    rows = [zeros, zeros]  # for ℓ = −2 and −1
     for ell in range(lmax + 1):
         raised = cosine[..., None] * rows[-1] - coupling(ell - 1) * rows[-2]
-        rows.append(raised / np.where(m < ell, coupling(ell), 1) + diagonal * (m == ell))
+        start = np.where(m == ell, at_ell_equal_m, 0)
+        rows.append(raised / np.where(m < ell, coupling(ell), 1) + start)
     return jnp.stack(rows[2:], axis=-2)
-
-
-def gauss_legendre(count: int) -> tuple[Floats, Floats]:
-    """Nodes and weights on [0, 1]."""
-    positions, weights = np.polynomial.legendre.leggauss(count)
-    return (positions + 1) / 2, weights / 2
 
 
 @standard_promotion()
 def gaussian_beam(fwhm: Numbers, lmax: int = 6) -> Array:
-    r"""$b_\ell = e^{-\ell(\ell + 1)\sigma^2/2}$, as `(..., lmax + 1)`: healpy's `gauss_beam`.
+    r"""A Gaussian beam, $b_\ell = e^{-\ell(\ell + 1)\sigma^2/2}$, as healpy's `gauss_beam` gives.
 
-    Here $\sigma$ is `fwhm` over $\sqrt{8 \ln 2}$. Up to a width of 60°, $b_1$ is within 1% of that
+    Here $\sigma$ is `fwhm`/$\sqrt{8 \ln 2}$. Up to a width of 60°, $b_1$ is within 1% of that
     of the profile $e^{-\theta^2/2\sigma^2}$; give a wider beam's profile to `tabulated_beam`.
 
     Args:
         fwhm: the full width at half maximum in degrees: one, or one for each frequency.
         lmax: the highest multipole.
+
+    Returns:
+        The dimensionless $b_\ell$, `(..., lmax + 1)`, after the axes of `fwhm`.
 
     Examples:
         >>> print(gaussian_beam(60.0, lmax=2).round(3))
@@ -90,13 +96,16 @@ def gaussian_beam(fwhm: Numbers, lmax: int = 6) -> Array:
 
 @standard_promotion()
 def tabulated_beam(theta: Numbers, response: Numbers, lmax: int = 6) -> Array:
-    r"""$b_\ell = \int B\,P_\ell(\cos\theta)\,d\Omega / \int B\,d\Omega$, as `(..., lmax + 1)`.
+    r"""A symmetric beam, $b_\ell = \int B\,P_\ell(\cos\theta)\,d\Omega / \int B\,d\Omega$.
 
     Args:
         theta: angles from the pointing in degrees, `(rows,)`, ascending, from 0 to at most 180.
         response: the power B at each angle, `(rows,)` or `(n, rows)`, in any normalisation but not
             in decibels. It is linear between rows and zero outside them.
         lmax: the highest multipole.
+
+    Returns:
+        The dimensionless $b_\ell$, `(lmax + 1,)` or `(n, lmax + 1)`.
 
     Examples:
         >>> print(tabulated_beam([0, 90], [1, 1], lmax=1))  # half of the sky
@@ -114,15 +123,19 @@ def tabulated_beam(theta: Numbers, response: Numbers, lmax: int = 6) -> Array:
     checks.require_all(degrees, lambda v: (v >= 0) & (v <= 180 + 1e-9), "theta", rule)
     checks.require_all(jnp.diff(degrees), lambda v: v > 0, "theta's step", "sort the angles")
     host = concrete(degrees)
-    if host is not None and np.isclose(last := host[-1], [np.pi / 2, np.pi], rtol=1e-4).any():
-        warn(f"theta ends at {last:.5g}, and is read in degrees: convert it if it is in radians")
+    if host is not None and np.isclose(host[-1], [np.pi / 2, np.pi], rtol=1e-4).any():
+        warn(
+            f"theta ends at {host[-1]:.5g}, and is read in degrees: convert it if it is in radians"
+        )
     checks.require_finite(power, "response")
 
-    angle, (along, weights) = jnp.radians(degrees), gauss_legendre(lmax + 10)
+    # Gauss–Legendre on each interval, where the power is a blend of that at its two ends.
+    angle = jnp.radians(degrees)
+    along, weights = legendre.gauss_on_unit_interval(lmax + 10)
     step = jnp.diff(angle)[:, None]
     nodes = angle[:-1, None] + step * along
-    legendre = zonal(jnp.cos(nodes), lmax) / norms(lmax)
-    terms = (step * weights * jnp.sin(nodes))[..., None] * legendre
+    polynomials = zonal(jnp.cos(nodes), lmax) / norms(lmax)
+    terms = (step * weights * jnp.sin(nodes))[..., None] * polynomials
     moments = power[..., :-1] @ ((1 - along) @ terms) + power[..., 1:] @ (along @ terms)
     rule = "give the power on a linear scale, not in decibels"
     checks.require_all(moments[..., 0], lambda v: v > 0, "the response's integral", rule)
@@ -131,10 +144,11 @@ def tabulated_beam(theta: Numbers, response: Numbers, lmax: int = 6) -> Array:
 
 def pixel_count(nside: int, nest: bool) -> int:
     nside = checks.whole_number(nside, "nside", 1, MAX_NSIDE)
-    if nest and nside & (nside - 1):
+    if nest and nside.bit_count() != 1:
         raise JboostError(f"nside is {nside}: nested maps need a power of two")
     return 12 * nside**2
 
 
 def centres(nside: int, pixels: Integers, nest: bool) -> Floats:
+    """Unit vectors towards the centres of HEALPix pixels."""
     return np.stack(require_healpy().pix2vec(nside, pixels, nest=nest), axis=-1)

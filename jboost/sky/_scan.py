@@ -2,7 +2,8 @@
 
 An isotropic background depends on both only through the shift ν′/ν = γ(1 − β·n). So a pencil beam
 needs one value of the spectrum. And the multipoles at the highest speed, which give the signal as
-a polynomial in the shift, serve every slower sample too.
+a polynomial in the shift, serve every slower sample too. Only where the Doppler range holds a
+break is the signal no polynomial, and each speed is boosted for itself.
 """
 
 import math
@@ -17,11 +18,12 @@ from jax import Array
 from jaxtyping import Float
 
 from jboost._core import validation
-from jboost._core.boost import SkyOptions, boost
+from jboost._core.boost import SkyOptions, boost, boost_with_warnings
 from jboost._core.result import Result
 from jboost._inputs import checks
+from jboost._inputs.breaks import in_doppler_range
 from jboost._inputs.checks import Numbers
-from jboost._inputs.function import UserFunction, pointwise
+from jboost._inputs.function import UserFunction, pointwise, require_elementwise
 from jboost._inputs.table import Table
 from jboost._numerics.batches import each_table, map_chunks
 from jboost._numerics.jaxprs import Elementwise, Untraceable
@@ -29,21 +31,28 @@ from jboost._physics.constants import DEFAULT_QUANTITY, T0
 from jboost._physics.harmonics import SpectralFunction, lorentz_factor, norms
 from jboost._physics.observer import Observer
 from jboost._physics.quantities import thermodynamic_excess
+from jboost._support.arrays import Integers
 from jboost._support.compiling import compiled, concrete, standard_promotion, tracing
 from jboost._support.errors import JboostError, warn
 from jboost._support.limits import MAX_LMAX, MAX_OUTPUT_VALUES, require_within
 from jboost.methods import Auto, Exact
 from jboost.methods._auto._plan import curve_of
 from jboost.methods._base import FunctionMethod, TableMethod
-from jboost.sky import _coordinates
+from jboost.sky import _coordinates, _harmonics
 from jboost.sky._coordinates import Directions, Vectors
 from jboost.sky._sky import warn_if_truncated
 
-_USUAL_LMAX, _HIGHEST_UNASKED = 6, 12
+# The multipoles that are found even if the beam needs fewer, since slower samples need them.
+_USUAL_LMAX = 6
+# Where a beam's sum ends if neither `lmax` nor a method is given.
+_DEFAULT_LMAX = 12
+# The b_ℓ of a beam with no width.
 _PENCIL = np.ones((1, MAX_LMAX + 1))
-_SLOWEST = 1e-8  # stands in for an observer at rest, whose multipoles say nothing of the gradient
+# This speed stands in for an observer at rest, whose multipoles say nothing of the gradient.
+_SLOWEST = 1e-8
 # Pieces of this size stay in the processor's cache, and bound what a costly spectrum holds at once.
 _VALUES_AT_ONCE = 2**17
+# NumPy's vectors go to the device in pieces of this many.
 _ROWS_AT_ONCE = 2**18
 
 
@@ -56,6 +65,19 @@ class Samples(NamedTuple):
     def shifts(self) -> Array:
         """ν′/ν."""
         return (1 - self.along) * jax.lax.rsqrt(1 - self.squared)
+
+
+class _Request(NamedTuple):
+    """The signal that `scan` is asked for."""
+
+    spectrum: Table | UserFunction
+    nu: Array
+    blackbody: bool
+    motion_only: bool
+    options: SkyOptions
+
+    def multipoles(self, result: Result) -> Array:
+        return result.a if self.blackbody else result.delta_a
 
 
 @standard_promotion()
@@ -114,26 +136,41 @@ def scan(
     nu = validation.observed_frequencies(None if table is None else table.nu, nu)
     batch = () if table is None else table.t_ant.shape[:-1]
     _require_samples(towards, velocity, nu.size * math.prod(batch))
-    factors = _PENCIL if beam is None else _beam(beam, nu)
-    lmax, order = _orders(factors.shape[-1], table is not None, options)
+    b_ell: Any = _PENCIL if beam is None else _checked_beam(beam, nu)
+    last_summed, last_found = _last_multipoles(b_ell.shape[-1], table is not None, options)
+    request = _Request(spectrum, nu, bool(blackbody), bool(motion_only), options)
+
     samples = _samples_of(towards.reshape(-1, 3), velocity.reshape(-1, 3))
-    fastest, sound = _fastest(samples)
-    if concrete(sound) is not None and not sound:
+    fastest, all_usable = _fastest(samples)
+    if concrete(all_usable) is not None and not all_usable:
         _coordinates.require_directions(towards, "pointings")
         _coordinates.require_velocities(velocity)
 
     if beam is None and (table is None or options.get("method") is None):
-        how = bool(blackbody), bool(motion_only)
         with suppress(Untraceable):  # `boost` samples such a function, and gives its multipoles
-            return _along_pointings(spectrum, nu, samples, fastest, how, options)
+            return _along_pointings(request, samples, fastest)
 
-    result = _boosted(spectrum, nu, fastest, order, options)
-    a = result.a if blackbody else result.delta_a
-    if "lmax" not in options or lmax > order:
-        # The missing multipoles reach a slower observer's low ones, whatever the beam.
-        passed = 1 if velocity.size > 3 else jnp.abs(factors[:, order + 1 :]).max(initial=0)
+    result = _boosted(request, fastest, last_found)
+    a = request.multipoles(result)
+    at_break = _rows_at_breaks(request, fastest)
+    one_velocity = velocity.size == 3
+    if "lmax" not in options or last_summed > last_found:
+        passed = jnp.abs(b_ell[:, last_found + 1 :]).max(initial=0)
+        if not one_velocity:
+            # The missing multipoles reach a slower sample's low ones, whatever the beam, unless
+            # each speed is boosted for itself.
+            passed = jnp.ones(nu.size).at[at_break].set(passed)
         warn_if_truncated(a, result.valid, passed)
-    return _through_beam(a, fastest, factors[:, : min(lmax, order) + 1], samples, bool(motion_only))
+
+    b_ell = b_ell[:, : min(last_summed, last_found) + 1]
+    signal = _through_beam(a, fastest, b_ell, samples, request.motion_only)
+    if at_break.size:
+        # A table's fit is kept.
+        near = request._replace(nu=nu[at_break], options=options | {"method": result.method})
+        own_beam = b_ell if len(b_ell) == 1 else b_ell[at_break]
+        exact = _at_own_speeds(near, own_beam, samples, one_velocity)
+        signal = signal.at[..., at_break, :].set(exact)
+    return signal
 
 
 def _require_samples(towards: Vectors, velocity: Vectors, spectra: int) -> None:
@@ -150,13 +187,13 @@ def _require_samples(towards: Vectors, velocity: Vectors, spectra: int) -> None:
 
 @compiled
 def _fastest(samples: Samples) -> tuple[Array, Array]:
-    """The highest speed, and whether every sample is sound: quicker than checking on the host."""
+    """The highest speed, and whether every sample is usable: quicker than checking on the host."""
     along, squared = jax.lax.stop_gradient(samples)
     fastest = jnp.maximum(jnp.sqrt(squared.max()), _SLOWEST)
     return fastest, jnp.isfinite(along.sum()) & (fastest < 1)
 
 
-def _beam(beam: Numbers, nu: Array) -> Array:
+def _checked_beam(beam: Numbers, nu: Array) -> Array:
     factors = checks.as_float64(beam, "beam")
     if not factors.ndim or not factors.size or factors.shape[:-1] not in ((), (1,), nu.shape):
         raise JboostError(
@@ -169,51 +206,101 @@ def _beam(beam: Numbers, nu: Array) -> Array:
     return jnp.atleast_2d(factors)
 
 
-def _orders(ells: int, is_table: bool, options: SkyOptions) -> tuple[int, int]:
-    """The last multipole that the sum wants, and the last to compute.
+def _last_multipoles(beam_length: int, is_table: bool, options: SkyOptions) -> tuple[int, int]:
+    """The last multipole that the beam's sum wants, and the last that is to be found.
 
-    That one must also follow the speed, and cannot pass the method's own limit.
+    More may be found than are summed, since they carry the signal to slower samples. Fewer are
+    found if the method stops short.
     """
-    named, limit = options.get("method"), (Auto if is_table else Exact)._highest_ell
-    if named is not None:
+    method = options.get("method")
+    if method is None:
+        limit = Auto._highest_ell if is_table else Exact._highest_ell
+    else:
         kind: Any = TableMethod if is_table else FunctionMethod
-        limit = validation.checked_method(named, kind, 0)._highest_ell
+        limit = validation.checked_method(method, kind, 0)._highest_ell
+
     if "lmax" in options:
-        lmax = checks.whole_number(options["lmax"], "lmax", 0, MAX_LMAX)
-        return lmax, min(max(lmax, min(lmax + 2, _USUAL_LMAX)), limit)
-    lmax = min(ells - 1, _HIGHEST_UNASKED if named is None else _USUAL_LMAX)
-    return lmax, min(max(lmax, _USUAL_LMAX), limit)
+        summed = checks.whole_number(options["lmax"], "lmax", 0, MAX_LMAX)
+        needed = min(summed + 2, _USUAL_LMAX)
+    else:
+        summed = min(beam_length - 1, _DEFAULT_LMAX if method is None else _USUAL_LMAX)
+        needed = _USUAL_LMAX
+    return summed, min(max(summed, needed), limit)
 
 
-def _boosted(
-    spectrum: Table | UserFunction, nu: Array, beta: Array, lmax: int, options: SkyOptions
-) -> Result:
-    """With a warning of what is not valid in a table's result, since a timeline has no `valid`."""
-    result = boost(spectrum, nu, beta=beta, **options | {"lmax": lmax})
-    valid, hertz = concrete(result.valid), concrete(nu)
-    if isinstance(spectrum, Table) and valid is not None and hertz is not None and valid.any():
-        invalid = hertz[~valid.reshape(-1, nu.size).all(axis=0)]
-        if invalid.size:
-            warn(
-                f"the timeline is not valid at {invalid.size} of {nu.size} frequencies, first at "
-                f"{invalid[0]:.6g} Hz: keep further from the table's ends, gaps and corners"
-            )
+def _boosted(request: _Request, beta: Array, lmax: int) -> Result:
+    """`boost`, with a warning of what is not valid in a table, since a timeline has no `valid`."""
+    nu = request.nu
+    result = boost(request.spectrum, nu, beta=beta, **request.options | {"lmax": lmax})
+    valid = concrete(result.valid)
+    hertz = concrete(nu)
+    if not isinstance(request.spectrum, Table) or valid is None or hertz is None:
+        return result
+    invalid = hertz[~valid.reshape(-1, nu.size).all(axis=0)]
+    if invalid.size and valid.any():  # If nothing is valid, `boost` has said so.
+        warn(
+            f"the timeline is not valid at {invalid.size} of {nu.size} frequencies, first at "
+            f"{invalid[0]:.6g} Hz: keep further from the table's ends, gaps and corners"
+        )
     return result
 
 
-def _along_pointings(
-    spectrum: Table | UserFunction,
-    nu: Array,
-    samples: Samples,
-    fastest: Array,
-    how: tuple[bool, bool],
-    options: SkyOptions,
-) -> Array:
-    quantity, t0 = options.get("quantity", DEFAULT_QUANTITY), options.get("t0", T0)
-    observer = validation.checked_observer(nu, fastest, 1, quantity, t0, options.get("reference"))
+def _rows_at_breaks(request: _Request, fastest: Array) -> Integers:
+    """The frequencies at which some sample may see one of the method's breaks."""
+    breaks = getattr(request.options.get("method"), "breaks", None)
+    if breaks is None:
+        return np.arange(0)
+    if tracing((breaks, request.nu, fastest)):
+        return np.arange(request.nu.size)
+    is_seen = in_doppler_range(np.ravel(breaks), np.asarray(request.nu), float(fastest))
+    return np.flatnonzero(is_seen)
+
+
+def _at_own_speeds(
+    request: _Request, beam: Float[Array, "#n ells"], samples: Samples, one_velocity: bool
+) -> Float[Array, "... n samples"]:
+    """Σ b_ℓ a_ℓ0 Y_ℓ0, with the multipoles found anew for each sample's speed."""
+    lmax = beam.shape[-1] - 1
+    options = request.options | {"lmax": lmax}
+
+    def through_beam(speed: Array | float) -> Float[Array, "... ells n"]:
+        result, _ = boost_with_warnings(request.spectrum, request.nu, beta=speed, **options)
+        return request.multipoles(result) * beam.T
+
+    def seen(piece: Samples) -> Array:
+        speeds = jnp.sqrt(jnp.maximum(piece.squared, _SLOWEST**2))
+        harmonics = _harmonics.zonal(piece.along / speeds, lmax)
+        if one_velocity:
+            return jnp.einsum("...ln,sl->...ns", through_beam(speeds[0]), harmonics)
+        return jnp.einsum("s...ln,sl->...ns", jax.vmap(through_beam)(speeds), harmonics)
+
+    if one_velocity:
+        signal = seen(samples)
+    else:
+        # Each multipole takes a few values of the spectrum.
+        signal = map_chunks(seen, samples, _chunk(4 * (lmax + 1) * request.nu.size), out_axis=-1)
+    if request.motion_only:
+        at_rest = through_beam(0.0)[..., 0, :] * norms(0)
+        signal -= at_rest[..., None]
+    return signal
+
+
+def _chunk(values_per_sample: int) -> int:
+    """How many samples to take at a time."""
+    return math.ceil(_VALUES_AT_ONCE / values_per_sample)
+
+
+def _along_pointings(request: _Request, samples: Samples, fastest: Array) -> Array:
+    """The timeline of a pencil beam, from the spectrum's values alone."""
+    spectrum, nu, blackbody, motion_only, options = request
+    quantity = options.get("quantity", DEFAULT_QUANTITY)
+    t0 = options.get("t0", T0)
+    observer = validation.checked_observer(
+        nu, beta=fastest, lmax=1, quantity=quantity, t0=t0, reference=options.get("reference")
+    )
 
     def of_function(function: SpectralFunction) -> Array:
-        signal = _pencil(function, nu, samples, observer, *how, small=False)
+        signal = _pencil(function, nu, samples, observer, blackbody, motion_only, small=False)
         if not tracing(signal) and not np.isfinite(signal).all():
             first = np.argmin(np.isfinite(signal).all(axis=0))
             seen = jnp.concatenate([nu * samples.shifts()[first], nu])
@@ -222,34 +309,40 @@ def _along_pointings(
             validation.refuse_not_finite(t_ant, seen, observer)
         return signal
 
-    if spectrum is jnp.zeros_like:  # the CMB alone has no state, and tracing is a third of its cost
+    if spectrum is jnp.zeros_like:
+        # The CMB alone has no state to trace, and tracing would be a third of its cost.
         return of_function(jax.tree_util.Partial(jnp.zeros_like))
     if not isinstance(spectrum, Table):
-        signal = of_function(pointwise(spectrum, "spectrum"))
+        function = pointwise(spectrum, "spectrum")
+        require_elementwise(function, nu)
+        signal = of_function(function)
         if validation.may_be_starlight(quantity, nu):
-            _boosted(spectrum, nu, fastest, 0, options)  # for its warning
+            _boosted(request, fastest, lmax=0)  # for its warning
         return signal
+
     validation.require_rows(spectrum.nu, Auto())
     if not tracing((spectrum, nu, observer)):
-        _boosted(spectrum, nu, fastest, 1, options)  # for its warnings
-    antenna = validation.checked_observer(nu, fastest, 1, "antenna", t0)
+        _boosted(request, fastest, lmax=1)  # for its warnings
+    antenna = validation.checked_observer(nu, beta=fastest, lmax=1, quantity="antenna", t0=t0)
 
-    def of_table(rows: tuple[Array, Array | None], _: object) -> Array:
-        return of_function(curve_of(Table(spectrum.nu, *rows), antenna))
+    def of_table(columns: tuple[Array, Array | None], _: object) -> Array:
+        return of_function(curve_of(Table(spectrum.nu, *columns), antenna))
 
-    rows, shared = (spectrum.t_ant, spectrum.sigma), (spectrum.nu, nu, samples, observer)
-    return each_table(of_table, rows, shared, spectrum.t_ant.ndim - 1)
+    columns = (spectrum.t_ant, spectrum.sigma)
+    shared = (spectrum.nu, nu, samples, observer)
+    return each_table(of_table, columns, shared, spectrum.t_ant.ndim - 1)
 
 
 def _samples_of(pointings: Vectors, velocity: Vectors) -> Samples:
     """From `(samples, 3)` or `(1, 3)`. NumPy's arrays go to the device a piece at a time."""
-    count, given = max(len(pointings), len(velocity)), (pointings, velocity)
+    count = max(len(pointings), len(velocity))
+    given = (pointings, velocity)
     on_host = any(isinstance(x, np.ndarray) and len(x) > _ROWS_AT_ONCE for x in given)
     if not on_host or tracing(given):
         return _projected(*given)
     samples = Samples(jnp.empty(count), jnp.empty(count))
     for start in range(0, count, _ROWS_AT_ONCE):
-        start = min(start, count - _ROWS_AT_ONCE)
+        start = min(start, count - _ROWS_AT_ONCE)  # the last piece overlaps the one before
         piece = (x if len(x) == 1 else x[start : start + _ROWS_AT_ONCE] for x in given)
         # Waiting keeps one copy alive at a time.
         samples = jax.block_until_ready(_filled(samples, np.int64(start), *piece))
@@ -258,6 +351,7 @@ def _samples_of(pointings: Vectors, velocity: Vectors) -> Samples:
 
 @partial(compiled, donate=True)
 def _filled(samples: Samples, start: Array, pointings: Array, velocity: Array) -> Samples:
+    """`samples`, with one piece written into it from `start` on."""
     pairs = zip(samples, _projected(pointings, velocity), strict=True)
     return Samples(*(jax.lax.dynamic_update_slice(whole, part, (start,)) for whole, part in pairs))
 
@@ -300,7 +394,7 @@ def _pencil(
         shifts = piece.shifts()
         return observer.scale(nu) * (at_rest(nu * shifts) / shifts - still)
 
-    return map_chunks(seen, samples, -(-_VALUES_AT_ONCE // nu.size), out_axis=-1)
+    return map_chunks(seen, samples, _chunk(nu.size), out_axis=-1)
 
 
 @jax.custom_jvp
@@ -321,7 +415,9 @@ def _through_beam(
     motion_only: bool,
 ) -> Float[Array, "... n samples"]:
     """Σ b_ℓ a_ℓ0 Y_ℓ0 at each sample's own speed, from a_ℓ0 at the speed `fastest`."""
-    lmax, ells = a.shape[-2] - 1, beam.shape[-1]
+    lmax = a.shape[-2] - 1
+    ells = beam.shape[-1]
+    # The amplitude of P_k times b_ℓ, for each frequency, with the pairs (k, ℓ) on one axis.
     weights = (a.mT * norms(lmax))[..., None] * beam[:, None, :]
     weights = weights.reshape(*weights.shape[:-2], -1)
 
@@ -334,7 +430,7 @@ def _through_beam(
         return weights @ (jax.vmap(terms)(*piece) - still).T
 
     values = max(weights.shape[-1], math.prod(weights.shape[:-1]))
-    return map_chunks(seen, samples, -(-_VALUES_AT_ONCE // values), out_axis=-1)
+    return map_chunks(seen, samples, _chunk(values), out_axis=-1)
 
 
 def _legendre_terms(along: Array, squared: Array, fastest: Array, lmax: int) -> Array:
@@ -348,21 +444,26 @@ def _legendre_terms(along: Array, squared: Array, fastest: Array, lmax: int) -> 
     ratio = jax.lax.rsqrt(1 - squared) / lorentz_factor(fastest)
     # (1 − ratio)/fastest, without the subtraction.
     offset = (fastest - squared / fastest) / ((1 - squared) * (1 + ratio))
-    x, length2 = ratio * along / fastest, (ratio / fastest) ** 2 * squared
+    v_along = ratio * along / fastest
+    v_squared = (ratio / fastest) ** 2 * squared
     ell = np.arange(lmax + 1)
 
-    def times_w(c: Array) -> Array:
-        raised = jnp.pad((c * (ell + 1) / (2 * ell + 1))[:-1], (1, 0))
-        lowered = jnp.pad((c * ell / (2 * ell + 1))[1:], (0, 1))
-        return offset * c + raised + length2 * lowered
+    def times_w(coefficients: Array) -> Array:
+        """The coefficients of Q_ℓ in w′ times the sum that has these coefficients."""
+        raised = jnp.pad((coefficients * (ell + 1) / (2 * ell + 1))[:-1], (1, 0))
+        lowered = jnp.pad((coefficients * ell / (2 * ell + 1))[1:], (0, 1))
+        return offset * coefficients + raised + v_squared * lowered
 
-    def step(last: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
-        c_before, c, q_before, q = last
-        c_next = ((2 * k + 1) * times_w(c) - k * c_before) / (k + 1)
-        q_next = ((2 * k + 1) * x * q - k * length2 * q_before) / (k + 1)
-        return (c, c_next, q, q_next), (c, q)
+    def step(state: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+        """Bonnet's recurrence, for p, the coefficients of P_k(w′), and for q, which is Q_k."""
+        p_before, p, q_before, q = state
+        p_next = ((2 * k + 1) * times_w(p) - k * p_before) / (k + 1)
+        q_next = ((2 * k + 1) * v_along * q - k * v_squared * q_before) / (k + 1)
+        return (p, p_next, q, q_next), (p, q)
 
-    zero = jnp.zeros_like(x + offset)
-    start: tuple[Array, ...] = (zero * ell, zero + (ell == 0), zero, zero + 1)
-    coefficients, solid = jax.lax.scan(step, start, jnp.arange(lmax + 1.0))[1]
-    return coefficients * solid
+    # Under `shard_map` the start must have the type of the later steps.
+    zero = jnp.zeros_like(v_along + offset)
+    p_0 = zero + np.eye(lmax + 1)[0]
+    start: tuple[Array, ...] = (0 * p_0, p_0, zero, zero + 1)
+    coefficients, solid_harmonics = jax.lax.scan(step, start, jnp.arange(lmax + 1.0))[1]
+    return coefficients * solid_harmonics

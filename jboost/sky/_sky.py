@@ -23,18 +23,22 @@ from jboost._physics.constants import DEFAULT_QUANTITY, QUANTITY_UNITS
 from jboost._support.compiling import compiled, concrete, standard_promotion
 from jboost._support.errors import Argument, JboostError, MethodName, warn
 from jboost._support.limits import MAX_OUTPUT_VALUES, require_within
+from jboost._support.showing import brief, fields_repr
 from jboost.sky import _coordinates, _harmonics
 from jboost.sky._coordinates import Directions, solar_velocity, unit_vectors
 
-# An observer at rest has no direction. One that creeps has, and has the same gradient.
-CREEP = (0.0, 0.0, 1e-30)
+# An observer at rest has no direction, so this velocity stands in. It gives the same gradient.
+_ALMOST_AT_REST = (0.0, 0.0, 1e-30)
+# A sum of multipoles is cut short if its last term is above this fraction of its largest.
+_TRUNCATION = 1e-4
 
 
 class Pattern(eqx.Module):
-    """a_ℓ0 about the unit vectors `axis`."""
+    """The a_ℓ0 of one background, for a motion at `speed` along the unit vectors `axis`."""
 
     a: Float[Array, "... ells n"]
     axis: Float[Array, "... 3"]
+    speed: Float[Array, "..."]
 
 
 class Sky(eqx.Module):
@@ -72,6 +76,17 @@ class Sky(eqx.Module):
     frame: str = eqx.field(static=True)
     blackbody: bool = eqx.field(static=True)
 
+    def __repr__(self) -> str:
+        return fields_repr(
+            self,
+            nu=brief(self.nu, "Hz"),
+            lmax=brief(self.lmax),
+            valid=brief(self.valid),
+            quantity=brief(self.quantity),
+            frame=brief(self.frame),
+            blackbody=brief(self.blackbody),
+        )
+
     @property
     def lmax(self) -> int:
         """The highest multipole."""
@@ -84,10 +99,13 @@ class Sky(eqx.Module):
 
     @standard_promotion()
     def at(self, directions: Directions) -> Array:
-        r"""The signal $\sum a_{\ell m} Y_{\ell m}$ in `unit`, as `(..., n, *shape)`.
+        r"""The signal $\sum a_{\ell m} Y_{\ell m}$ in some directions.
 
         Args:
             directions: vectors `(*shape, 3)` of any length in the sky's frame, or a SkyCoord.
+
+        Returns:
+            The signal in `unit`, `(..., n, *shape)`.
         """
         towards = unit_vectors(directions, "directions", self.frame)
         self._require_room(towards.size // 3)
@@ -95,9 +113,14 @@ class Sky(eqx.Module):
         return signal.reshape(*signal.shape[:-1], *towards.shape[:-1])
 
     def healpix(self, nside: int, *, nest: bool = False) -> Array:
-        """The signal at the centres of HEALPix pixels, `(..., n, 12 nside²)`. Needs healpy.
+        """The signal at the centres of HEALPix pixels. Needs healpy.
 
-        The pixels are in HEALPix's ring order or, with `nest`, in its nested order.
+        Args:
+            nside: HEALPix's resolution.
+            nest: give the pixels in the nested order, and not in the ring order.
+
+        Returns:
+            Maps in `unit`, `(..., n, 12 nside²)`.
         """
         pixels = _harmonics.pixel_count(nside, nest)
         self._require_room(pixels)
@@ -110,11 +133,16 @@ class Sky(eqx.Module):
         The harmonics have the Condon–Shortley phase.
 
         Args:
-            layout: "healpy" gives m ≥ 0 in healpy's order, `(..., n, coefficients)`. "s2fft" gives
-                `(..., n, lmax + 1, 2 lmax + 1)`, indexed by `[ℓ, lmax + m]`, as croissant takes.
+            layout: "healpy", or "s2fft", which croissant takes.
+
+        Returns:
+            The coefficients in `unit`. For healpy they are `(..., n, coefficients)`, with m ≥ 0 in
+            healpy's order. For s2fft they are `(..., n, lmax + 1, 2 lmax + 1)`, indexed by
+            `[ℓ, lmax + m]`.
         """
         checks.one_of(layout, "layout", ("healpy", "s2fft"))
-        alm, lmax = _rotate(self._patterns, self.lmax), self.lmax
+        lmax = self.lmax
+        alm = _rotate(self._patterns, lmax)
         if layout == "healpy":
             return alm
         ell, m = _harmonics.healpy_order(lmax)
@@ -123,15 +151,24 @@ class Sky(eqx.Module):
         return square.at[..., ell, lmax - m].set(mirrored).at[..., ell, lmax + m].set(alm)
 
     def cl(self) -> Array:
-        r"""$C_\ell = \sum_m |a_{\ell m}|^2/(2\ell + 1)$, `(..., n, lmax + 1)`, in `unit`²."""
+        r"""The angular power spectrum, $C_\ell = \sum_m |a_{\ell m}|^2/(2\ell + 1)$.
+
+        Returns:
+            $C_\ell$ in the square of `unit`, `(..., n, lmax + 1)`.
+        """
         ell, m = _harmonics.healpy_order(self.lmax)
-        weights = np.eye(self.lmax + 1)[ell] * (np.where(m, 2, 1) / (2 * ell + 1))[:, None]
+        # Each m above 0 stands for −m too.
+        multiplicity = np.where(m == 0, 1, 2)
+        weights = np.eye(self.lmax + 1)[ell] * (multiplicity / (2 * ell + 1))[:, None]
         alm = self.alm()
         return (alm.real**2 + alm.imag**2) @ weights
 
     @standard_promotion()
     def only(self, *ells: int) -> "Sky":
         """The same sky with every other multipole set to zero.
+
+        Returns:
+            A `Sky` with the same frequencies and `lmax`.
 
         Examples:
             >>> seen = observe(jnp.zeros_like, [100e9], blackbody=True)
@@ -140,11 +177,16 @@ class Sky(eqx.Module):
         """
         kept = np.zeros((self.lmax + 1, 1), dtype=bool)
         kept[self._multipoles(ells)] = True
-        return transformed(self, lambda a: jnp.where(kept, a, 0.0))
+        return self._transformed(lambda a: jnp.where(kept, a, 0.0))
 
     def without(self, *ells: int) -> "Sky":
-        """The same sky with these multipoles set to zero: `without(0)` drops the monopole."""
-        return self.only(*set(range(self.lmax + 1)).difference(self._multipoles(ells)))
+        """The same sky with these multipoles set to zero: `without(0)` drops the monopole.
+
+        Returns:
+            A `Sky` with the same frequencies and `lmax`.
+        """
+        dropped = self._multipoles(ells)
+        return self.only(*(ell for ell in range(self.lmax + 1) if ell not in dropped))
 
     def __add__(self, other: "Sky") -> "Sky":
         if _is_zero(other):
@@ -164,13 +206,19 @@ class Sky(eqx.Module):
 
     def __mul__(self, factor: Number) -> "Sky":
         number = checks.finite(factor, "a sky's factor")
-        return transformed(self, lambda a: number * a)
+        return self._transformed(lambda a: number * a)
 
     def __truediv__(self, divisor: Number) -> "Sky":
         rule = "divide by a finite number other than zero"
         return self * (1 / checks.scalar(divisor, lambda v: v != 0, "a sky's divisor", rule))
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def _transformed(self, change: Callable[[Array], Array]) -> "Sky":
+        """The sky with a linear `change` made to the a_ℓ0 of each of its backgrounds."""
+        patterns = tuple(dataclasses.replace(each, a=change(each.a)) for each in self._patterns)
+        return dataclasses.replace(self, _patterns=patterns)
 
     def _multipoles(self, ells: tuple[int, ...]) -> list[int]:
         return [checks.whole_number(ell, "ℓ", 0, self.lmax) for ell in ells]
@@ -181,17 +229,13 @@ class Sky(eqx.Module):
         require_within(MAX_OUTPUT_VALUES, subject, directions * self.valid.size, "values", remedy)
 
 
-def transformed(sky: Sky, change: Callable[[Array], Array], **fields: Array) -> Sky:
-    """The sky with a linear `change` made to the a_ℓ0 of each of its backgrounds."""
-    patterns = tuple(Pattern(change(pattern.a), pattern.axis) for pattern in sky._patterns)
-    return dataclasses.replace(sky, _patterns=patterns, **fields)  # type: ignore[arg-type]
-
-
 def require_same(ours: Array, theirs: Array, message: str) -> None:
     """Refuse arrays that differ in shape or, where they are not traced, beyond rounding."""
-    left, right = concrete(ours), concrete(theirs)
-    traced = left is None or right is None
-    if ours.shape != theirs.shape or not (traced or np.allclose(ours, theirs, 1e-12, 0)):
+    if ours.shape != theirs.shape:
+        raise JboostError(message)
+    left = concrete(ours)
+    right = concrete(theirs)
+    if left is not None and right is not None and not np.allclose(left, right, rtol=1e-12, atol=0):
         raise JboostError(message)
 
 
@@ -199,7 +243,8 @@ def require_same(ours: Array, theirs: Array, message: str) -> None:
 def _joined(one: Sky, other: Sky) -> Sky:
     """The sum of the signals. It holds the blackbody if just one of them does."""
     for name in ("quantity", "frame", "lmax"):
-        ours, theirs = getattr(one, name), getattr(other, name)
+        ours = getattr(one, name)
+        theirs = getattr(other, name)
         if ours != theirs:
             raise JboostError(f"the skies differ in {name}, {ours} and {theirs}: give both one")
     require_same(one.nu, other.nu, "the skies differ in frequencies: give both the same nu")
@@ -211,18 +256,21 @@ def _joined(one: Sky, other: Sky) -> Sky:
             f"the skies have batch shapes {one.valid.shape[:-1]} and {other.valid.shape[:-1]}: "
             "give shapes that broadcast"
         ) from None
-    patterns, blackbody = one._patterns + other._patterns, one.blackbody != other.blackbody
+    patterns = one._patterns + other._patterns
+    blackbody = one.blackbody != other.blackbody
     return dataclasses.replace(one, valid=valid, _patterns=patterns, blackbody=blackbody)
 
 
 def _is_zero(other: object) -> bool:
     """Whether it is the 0 at which `sum` starts. Anything else but a sky is refused."""
-    if not isinstance(other, Sky) and not (isinstance(other, numbers.Real) and other == 0):
-        raise JboostError(
-            f"a Sky does not add to {type(other).__name__}: take its values first, with .at, "
-            ".healpix or .alm"
-        )
-    return not isinstance(other, Sky)
+    if isinstance(other, Sky):
+        return False
+    if isinstance(other, numbers.Real) and other == 0:
+        return True
+    raise JboostError(
+        f"a Sky does not add to {type(other).__name__}: take its values first, with .at, "
+        ".healpix or .alm"
+    )
 
 
 @compiled
@@ -233,14 +281,18 @@ def _evaluate(
         harmonics = _harmonics.zonal(pattern.axis @ towards.T, pattern.a.shape[-2] - 1)
         return jnp.einsum("...ln,...pl->...np", pattern.a, harmonics)
 
-    return sum(map(signal, patterns), jnp.zeros(()))
+    return sum((signal(pattern) for pattern in patterns), jnp.zeros(()))
 
 
 @compiled
 def _rotate(patterns: tuple[Pattern, ...], lmax: int) -> Complex[Array, "... n lm"]:
     ell, _ = _harmonics.healpy_order(lmax)
-    terms = (p.a.mT[..., ell] * _harmonics.rotation(p.axis, lmax)[..., None, :] for p in patterns)
-    return sum(terms, jnp.zeros(()))
+
+    def alm(pattern: Pattern) -> Array:
+        rotation = _harmonics.rotation(pattern.axis, lmax)
+        return pattern.a.mT[..., ell] * rotation[..., None, :]
+
+    return sum((alm(pattern) for pattern in patterns), jnp.zeros(()))
 
 
 @standard_promotion()
@@ -267,6 +319,10 @@ def observe(
         blackbody: give the whole signal, `Result.a`, instead of what the spectrum adds.
         **options: `method`, `lmax`, `quantity`, `t0` and `reference`, as for `boost`.
 
+    Returns:
+        A `Sky` in the quantity's unit. Its leading axes are those of `velocity`, and then those of
+        a batch of tables.
+
     Examples:
         >>> cmb = observe(jnp.zeros_like, [100e9], blackbody=True, lmax=1)
         >>> round(float(cmb.only(1).at(solar_velocity())[0]), 6)  # K
@@ -276,7 +332,8 @@ def observe(
         raise JboostError("observe takes no beta: pass velocity=beta * sky.direction(lon, lat)")
     velocity = checks.as_float64(_coordinates.over_c(velocity, frame), "velocity")
     _coordinates.require_velocities(velocity)
-    velocity = velocity + jnp.all(abs(velocity) < 1e-100, axis=-1, keepdims=True) * jnp.array(CREEP)
+    at_rest = jnp.all(abs(velocity) < 1e-100, axis=-1, keepdims=True)
+    velocity += jnp.where(at_rest, jnp.array(_ALMOST_AT_REST), 0)
 
     def seen_at(vector: Array) -> Sky:
         result = boost(spectrum, nu, beta=jnp.linalg.norm(vector), **options)
@@ -292,21 +349,26 @@ def observe(
 
 
 def _at_each(seen_at: Callable[[Array], Sky], velocity: Float[Array, "... 3"]) -> Sky:
+    """The skies of a batch of velocities, as one sky."""
     axes = velocity.ndim - 1
-    sky, first = map_leading_axes(seen_at, velocity, axes, velocity.size), (0,) * axes
-    finite = concrete(jnp.isfinite(sky._patterns[0].a).reshape(velocity.size // 3, -1).all(1))
+    count = velocity.size // 3
+    sky = map_leading_axes(seen_at, velocity, axes, velocity.size)
+    finite = concrete(jnp.isfinite(sky._patterns[0].a).reshape(count, -1).all(axis=1))
     if finite is not None and not finite.all():
-        # Under vmap `boost` cannot raise its error, so let it meet the culprit alone.
-        seen_at(velocity.reshape(-1, 3)[finite.argmin()])
+        # Under vmap `boost` cannot raise its error, so it is called again on the first failure.
+        seen_at(velocity.reshape(count, 3)[finite.argmin()])
+    first = (0,) * axes
     return dataclasses.replace(sky, nu=sky.nu[first], t0=sky.t0[first])
 
 
 def warn_if_truncated(a: Float[Array, "... ells n"], valid: Array, passed: Number = 1) -> None:
-    """Judged by the last multipole, times the share of higher ones that a beam has `passed`."""
+    """Warn if the last multipole still matters, after a beam has `passed` some fraction of it."""
     if any(concrete(each) is None for each in (a, valid, passed)):
         return
-    sizes = np.where(np.asarray(valid)[..., None, :], np.abs(a), 0).max(axis=-1)
-    if (np.asarray(passed) * sizes[..., -1] > 1e-4 * sizes[..., 1:].max(axis=-1)).any():
+    size = np.where(np.asarray(valid)[..., None, :], np.abs(a), 0)
+    last = (np.asarray(passed) * size[..., -1, :]).max(axis=-1)
+    largest_anisotropy = size[..., 1:, :].max(axis=(-2, -1))
+    if np.any(last > _TRUNCATION * largest_anisotropy):
         warn(
             f"the multipoles have not died away by l = {a.shape[-2] - 1}, where their sum ends: "
             "raise ",
@@ -332,6 +394,9 @@ def orient(
         frame: "galactic", "equatorial" or "ecliptic".
         blackbody: use the whole signal, `result.a`, instead of `result.delta_a`.
 
+    Returns:
+        A `Sky` in the result's unit. The axes of `towards` come before those of the result.
+
     Examples:
         >>> result = boost(lambda nu: 1.0, [1e9], beta=1e-3, lmax=1, quantity="antenna")
         >>> print(orient(result, [1, 0, 0]).at([[1, 0, 0], [-1, 0, 0]]).round(5))
@@ -344,11 +409,14 @@ def orient(
     axis = unit_vectors(solar_velocity(frame) if towards is None else towards, "towards", frame)
     a = result.a if blackbody else result.delta_a
     batch = axis.shape[:-1]
+    # The axes of the directions come before those of a batch of tables.
+    for_each_table = (1,) * (a.ndim - 2)
+    pattern = Pattern(a, axis.reshape(*batch, *for_each_table, 3), jnp.abs(result.beta))
     return Sky(
         nu=result.nu,
         valid=jnp.broadcast_to(result.valid, (*batch, *result.valid.shape)),
         t0=result.t0,
-        _patterns=(Pattern(a, axis.reshape(*batch, *(1,) * (a.ndim - 2), 3)),),
+        _patterns=(pattern,),
         quantity=result.quantity,
         frame=_coordinates.frame_name(frame),
         blackbody=bool(blackbody),

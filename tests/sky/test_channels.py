@@ -164,7 +164,7 @@ def test_noise_below_zero_is_kept_and_the_transmission_has_a_gradient():
 
 
 def test_a_negligible_share_may_lie_outside_a_table_or_on_invalid_rows():
-    band = sky.bandpass([60e6, 70e6, 80e6, 90e6, 100e6], [0, 1, 1e-5, 1e-5, 0])
+    band = sky.bandpass([60e6, 70e6, 80e6, 90e6, 100e6], [0, 1, 1e-5, 1e-5, 0], nodes=48)
     inside = band.within([50e6, 90e6])
     assert inside.nu.max() <= 90e6
     np.testing.assert_allclose(inside.left_out, 0.5e-5, rtol=1e-4)

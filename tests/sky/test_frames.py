@@ -1,10 +1,12 @@
 """Frames and velocities against astropy and the calendar."""
 
+import astropy.units as u
 import numpy as np
 import pandas as pd
 import pytest
-from astropy.coordinates import SkyCoord
+from astropy.coordinates import SkyCoord, get_body
 from astropy.time import Time
+from astropy.utils import iers
 
 from jboost import JboostError, sky
 
@@ -82,3 +84,30 @@ def test_times_from_pandas(name):
 def test_bad_input_is_refused(call, message):
     with pytest.raises(JboostError, match=message):
         call()
+
+
+@pytest.mark.parametrize("body", ["sun", "moon"])
+def test_a_body_with_a_distance_keeps_its_direction_from_the_earth(body):
+    with iers.conf.set_temp("auto_download", False):
+        seen = get_body(body, Time(["2024-03-20T12:00", "2024-08-01T00:00"]))
+        towards = seen.cartesian.xyz.value.T / seen.distance.value[:, None]
+        for given in (seen, seen.geocentricmeanecliptic):
+            found = sky.change_frame(given, "equatorial", "equatorial")
+            # The annual aberration of up to 21″ is taken off.
+            np.testing.assert_allclose(found, towards, atol=np.radians(22 / 3600))
+
+
+def test_a_position_about_the_galactic_centre_is_seen_from_here():
+    centre = SkyCoord(x=0 * u.kpc, y=0 * u.kpc, z=0 * u.kpc, frame="galactocentric")
+    np.testing.assert_allclose(
+        sky.change_frame(centre, "galactic", "galactic"), [1, 0, 0], atol=1e-4
+    )
+
+
+def test_iso_times_may_have_a_zone():
+    zoned = ["2030-03-20T00:00:00Z", "2030-03-20T02:00+02:00", "2030-03-19 18:30:00.0 -0530"]
+    plain = ["2030-03-20"] * 4
+    np.testing.assert_allclose(
+        sky.zenith([*zoned, "2030-03-20"], 10, 20), sky.zenith(plain, 10, 20)
+    )
+    np.testing.assert_allclose(sky.earth_velocity(zoned[1]), sky.earth_velocity(plain[0]))

@@ -3,13 +3,15 @@ import subprocess
 import sys
 from pathlib import Path
 
-import healpy
 import numpy as np
 import pytest
 
 import jboost
 from jboost import sky, spectra
 from jboost._cli import main
+
+# healpy has no wheel for Windows.
+healpy = pytest.importorskip("healpy")
 
 SAMPLE = str(Path(__file__).parents[2] / "examples" / "sample_21cm.txt")
 
@@ -46,7 +48,7 @@ def test_a_map_of_a_table_in_a_channel():
     )
     channel = sky.top_hat(78e6, 2e6)
     options = {"method": jboost.methods.Direct(), "lmax": 1, "quantity": "intensity"}
-    result = channel.average(jboost.boost(jboost.read_table(SAMPLE), channel.nu, **options))
+    result = channel.boost(jboost.read_table(SAMPLE), **options)
     monopole, dipole = healpy.fit_dipole(pixels)
     expected = result.delta_a[1, 0] * np.sqrt(3 / (4 * np.pi)) * sky.direction(264.021, 48.253)
     np.testing.assert_allclose([monopole, *dipole], [0, *expected], atol=1e-9)

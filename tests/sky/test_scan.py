@@ -2,7 +2,6 @@
 
 import socket
 
-import healpy
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,9 @@ from scipy import constants
 
 import jboost
 from jboost import JboostError, JboostWarning, methods, sky, spectra
+
+# healpy has no wheel for Windows.
+healpy = pytest.importorskip("healpy")
 
 T0 = 2.72548
 NU = np.array([70e6, 85e6])

@@ -3,7 +3,6 @@
 import pickle
 import sys
 
-import healpy
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,11 +10,16 @@ import pytest
 from astropy import units
 from astropy.constants import c
 from astropy.coordinates import SkyCoord
-from pixell import aberration, enmap, utils
 from scipy import special
 
 import jboost
 from jboost import JboostError, sky, spectra
+
+# Neither healpy nor pixell has a wheel for Windows.
+healpy = pytest.importorskip("healpy")
+aberration = pytest.importorskip("pixell.aberration")
+enmap = pytest.importorskip("pixell.enmap")
+utils = pytest.importorskip("pixell.utils")
 
 BETA, T0 = 1.2336e-3, 2.72548
 NU = np.array([70e6, 85e6])
