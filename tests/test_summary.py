@@ -94,6 +94,16 @@ def test_a_narrow_range_gets_more_digits_and_x_rays_no_prefix(nu, span):
     assert f"40 rows from {span}," in dataclasses.replace(result_with([0.1]), nu=nu).summary()
 
 
+def test_the_breaks_are_listed_in_the_table_s_own_unit():
+    lyman = methods.Exact(breaks=299792458 / np.array([121.567e-9, 91.1753e-9]))
+    result = dataclasses.replace(result_with([0.1]), method=lyman)
+    assert "breaks: 2466.07 THz, 3288.09 THz" in lines_of(result)
+    in_angstroms = Axis("wavelength", "Angstrom", 1e-10)
+    assert "breaks: 911.753 Å, 1215.67 Å" in lines_of(result._with_axis(in_angstroms))
+    batch = batch_of(result, result)._with_axis(in_angstroms)
+    assert "breaks in 2 table(s): 911.753 Å, 1215.67 Å" in lines_of(batch)
+
+
 def test_rows_that_are_not_finite_support_nothing():
     result = result_with([0.1, 0.1], invalid=range(40))
     broken = dataclasses.replace(result, delta_a=np.full((2, 40), np.nan))

@@ -34,6 +34,8 @@ _FEW = 32
 _VALUES_IN_A_CHUNK = 2**20
 # Fits are slow, so a chunk has only enough of them to keep the cores busy.
 _FITS_IN_A_CHUNK = 4 * (os.cpu_count() or 1)
+# A mean over a bandpass takes about this many frequencies.
+_NODES_IN_A_BAND = 1200
 
 
 def run(args: argparse.Namespace) -> int:
@@ -179,9 +181,10 @@ class Batch:
 
         tables = len(file.spectra)
         ells = max(self._args.lmax, 0) + 1
-        nu = self._nu if self._channel is None else self._channel.nu
-        computed_rows = file.rows if nu is None else len(nu)
-        written_rows = computed_rows if self._channel is None else 1
+        computed_rows = written_rows = file.rows if self._nu is None else len(self._nu)
+        if self._channel is not None:
+            computed_rows = max(len(self._channel.nu), _NODES_IN_A_BAND)
+            written_rows = 1
         if tables > 1:
             self._several = True
         self._outputs.expect(tables * ells * written_rows)
@@ -267,15 +270,7 @@ class Batch:
             return boost(table, self._nu, method=self._method, **self._physics)
         channel = self._channel.within(table.nu)
         self._say(inputs.describe_bandpass(channel))
-        mean = channel.average(boost(table, channel.nu, method=self._method, **self._physics))
-        if not mean.valid.all():
-            warn(
-                "the mean over the bandpass is not valid, since part of the band lies at an end, "
-                "a gap or a corner of the table: run without ",
-                Option("bandpass"),
-                " to see where",
-            )
-        return mean
+        return channel.boost(table, method=self._method, **self._physics)
 
     def _write(self, done: Done) -> None:
         origins = [origin._replace(name=self._unique(origin.name)) for origin in done.origins]

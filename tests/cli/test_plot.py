@@ -197,6 +197,16 @@ def test_an_axis_of_few_decades_has_ticks_between_the_powers_of_ten():
     assert pickle.loads(pickle.dumps(figure)).axes
 
 
+@pytest.mark.parametrize("tables", [(), (30,)])
+def test_the_breaks_in_view_are_marked_in_every_panel(tables):
+    values = np.broadcast_to(TROUGH, (*tables, len(NU)))
+    figure = plot(with_values(values, method=methods.Exact(breaks=[7e7, 9e7, 9e9])), x="GHz")
+    for axes in figure.axes:
+        marks = [line.get_xdata()[0] for line in axes.lines if line.get_linestyle() == "--"]
+        np.testing.assert_allclose(marks, [0.07, 0.09])
+    assert "break" in [text.get_text() for text in figure.legends[0].texts]
+
+
 def test_the_dipole_alone_has_large_type_and_no_diagnostic_panel():
     figure = plot(with_values(TROUGH, ells=2))
     figure.savefig(io.BytesIO())

@@ -75,7 +75,7 @@ def test_a_bandpass_averages_each_table_s_intensity(command):
     assert ran.err.count("of its weight, in the wings, is left out") == 1
     np.savetxt("edge.txt", [[200, 1], [236, 1]], header="nu[MHz] tau")
     ran = command(f"{RUN} --quantity antenna --bandpass edge.txt --lmax 1")
-    assert "the mean over the bandpass is not valid" in ran.err
+    assert ran.err.count("the mean is not valid") == 1
 
 
 @pytest.mark.parametrize(
@@ -170,6 +170,12 @@ def test_flags_set_a_methods_parameters(line, method):
     assert eqx.tree_equal(chosen(f"--method {line}"), method)
 
 
+def test_breaks_are_a_list_in_any_units():
+    args = _parser().parse_args(["run", "file", "--breaks", "1,121.6nm,1keV,100GHz"])
+    breaks = methods.Exact(**options.method_parameters(args)).breaks
+    np.testing.assert_allclose(breaks, [1e9, 299792458 / 121.6e-9, 2.417989242e17, 1e11])
+
+
 def test_every_parameter_has_a_flag_and_every_flag_a_parameter():
     kinds = [getattr(methods, name) for name in options.METHOD_NAMES.values() if name != "Auto"]
     fields = {field.name for kind in kinds for field in dataclasses.fields(kind)}
@@ -205,6 +211,8 @@ def test_a_saved_method_is_loaded_and_flags_change_it(command):
         (f"{RUN} --lmax two", "--lmax"),
         (f"{RUN} --quantity heat", "--quantity"),
         (f"{RUN} --sigma-g wide", "number"),
+        (f"{RUN} --breaks 80MHz", "--breaks is not a parameter of real-space"),
+        ("run signal.txt --breaks edge", "cannot read 'edge' as --breaks"),
         (f"{RUN} --degree 3", "use --method log-polynomial"),
         (f"{RUN} --bandpass cold.txt", "give --quantity intensity"),
         (f"{RUN} --bandpass cold.txt --quantity antenna", "--bandpass-x GHz"),

@@ -38,6 +38,8 @@ METHODS = [
     methods.Amplified(),
     methods.LogPolynomial(4),
     methods.Exact(),
+    methods.Exact(breaks=[1e11]),
+    methods.Exact(2, breaks=np.geomspace(1e9, 1e11, 9)),
     methods.SevenDirections(compensated=False),
     methods.Taylor(),
 ]
@@ -59,6 +61,16 @@ def small_result(quantity="linearised"):
         t0=np.array(2.725),
         quantity=quantity,
     )
+
+
+def result_of_version_4():
+    """The batch that tests/fixtures holds as result_4. Its method is method_4."""
+    one = small_result()
+    arrays = ("delta_a", "a", "delta_r", "sigma", "valid")
+    twice = {name: np.stack([getattr(one, name)] * 2) for name in arrays}
+    method = methods.Exact(breaks=[1.5e9, 2.5e9])
+    batch = dataclasses.replace(one, method=method, _missed=np.array([False, True]), **twice)
+    return batch._with_axis(Axis("wavelength", "µm", 1e-6))
 
 
 def assert_equal(ours, theirs):
@@ -150,6 +162,13 @@ def test_stored_results_still_load(ending):
     assert_equal(load_result(FIXTURES / f"result{ending}"), small_result())
 
 
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_stored_results_of_version_4_still_load(ending):
+    loaded, expected = load_result(FIXTURES / f"result_4{ending}"), result_of_version_4()
+    assert_equal(loaded, expected)
+    assert loaded._axis() == expected._axis()
+
+
 def test_a_stored_batch_that_grew_table_by_table_still_loads():
     batch, one = load_result(FIXTURES / "batch.h5"), small_result()
     for name in ("delta_a", "a", "delta_r", "sigma", "valid"):
@@ -159,6 +178,7 @@ def test_a_stored_batch_that_grew_table_by_table_still_loads():
 
 def test_the_stored_method_still_loads():
     assert_equal(load_method(FIXTURES / "method.json"), small_result().method)
+    assert_equal(load_method(FIXTURES / "method_4.json"), result_of_version_4().method)
 
 
 def test_the_csv_is_as_documented(tmp_path):
