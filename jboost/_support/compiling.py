@@ -8,7 +8,6 @@ import contextlib
 import dataclasses
 import functools
 import itertools
-import logging
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -53,8 +52,6 @@ _STORED_NOTICE = (
 _UNSTORED_NOTICE = (
     "jboost: compiling for this kind of input. This wait will not recur until Python is restarted."
 )
-
-_logger = logging.getLogger("jboost")
 
 
 def compiled(
@@ -267,7 +264,7 @@ def _only_costs_time(action: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        _logger.debug("could not %s: %r", action, error)
+        files.logger.debug("could not %s: %r", action, error)
 
 
 def tracing(tree: object) -> bool:

@@ -6,6 +6,7 @@ so neither the folder nor the entry may be writable by anyone but the user.
 """
 
 import hashlib
+import logging
 import os
 import stat
 import sys
@@ -19,6 +20,9 @@ import platformdirs
 
 MOST_BYTES = 2**28
 
+# A failure of the store costs only time, so it is logged and raises no warning.
+logger = logging.getLogger("jboost")
+
 _CHECKSUM_BYTES = 32
 # Entries, the drafts of a process that was killed, and the entries of jboost 0.3 and earlier.
 _OUR_ENDINGS = (".program", ".draft", "-cache")
@@ -31,9 +35,12 @@ def folder() -> Path | None:
     try:
         path = _cache_home() / "jboost"
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        return path if _is_private(path, path.stat()) else None
-    except (OSError, RuntimeError):  # RuntimeError means that there is no home folder.
+        if not _is_private(path, path.stat()):
+            raise PermissionError(f"{path} is another user's, or others can write to it")
+    except (OSError, RuntimeError) as error:  # RuntimeError means that there is no home folder.
+        logger.debug("the store is not used: %s", error)
         return None
+    return path
 
 
 def _cache_home() -> Path:
@@ -70,6 +77,7 @@ def read(entry: Path) -> bytes | None:
     except OSError:
         return None
     if checksum != _checksum(entry, compressed):
+        logger.debug("%s is damaged", entry)
         return None
     with suppress(OSError):
         os.utime(entry)  # `trim` goes by this time.

@@ -59,19 +59,18 @@ def _describe(value: Any) -> object:
         return ["tree", _describe(value.node_data()), _describe(value.children())]
     if isinstance(value, type | FunctionType):
         return ["code", _name_of(value)]
-    # What remains is an instance. Only a class of known code may say what its instances hold.
-    return ["instance", _name_of(kind), _describe(_contents(value))]
+    return ["instance", _describe(_contents(value))]
 
 
-def _contents(instance: Any) -> object:
-    if isinstance(instance, str):
-        return str.__str__(instance), getattr(instance, "__dict__", None)
-    if isinstance(instance, tuple):
-        return tuple(instance), getattr(instance, "__dict__", None)
+def _contents(instance: Any) -> tuple[Any, ...]:
+    """The class of an instance and all that it holds, as `copy` and `pickle` would take them."""
     kind = type(instance)
-    is_ours = kind.__module__.partition(".")[0] in ("jboost", "equinox")
-    if is_ours and hasattr(instance, "__dict__") and not hasattr(kind, "__slots__"):
-        return vars(instance)
+    # Equinox keeps a module's static fields in objects of its own. Its older versions mark an
+    # absent field with a bare `object`.
+    if kind is object or kind.__module__.partition(".")[0] in ("jboost", "equinox"):
+        constructor, *contents = instance.__reduce_ex__(2)
+        if constructor.__name__ == "__newobj__":  # The default, which leaves nothing out.
+            return tuple(contents)
     raise NoKey(f"the state of a {kind.__name__} is unknown")
 
 
