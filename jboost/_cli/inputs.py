@@ -153,8 +153,8 @@ def read_bandpass(args: argparse.Namespace) -> Channels | None:
 def describe_bandpass(channels: Channels) -> str:
     """A channel in words, with the fraction of its weight that has been left out."""
     return (
-        f"the bandpass is centred on {channels.centre[0]:.6g} Hz and takes {channels.nu.size} "
-        f"frequencies; {channels.left_out.max():.2g} of its weight, in the wings, is left out"
+        f"the bandpass is centred on {channels.centre[0]:.6g} Hz; "
+        f"{channels.left_out.max():.2g} of its weight, in the wings, is left out"
     )
 
 

@@ -88,13 +88,6 @@ class RemembersAxis:
         object.__setattr__(self, "_remembered_axis", axis)
         return self
 
-    def _rest_frequency(self) -> float | None:
-        axis = self._axis()
-        return None if axis is None else axis.rest_frequency
-
-    def _with_rest_frequency(self, hertz: float | None) -> Self:
-        return self._with_axis(None if hertz is None else Axis.redshift(hertz))
-
     # By default pickle and copy set a slot with setattr, which a frozen class refuses.
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_remembered_axis": self._axis()}

@@ -28,9 +28,6 @@ class _BadIndex(JboostError, IndexError):
     """An IndexError too, which ends a loop over the batch."""
 
 
-RestFrequency = RemembersAxis
-
-
 class Table(eqx.Module, RemembersAxis):
     r"""What a background adds to the CMB, row by row.
 
@@ -43,7 +40,13 @@ class Table(eqx.Module, RemembersAxis):
         sigma: independent 1σ errors of `t_ant` in K, of any shape that broadcasts to it.
 
     Each may be a list, an array of any real type, or an astropy Quantity: a frequency, wavelength,
-    wavenumber or energy for `nu`, and a temperature or specific intensity for the others.
+    wavenumber or energy for `nu`, and a temperature or specific intensity for the others. Figures
+    and summaries are then in the unit of `nu`.
+
+    Attributes:
+        nu: the frequencies in Hz, `(rows,)`.
+        t_ant: the antenna temperatures in K, `(..., rows)`.
+        sigma: their errors in K, of the same shape, or None.
 
     Examples:
         >>> import astropy.units as u
@@ -67,9 +70,16 @@ class Table(eqx.Module, RemembersAxis):
         return brief_repr(self, nu="Hz", t_ant="K", sigma="K")
 
     def __getitem__(self, index: Any) -> "Table":
-        is_stack = self.nu.ndim > 1  # from jax.vmap, which gives every leaf the batch's axes
-        pick = picker(index, (self.nu if is_stack else self.t_ant).shape[:-1], "table")
-        picked: Table = jax.tree.map(lambda y: pick(y) if is_stack or y.ndim > 1 else y, self)
+        """Pick from a batch of tables, with any index that NumPy takes.
+
+        Returns:
+            A `Table` on the same frequencies. The index applies to the batch's axes alone.
+        """
+        # A table that comes out of jax.vmap has the batch's axes on every array, even on `nu`.
+        is_from_vmap = self.nu.ndim > 1
+        batch = (self.nu if is_from_vmap else self.t_ant).shape[:-1]
+        pick = picker(index, batch, "table")
+        picked: Table = jax.tree.map(lambda array: pick(array) if array.ndim > 1 else array, self)
         return picked._with_axis(self._axis())
 
 
@@ -81,22 +91,30 @@ def picker(index: Any, batch: tuple[int, ...], owner: str) -> Callable[[Array], 
             "index its arrays"
         )
     parts = index if isinstance(index, tuple) else (index,)
-    # JAX would move an index that is out of range to the nearest end, so NumPy tries it first.
-    try:
-        if not tracing(parts):
+    is_traced = tracing(parts)
+    if not is_traced:
+        # JAX would move an index that is out of range to the nearest end, so NumPy tries it first.
+        try:
             np.broadcast_to(False, batch)[parts]
-    except (IndexError, TypeError, ValueError) as error:
-        raise _BadIndex(f"cannot pick that from a batch of shape {batch}: {error}") from None
-    array = jnp.asarray if tracing(parts) else np.asarray
-    parts = tuple(
-        array(p if len(p) else np.arange(0)) if isinstance(p, list | range) else p for p in parts
-    )
+        except (IndexError, TypeError, ValueError) as error:
+            raise _BadIndex(f"cannot pick that from a batch of shape {batch}: {error}") from None
+    parts = tuple(_as_index_array(part, is_traced) for part in parts)
 
     def pick(leaf: Array) -> Array:
-        whole = [slice(None)] * (leaf.ndim - len(batch))
-        return (jnp.asarray(leaf) if tracing(parts) else leaf)[*parts, *whole]
+        other_axes = [slice(None)] * (leaf.ndim - len(batch))
+        array = jnp.asarray(leaf) if is_traced else leaf
+        return array[*parts, *other_axes]
 
     return pick
+
+
+def _as_index_array(part: Any, is_traced: bool) -> Any:
+    """JAX takes no list or range for an index. Anything else is left as it is."""
+    if not isinstance(part, list | range):
+        return part
+    if len(part) == 0:
+        return np.arange(0)  # an empty list would become an array of floats
+    return jnp.asarray(part) if is_traced else np.asarray(part)
 
 
 def table_values(t_ant: Numbers, nu: Array) -> Array:
@@ -132,8 +150,10 @@ def _errors(sigma: Numbers, nu: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _in_kelvin(values: Numbers, nu: Array, name: str) -> Numbers:
+    """Plain numbers as they are, and a temperature or an intensity as antenna temperature in K."""
     unit = checks.unit_of(values)
-    if not (hasattr(unit, "is_equivalent") and unit.is_equivalent("Jy/sr")):
+    is_intensity = hasattr(unit, "is_equivalent") and unit.is_equivalent("Jy/sr")
+    if not is_intensity:
         return checks.in_unit(values, "K", name)
     intensity = checks.as_float64(values, name, "Jy/sr")
     if intensity.ndim:

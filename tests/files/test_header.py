@@ -162,6 +162,7 @@ def test_an_option_overrides_the_header_with_a_warning():
         ("z T[MK]", "megakelvin"),
         ("nu[mHz] T[K]", "millihertz"),
         ("nu[GHz] T_CMB[uK]", "thermodynamic or linearised"),
+        ("z, Tb M K", "nothing gives the unit of column 2"),
         ("z, T (21 cm)", "nothing gives the unit of column 2"),
     ],
 )

@@ -95,6 +95,13 @@ def test_flags_in_words(kind, bad, good):
     assert_is_the_table(table, ~BAD)
 
 
+def test_a_second_flag_is_named_until_it_is_declined():
+    columns = {"flag": 0 * Z, "mask": BAD}
+    with pytest.warns(JboostWarning, match="'mask' may mark bad rows"):
+        read(columns, flag_column="flag")
+    assert_is_the_table(read(columns, flag_column=["flag", "none"]))
+
+
 def test_an_unknown_flag_among_zeros_is_not_zero():
     with pytest.warns(JboostWarning, match="2 of 13 rows for a flag"):
         assert_is_the_table(read({"flag": np.where(BAD, np.nan, 0)}, flag_column=3), ~BAD)
@@ -107,7 +114,7 @@ def test_a_flagged_row_may_hold_anything():
 
 
 @pytest.mark.parametrize("kind", SOURCES)
-@pytest.mark.parametrize("name", ["is_ul", "upper_limit", "uplim", "Tb_ul", "isLimit"])
+@pytest.mark.parametrize("name", ["is_ul", "upper_limit", "uplim", "Tb_ul", "isLimit", "Is UL"])
 def test_a_limit_is_a_missing_row(kind, name):
     with pytest.warns(JboostWarning, match="2 of 13 rows for being a limit"):
         assert_is_the_table(read({"Tb": SPOILT, name: BAD}, kind), ~BAD)

@@ -65,7 +65,7 @@ _GROUPED = re.compile(
 # As 1,250 or 1.250, whose mark may be for decimals or for thousands.
 _EITHER_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 # A number inside a cell of text, which suggests that the line was cut in the wrong places.
-_NUMBER_IN_TEXT = re.compile(r"(?<![^\s,;|&])[-+]?\d*\.\d+(?:[eE][-+]?\d+)?(?![^\s,;|&])")
+_NUMBER_IN_TEXT = re.compile(r'(?<![^\s,;|&"])[-+]?\d*\.\d+(?:[eE][-+]?\d+)?(?![^\s,;|&"])')
 
 
 @dataclass(frozen=True)

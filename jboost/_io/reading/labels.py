@@ -157,7 +157,7 @@ _QUALITY_WORDS = re.compile(
     | (?<![a-z])(?:
         sigma|σ|std(?:dev)?|dev|standard|unc(?:ert(?:aint(?:y|ies))?)?|stat|total|rms|bar|of|on|in
         | (?:i|inv|inverse)?var(?:iances?)?|inv|inverse|weights?|w[gh]?ts?
-        | flags?|mask|(?:is_?)?(?:ul|(?:up|upper|lo|lower)?[ _]?lim(?:it)?s?)
+        | flags?|mask|(?:is[ _-]?)?(?:ul|(?:up|upper|lo|lower)?[ _-]?lim(?:it)?s?)
     )(?![a-z])""",
     re.IGNORECASE | re.VERBOSE,
 )
@@ -392,8 +392,10 @@ def _split(text: str, is_unit: Callable[[str, bool], bool]) -> tuple[str, str]:
         written = text[gap.end() :]
         common_only = "/" not in written and "in" not in gap[0]
         is_subscript = len(written) == 1 and written != "K" and gap[0].strip() not in ("in", "/")
-        if not is_subscript and is_unit(written, common_only):
-            return text[: gap.start()], written
+        name = text[: gap.start()]
+        is_after_its_prefix = gap[0] == " " and re.search(r" [mMuµμ]$", name)  # as in "T m K"
+        if not (is_subscript or is_after_its_prefix) and is_unit(written, common_only):
+            return name, written
     return text, ""
 
 

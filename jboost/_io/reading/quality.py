@@ -87,7 +87,7 @@ class Quality:
 
         if self._named_errors is None:
             self._warn_of_unused_errors(spectra, errors)
-        if self._named_flags is None:
+        if not self._declines_other_flags():
             self._warn_of_unused_flags(spectra, found)
         if self._named_errors is None and self._named_weights is None and not any(errors):
             self._warn_of_uneven_weights()
@@ -363,6 +363,13 @@ class Quality:
                 found.append(column)
         return found
 
+    def _declines_other_flags(self) -> bool:
+        """Whether `flag_column` is "none" or empty, or is a list that holds "none"."""
+        if self._named_flags is None:
+            return False
+        keys = re.split(r"\W+", str(self._options.flag_column).lower())
+        return "none" in keys or not self._named_flags
+
     def _warn_of_unused_flags(self, spectra: list[int], kept: list[Spectrum]) -> None:
         filters = {each for spectrum in kept for each in spectrum.filters}
         has_limits = any(each.reason is Reason.LIMIT for each in filters)
@@ -383,8 +390,8 @@ class Quality:
                 Option("flag_column"),
                 "; for those that are 0, with ",
                 Option("weight_column"),
-                "; or give ",
-                Option("flag_column", "none"),
+                '; to ignore it, give or add "none" to ',
+                Option("flag_column"),
             )
 
     def _marks_a_row(self, column: int, spectrum: int) -> bool:

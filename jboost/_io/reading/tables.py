@@ -89,8 +89,8 @@ def read_table(source: TableSource, **options: Any) -> Table:
         axis: the axis of a file that holds only spectra, all of which are then read: an array or
             Quantity, a file, the name of an array in `source`, or "START:STOP:STEP", with STOP.
         models: which of the spectra to keep, counted from 1: a number, a list, or "1-100,250".
-        flag_column: one or more columns of flags, or "none". Rows that are not 0 there are left
-            out. Without it, a column that is named like a flag draws a warning.
+        flag_column: one or more columns of flags. Rows that are not 0 there are left out. Any other
+            column that is named like a flag draws a warning, unless this is or holds "none".
 
     Returns:
         A `Table`. Its `nu` is in Hz, `(rows,)`. Its `t_ant`, and `sigma` if there are errors, are

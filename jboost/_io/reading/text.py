@@ -28,6 +28,10 @@ _STARTS_LIKE_A_NUMBER = re.compile(r"[-+−]?[.,]?\d")
 _HOLDS_A_DECIMAL = re.compile(r"(?<![\w.])\d+\.\d")
 _TOTAL_OR_SETTING = re.compile(r"(?i)\W*(?:total|sum|mean|average)\b|\s*[^\W\d][\w ]*(?:=|:\s)")
 
+# A quote that starts a cell and is not closed, on a line that is no comment.
+_OPENS_A_CELL = re.compile(r'^(?:[^#%!].*[,;\t])?"[^"]*$')
+_MOST_LINES_IN_A_ROW = 20
+
 # These start a comment, but may also start a row: as a flag, a band's name or a missing value.
 _DOUBTFUL_COMMENT_MARKS = tuple("*@Cc-")
 
@@ -59,6 +63,7 @@ class _Scan:
 def read_text(lines: list[str], decimal: str | None, has_axis: bool) -> RawTable:
     """A file that need not hold an axis may be a single column."""
     fewest_columns = 2 if has_axis else 1
+    _join_broken_cells(lines)
     dialect = detect_dialect(lines, decimal, one_column=not has_axis)
     scan = _scan(lines, dialect)
     width = _commonest_width(scan, fewest_columns)
@@ -104,6 +109,24 @@ def read_text(lines: list[str], decimal: str | None, has_axis: bool) -> RawTable
         if first <= row < stop
     }
     return RawTable(values, labels, lines=body, text_cells=text_cells, notes=notes)
+
+
+def _join_broken_cells(lines: list[str]) -> None:
+    """Put each quoted cell that holds a line break on one line, and blank the lines after it."""
+    for start, line in enumerate(lines):
+        if '"' not in line or not _has_open_quote(line) or not _OPENS_A_CELL.search(line):
+            continue
+        for stop in range(start + 1, min(start + _MOST_LINES_IN_A_ROW, len(lines))):
+            if _STARTS_LIKE_A_NUMBER.match(lines[stop].lstrip()):
+                break  # the quote is a stray one, and must not swallow a row
+            line = f"{line} {lines[stop]}"
+            if not _has_open_quote(line):
+                lines[start : stop + 1] = [line] + [""] * (stop - start)
+                break
+
+
+def _has_open_quote(line: str) -> bool:
+    return line.count('"') % 2 == 1
 
 
 def _scan(lines: list[str], dialect: Dialect) -> _Scan:
@@ -286,7 +309,8 @@ def _warn_of_strays(lines: list[str], suspects: list[int], dialect: Dialect, wid
         first, *_, last = starting_with_a_number
         cause = f"{len(starting_with_a_number)} lines of numbers lack the table's columns"
         raise JboostError(
-            f"{cause}, from line {first}: fix them, or leave them out, as with ",
+            f"{cause}, from line {first}, {_quoted(lines, first)}: fix them, or leave them out, "
+            "as with ",
             Option("skip_lines", f"{first}-{last}"),
         )
     if strays:
