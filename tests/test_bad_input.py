@@ -87,3 +87,13 @@ def test_importing_changes_no_setting_and_float32_is_refused():
     program = "import jax, jboost; m = jboost.methods.RealSpace(); jboost.boost(abs, [1.0])"
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert 'add jax.config.update("jax_enable_x64", True)' in done.stderr.splitlines()[-1]
+
+
+def test_a_reference_that_mixes_frequencies_is_refused_beside_a_table():
+    def normalised(nu):
+        t_ant = nu**-2.5
+        return t_ant / t_ant.max()
+
+    nu = np.linspace(50e6, 110e6, 61)
+    with pytest.raises(JboostError, match="reference"):
+        prepare(nu, method=methods.Direct(), lmax=1, reference=normalised)

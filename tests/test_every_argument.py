@@ -81,7 +81,7 @@ def read_table(axis=None, **options):
 
 
 def read_fits(**options):
-    columns = {"a": GRID, "b": T_ANT, "c": T_ANT / 100, "d": T_ANT / K}
+    columns = {"a": GRID, "b": T_ANT, "c": T_ANT / 100, "d": T_ANT / K, "e": np.zeros(61)}
     file = io.BytesIO()
     fits.BinTableHDU(QTable(columns)).writeto(file)
     return jboost.read_table(io.BytesIO(file.getvalue()), x_column=1, y_column=2, **options)
@@ -158,14 +158,14 @@ CALLS = [
         | {"x_column": 1, "y_column": 2, "skip_lines": 1},
     ),
     ("read_table", functools.partial(read_table, x="Hz", unit="K"), {"axis": GRID, "models": 2}),
-    ("read_table", read_fits, {"hdu": 1, "sigma_column": 3, "weight_column": 4}),
+    ("read_table", read_fits, {"hdu": 1, "sigma_column": 3, "weight_column": 4, "flag_column": 5}),
     ("plot", lambda band: jboost.plot(result(), band=band).axes[0].get_xlim(), {"band": NU}),
     ("methods.Amplified", methods.Amplified, FILTER),
     ("methods.Direct", methods.Direct, FILTER),
     ("methods.Fourier", methods.Fourier, FILTER | {"f": np.full(6, 0.2) * one}),
     ("methods.RealSpace", methods.RealSpace, FILTER | {"sigma_g": 0.1 * one, "window": 5}),
     ("methods.LogPolynomial", methods.LogPolynomial, {"degree": 3}),
-    ("methods.Exact", methods.Exact, {"refine": 2}),
+    ("methods.Exact", methods.Exact, {"refine": 2, "breaks": NU}),
     (
         "methods.Auto",
         lambda **given: [getattr(methods.Auto(**given), name) for name in given],
@@ -197,6 +197,11 @@ CALLS = [
         "sky.Channels.average",
         lambda signal: channel().average(signal),
         {"signal": np.arange(1, len(channel().nu) + 1) * u.Jy / u.sr},
+    ),
+    (
+        "sky.Channels.boost",
+        lambda **given: channel().boost(quantity="antenna", **given).delta_a,
+        {"spectrum": Returns(0.5 * K), "lmax": 1},
     ),
     ("sky.observe", of_table(sky.observe), OBSERVER | {"velocity": VELOCITY}),
     ("sky.observe", sky.observe, {"spectrum": Returns(0.5 * K), "nu": NU, **PHYSICS}),

@@ -9,12 +9,12 @@ from jaxtyping import Float
 
 from jboost._inputs import checks
 from jboost._inputs.checks import Number, Numbers
-from jboost._inputs.function import UserFunction, pointwise
+from jboost._inputs.function import UserFunction, pointwise, require_elementwise
 from jboost._inputs.table import Table
 from jboost._physics.constants import BETA, DEFAULT_QUANTITY, KELVIN_PER_HZ, QUANTITY_UNITS, T0
 from jboost._physics.harmonics import ROOT_4PI, SpectralFunction
 from jboost._physics.observer import Observer
-from jboost._physics.projection import Panels
+from jboost._physics.panels import Panels
 from jboost._physics.quantities import LARGEST_EXPONENT
 from jboost._support.arrays import Flags, Floats
 from jboost._support.compiling import compiled, concrete, spans_processes
@@ -77,6 +77,7 @@ def checked_observer(
         function = _fitted_reference(reference, nu if grid is None else grid, observer)
     else:
         function = pointwise(reference, "reference")
+        require_elementwise(function, nu)
     return dataclasses.replace(observer, reference=function)
 
 

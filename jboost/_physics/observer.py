@@ -19,7 +19,7 @@ from jboost._numerics.jaxprs import Elementwise
 from jboost._physics import harmonics, projection, quantities
 from jboost._physics.constants import KELVIN_PER_HZ
 from jboost._physics.harmonics import ROOT_4PI, Multipoles, SpectralFunction
-from jboost._physics.projection import Panels
+from jboost._physics.panels import Panels
 from jboost._support.arrays import Observed, Rows, Scalar
 from jboost._support.compiling import compiled
 

@@ -16,7 +16,7 @@ from jboost._core.boost import TuneOptions, boost
 from jboost._core.operator import plain_form
 from jboost._core.tuning.space import Space
 from jboost._inputs import checks
-from jboost._inputs.function import UserFunction, pointwise
+from jboost._inputs.function import UserFunction, pointwise, require_elementwise
 from jboost._numerics.jaxprs import Elementwise
 from jboost._physics.observer import Observer
 from jboost._support.arrays import Flags, Floats
@@ -80,7 +80,9 @@ class References:
 
         tables = []
         for spectrum in spectra:
-            t_ant = _tabulate(pointwise(spectrum, "spectrum"), grid)
+            function = pointwise(spectrum, "spectrum")
+            require_elementwise(function, grid)
+            t_ant = _tabulate(function, grid)
             remedy = "give a reference spectrum that is finite on the whole grid"
             checks.require_finite(t_ant, "spectrum(grid)", remedy)
             tables.append(t_ant)
