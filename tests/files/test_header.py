@@ -193,6 +193,7 @@ def test_an_empty_column_of_values_does_not_give_way_to_its_neighbour():
         "# The columns are the frequency (MHz) and the brightness temperature (mK).",
         "# First column: frequency in MHz\n# Second column: temperature in units of mK\n# by A. B.",
         "# Here nu is in MHz, and T is given in mK.\nnu T",
+        "# This file gives the frequency (MHz) vs. the signal (mK) of model A",
         "# e_ref [MHz], T [mK]\n# made on Monday",
     ],
 )
@@ -207,6 +208,8 @@ def test_units_in_a_sentence(header):
     [
         "The temperature [mK] and the frequency [MHz]",
         "The frequency [MHz] and the logarithm of the temperature [mK]",
+        "The temperature [mK] versus the frequency [MHz]",
+        "The frequency [MHz] and the temperature [mK] divided by ten",
         "The frequency step is 1 MHz and the noise is 5 mK",
         "The resolution [MHz] and the noise [mK]",
         "The frequency [MHz] and the sky [K] and the signal [mK]",

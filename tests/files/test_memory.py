@@ -77,6 +77,7 @@ def test_bare_numbers_need_their_units(name):
         QTable({"z": Z, "Tb": Masked(MK * u.mK, mask=GAP)}),
         {"z": Z, "Tb": Masked(MK * u.mK, mask=GAP)},
         {"z": np.ma.array(Z, mask=GAP), "Tb": MK},
+        Table({"z": Z, "Tb": np.where(GAP, None, MK)}),
         {"z": Z, "Tb": [None if gap else t for gap, t in zip(GAP, MK, strict=True)]},
         {"z": Z, "Tb": list(np.ma.array(MK, mask=GAP))},
         np.ma.array(np.c_[Z, MK], mask=np.c_[0 * GAP, GAP]),
@@ -127,6 +128,11 @@ def test_a_training_set_takes_its_axis_apart(models):
     assert table._axis().unit == "cm"
 
 
+def test_a_frame_s_text_may_have_decimal_commas():
+    frame = FRAME.map(lambda number: str(number).replace(".", ","))
+    assert_is_the_table(read_table(frame, decimal="comma"))
+
+
 def test_a_frame_of_models_may_have_its_axis_for_a_header():
     frame = pandas.DataFrame(MODELS, columns=Z)
     np.testing.assert_allclose(read_table(frame, axis=frame.columns, **UNITS).t_ant, MODELS / 1e3)
@@ -171,7 +177,7 @@ def closed():
         (np.c_[Z, MK] * u.mK, "cannot hold both"),
         (pandas.DataFrame(), "empty"),
         (FRAME["Tb [mK]"], "rename_axis"),
-        (FRAME.astype(object).replace(MK[5], "oops"), "row 6 has 'oops'"),
+        (pandas.DataFrame({"z": Z, "Tb": np.where(Z == 16, "oops", MK)}), "row 6 has 'oops'"),
     ],
 )
 def test_anything_else_is_refused(source, message):

@@ -61,11 +61,29 @@ def test_a_flag_is_named_and_then_used(kind, flags):
 
 
 @pytest.mark.parametrize(
-    "name", ["mask", "FLAGS", "Tb_flag", "quality", "DQ", "isBad", "rfi", "f_Tb", "q_Tb", "Tb_ul"]
+    "name",
+    [
+        "mask",
+        "FLAGS",
+        "Tb_flag",
+        "quality",
+        "DQ",
+        "isBad",
+        "bitmask",
+        "rfi",
+        "f_Tb",
+        "q_Tb",
+        "Tb_ul",
+    ],
 )
 def test_other_names_of_flags(name):
     with pytest.warns(JboostWarning, match=f"'{name}' may mark bad rows"):
         read({name: 2 * BAD})
+
+
+def test_any_column_of_zeros_and_ones_may_be_a_flag():
+    with pytest.warns(JboostWarning, match="'status' may mark bad rows"):
+        read({"status": 1 * BAD})
 
 
 @pytest.mark.parametrize("kind", ["csv", "hdf5"])
@@ -214,7 +232,9 @@ def test_statistical_and_systematic_errors_are_no_pair():
         read(columns, sigma_column="3,4")
 
 
-@pytest.mark.parametrize("names", ["err_hi", "rel_err", "err[%]", "rms", "Tb_lo Tb_hi", "cov"])
+@pytest.mark.parametrize(
+    "names", ["err_hi", "rel_err", "err[%]", "rms", "Tb_lo Tb_hi", "dTb_lo dTb_hi", "cov", "sigma2"]
+)
 def test_errors_that_are_not_read_are_named(names):
     columns = dict.fromkeys(names.split(), SIGMA)
     with pytest.warns(JboostWarning, match=r"no errors are read.*sigma_column="):

@@ -118,6 +118,7 @@ FILES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FILES)
 def test_each_file_runs_as_it_stands(real_data, tmp_path, monkeypatch, name):
     monkeypatch.chdir(real_data)
@@ -140,6 +141,7 @@ def test_firas_less_its_blackbody_is_its_own_residual(real_data):
     np.testing.assert_allclose(kilojansky, np.loadtxt(path)[:, 2], rtol=0, atol=10)
 
 
+@pytest.mark.slow
 def test_the_dole_background_reaches_the_ultraviolet(real_data):
     table = jboost.read_table(real_data / "crpropa_EBL_Dole2006_0.0")
     result = jboost.boost(table, method=jboost.methods.Direct(), lmax=1, quantity="thermodynamic")

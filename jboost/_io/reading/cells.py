@@ -211,13 +211,12 @@ def _best_separator(sample: dict[int, str], fewest_numbers: int) -> tuple[str | 
     return best, rows[best]
 
 
-def _marks_that_read(cell: str) -> list[str]:
-    """The decimal marks under which a cell is a number."""
-    return [mark for mark in ".," if Dialect(None, mark, grouped=True).number(cell) is not None]
+_WITH_EACH_MARK = (Dialect(None, ".", grouped=True), Dialect(None, ",", grouped=True))
 
 
 def _is_number(cell: str) -> bool:
-    return bool(_marks_that_read(cell))
+    """Whether it is one under either decimal mark."""
+    return any(dialect.number(cell) is not None for dialect in _WITH_EACH_MARK)
 
 
 def _table_rows(sample: dict[int, str], separator: str | None, fewest_numbers: int) -> _Rows:
@@ -244,7 +243,7 @@ def _with_decimal_mark(separator: str | None, rows: _Rows) -> Dialect:
     votes: Counter[str] = Counter()
     grouped = False
     for _, cell in numbers:
-        marks = _marks_that_read(cell)
+        marks = [each.decimal for each in _WITH_EACH_MARK if each.number(cell) is not None]
         if len(marks) == 1 and not _EITHER_MARK.fullmatch(cell):
             votes[marks[0]] += 1
             other_mark = "." if marks[0] == "," else ","

@@ -89,7 +89,7 @@ def _decode(options: Options, has_axis: bool, stack: ExitStack) -> tuple[str, _C
         return "hdf5", stack.enter_context(array_files.read_hdf5(source, options))
     is_frame = memory.is_instance(source, "pandas", "DataFrame")  # which may have a column "read"
     if is_frame or not (isinstance(source, str | os.PathLike) or is_open_file(source)):
-        return "memory", memory.read_memory(source, has_axis)
+        return "memory", memory.read_memory(source, options.decimal_mark, has_axis)
 
     content = read_bytes(source)
     kind = format_of(content)

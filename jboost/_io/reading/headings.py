@@ -49,13 +49,17 @@ _UNIT_AFTER_DESCRIPTION = re.compile(r"(?i)[,;]? ?\bunits? ?[=:] ?(.+?)\.?$")
 _UNIT_IN_REMARK = re.compile(r"(?i)\bunits?(?: of| ?[=:])? ?(.+?)\.?$")
 
 # What parts the items of a list in a sentence, outside brackets.
-_BETWEEN_PHRASES = re.compile(r"(?i)(?:[,;:]|\.(?= |$)| and )(?![^\[(]*[\])])")
+_BETWEEN_PHRASES = re.compile(
+    r"(?i)(?:[,;:]|\.(?= |$)| (?:and|vs\.?|versus|against) )(?![^\[(]*[\])])"
+)
 # The words before a phrase's name, as in "the first column is the" or "where".
 _BEFORE_NAME = re.compile(
     r"(?i)^(?:.*\b(?:is|are|gives?|holds?|contains?|lists?|where)\b ?)?(?:(?:and|then|the|its) )*"
 )
 # The words between a name and its unit, as in "nu is given in units of GHz".
 _BEFORE_UNIT = re.compile(r"(?i)(?: is| are)?(?: given| measured| expressed)? in (?:units of )?")
+# The words after a unit in brackets, as in "T [K] of the model".
+_AFTER_UNIT = re.compile(r"(?<=[\])]) (?:of|at|for|from) [^\[(]*$")
 
 
 class Headings(NamedTuple):
@@ -223,12 +227,12 @@ def _phrases(remark: str) -> list[str]:
     found = []
     for part in _BETWEEN_PHRASES.split(remark):
         phrase = _BEFORE_NAME.sub("", _BEFORE_UNIT.sub(" in ", part.strip()))
+        phrase = _AFTER_UNIT.sub("", phrase)
         label = parse_label(phrase)
         is_setting = re.search(r"=|(?<!\S)[-+.\d]+$", label.name)  # as "step 0.5 MHz"
-        # "The logarithm of T [K]" must not be read as T itself, nor "T [K] against z" as z.
-        is_misread = not label.base and re.search(r"(?i)\b(?:log|lg\b|ln\b)", part)
-        is_misread = is_misread or re.search(r"(?i)\b(?:vs|versus|against|function)\b", part)
-        if label.unit and not is_setting and not is_misread:
+        # "The logarithm of T [K]" must not be read as T itself, nor "T as a function of z" as z.
+        hides_a_logarithm = not label.base and re.search(r"(?i)\b(?:log|lg\b|ln\b)", part)
+        if label.unit and not (is_setting or hides_a_logarithm or "function" in part):
             found.append(phrase)
     return found
 

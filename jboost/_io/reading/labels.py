@@ -146,7 +146,7 @@ _VARIANCE = re.compile(
 )
 _WEIGHT = re.compile(r"(?i)weights?|w[gh]?ts?")
 _FLAG = re.compile(
-    r"(?:^|_)(?:is)?(?:flag(?:s|ged)?|mask(?:ed)?|qual(?:ity)?|dq|bad|rfi|outlier|reject(?:ed)?"
+    r"(?:^|_)(?:is)?(?:[a-z]*flag(?:s|ged)?|[a-z]*mask(?:ed)?|qual(?:ity)?|dq|bad|rfi|outlier|reject(?:ed)?"
     r"|excluded?|(?P<good>good|valid|ok|used?|keep|detected))(?:_|$)"
 )
 _LIMIT = re.compile(r"(?:^|_)(?:is)?(?:ul|(?:up|upper|lo|lower)?lim(?:it)?s?)(?:_flag)?$")

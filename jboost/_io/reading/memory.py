@@ -7,6 +7,7 @@ a dict as .npz and an array as .npy.
 import math
 import sys
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -30,19 +31,19 @@ def is_instance(value: object, module: str, name: str) -> bool:
     return kind is not None and isinstance(value, kind)
 
 
-def read_memory(source: Any, has_axis: bool) -> RawTable | list[Stored]:
+def read_memory(source: Any, decimal: str | None, has_axis: bool) -> RawTable | list[Stored]:
     """`has_axis` is false if the axis is given apart, so that `source` holds only spectra."""
     if is_instance(source, "pandas", "Series"):
-        return _from_frame(source.to_frame(), has_axis)
+        source = source.to_frame()
     if is_instance(source, "pandas", "DataFrame"):
-        return _from_frame(source, has_axis)
+        return _from_frame(source, decimal or ".", has_axis)
     if is_instance(source, "astropy.io.fits", "FITS_rec"):  # whose units and nulls lie apart
         from astropy.io import fits
         from astropy.table import Table
 
         return astropy_columns(Table.read(fits.BinTableHDU(source), unit_parse_strict="silent"))
     if is_instance(source, "astropy.table", "Table"):
-        return astropy_columns(source)
+        return [_with_objects_read(column) for column in astropy_columns(source)]
     if isinstance(source, Mapping):
         return list(_from_mapping(source, groups=()))
     if isinstance(source, np.ndarray | jax.Array) or type(source) in (list, tuple):
@@ -65,12 +66,20 @@ def astropy_columns(table: Any) -> list[Stored]:
     return columns_of(columns, units)
 
 
+def _with_objects_read(column: Stored) -> Stored:
+    """A column of Python objects, as one made from a list that holds None, as numbers and words."""
+    if column.values.dtype.kind != "O" or not column.is_vector:
+        return column
+    values, words = _numbers_and_words(column.values.tolist())
+    return replace(column, values=values, text_cells=words)
+
+
 def _with_mask(array: np.ndarray) -> np.ndarray:
     """A plain masked array, from a Quantity or any of astropy's masked classes."""
     return np.ma.array(np.asarray(array), mask=np.ma.getmask(array))
 
 
-def _from_frame(frame: Any, has_axis: bool) -> RawTable:
+def _from_frame(frame: Any, decimal: str, has_axis: bool) -> RawTable:
     require_rows(len(frame))
     if frame.empty:
         raise JboostError("the DataFrame is empty: check the step that made it")
@@ -93,7 +102,7 @@ def _from_frame(frame: Any, has_axis: bool) -> RawTable:
     values = np.empty((len(frame), len(columns)))
     text_cells = {}
     for at, column in enumerate(columns):
-        values[:, at], words = _frame_column(column)
+        values[:, at], words = _frame_column(column, decimal)
         text_cells.update({(row, at): word for row, word in words.items()})
     return RawTable(values, headings if any(headings) else [], text_cells=text_cells)
 
@@ -106,16 +115,18 @@ def _heading(name: object) -> str:
     return " ".join(part for part in parts if not part.startswith("Unnamed: ")).strip()
 
 
-def _frame_column(column: Any) -> tuple[Floats, dict[int, str]]:
+def _frame_column(column: Any, decimal: str) -> tuple[Floats, dict[int, str]]:
     if column.dtype.kind in "fiu" and checks.unit_of(column.dtype) is None:
         return column.to_numpy(np.float64, na_value=np.nan), {}
     cells = zip(column.tolist(), column.isna().tolist(), strict=True)
-    return _numbers_and_words(None if is_missing else cell for cell, is_missing in cells)
+    return _numbers_and_words([None if is_na else cell for cell, is_na in cells], decimal)
 
 
-def _numbers_and_words(cells: Iterable[object]) -> tuple[Floats, dict[int, str]]:
+def _numbers_and_words(
+    cells: Iterable[object], decimal: str = "."
+) -> tuple[Floats, dict[int, str]]:
     """Cells of mixed types, read as a text file's are: their numbers, and their words by row."""
-    dialect = Dialect(separator=",")
+    dialect = Dialect(separator=None, decimal=decimal)
     values = []
     words = {}
     for row, cell in enumerate(cells):

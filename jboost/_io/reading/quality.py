@@ -24,7 +24,9 @@ from jboost._support.errors import JboostError, Option, warn
 _Errors = tuple[int, ...]
 
 # Names that suggest errors or weights, after the spectrum's own name if any, but leave it open.
-_MAY_BE_ERRORS = re.compile(r"(?:^|_)(?:rms|noise|snr|cov(?:ariance)?|weights?|w[gh]?ts?)$")
+_MAY_BE_ERRORS = re.compile(
+    r"(?:^|_)(?:rms|noise|snr|sig(?:ma)?2?|precision|cov(?:ariance)?|weights?|w[gh]?ts?)$"
+)
 
 # What may stand as the unit of errors that are in their spectrum's unit.
 _NO_UNIT = ("", "dex")
@@ -354,6 +356,7 @@ class Quality:
     def _possible_errors(self, spectra: list[int]) -> list[int]:
         """Columns such as `rms`, or the bounds `T_low` and `T_high`, that are no certain errors."""
         subjects = {"", *(self._labels[n].subject for n in spectra)}
+        subjects |= {f"d{subject}" for subject in subjects}  # as in dT_low
         quantities = (Role.SPECTRUM, Role.LIKELY_SPECTRUM, Role.UNKNOWN, Role.OTHER)
         free = [n for n in self._columns.free if self._columns.roles[n] in quantities]
         found = [n for subject, pair in self._pairs(free) if subject in subjects for n in pair]

@@ -136,6 +136,7 @@ def _flags(raw: RawTable, labels: list[Label]) -> list[int]:
     """The columns that mark rows, or that hold the limits on another column."""
     by_name = {label.name: label for label in labels}
     subjects = {label.subject for label in labels if not label.names_a_limit}
+    has_spectrum = len(raw.values) > 2 and any(label.role is Role.SPECTRUM for label in labels)
 
     def is_flag(column: int, label: Label) -> bool:
         if raw.is_boolean(column):
@@ -151,6 +152,9 @@ def _flags(raw: RawTable, labels: list[Label]) -> list[int]:
             return bool(raw.words(column)) or (not is_of_axis and _holds_marks(raw, column))
         if label.names_a_flag or label.names_a_limit:
             return label.role is Role.OTHER or _holds_marks(raw, column)
+        # Beside a spectrum, a column of 0 and 1 says something of its rows, whatever its name.
+        if has_spectrum and label.role is Role.UNKNOWN and len(raw.array_of(column)) == 1:
+            return np.unique(raw.values[:, column]).tolist() == [0, 1]
         return False
 
     return [column for column, label in enumerate(labels) if is_flag(column, label)]

@@ -74,12 +74,12 @@ def rows_left_out(
     raw: RawTable, columns: Sequence[int], filters: Iterable[Filter], missing: float | None
 ) -> dict[Reason, Flags]:
     """The rows that each reason leaves out. `columns` are those that must hold numbers."""
-    left_out = {Reason.MISSING: ~_is_present(raw.values[:, columns], missing).all(axis=1)}
+    left_out = {Reason.MISSING: ~is_present(raw.values[:, columns], missing).all(axis=1)}
     for each in filters:
         if each.is_weight:
             weights = weights_in(raw, each.column)
             rows = weights == 0
-            left_out[Reason.MISSING] |= ~_is_present(weights, missing)
+            left_out[Reason.MISSING] |= ~is_present(weights, missing)
         elif each.reason is Reason.FLAG:
             rows = flagged_rows(raw, each.column)
         else:
@@ -88,7 +88,7 @@ def rows_left_out(
     return left_out
 
 
-def _is_present(cells: Floats, missing: float | None) -> Flags:
+def is_present(cells: Floats, missing: float | None) -> Flags:
     is_finite = np.isfinite(cells)
     return is_finite if missing is None else is_finite & (cells != missing)
 

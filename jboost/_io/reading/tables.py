@@ -1,5 +1,6 @@
 """Reading a spectrum, a bandpass or a list of frequencies."""
 
+import functools
 import inspect
 import math
 from collections import defaultdict
@@ -20,7 +21,16 @@ from jboost._io.reading.layout import require_axis
 from jboost._io.reading.options import ColumnKey, Options, TableSource
 from jboost._io.reading.quality import ErrorColumn, Quality, Spectrum
 from jboost._io.reading.raw import NO_AXIS
-from jboost._io.reading.rows import Reason, Samples, in_order, require, rows_left_out, usable_rows
+from jboost._io.reading.rows import (
+    Filter,
+    Reason,
+    Samples,
+    in_order,
+    is_present,
+    require,
+    rows_left_out,
+    usable_rows,
+)
 from jboost._physics.constants import NU21
 from jboost._support.arrays import Floats, Integers
 from jboost._support.errors import JboostError, Option, Part, parts_of
@@ -181,13 +191,21 @@ class TableFile:
 
     def alike(self) -> list[list[int]]:
         """`spectra` in groups that lack the same rows, and so can be batches, the largest first."""
+        missing = self.options.missing
+        # Rows are packed as bits, since a training set has many thousands of columns.
+        present_in_column = np.packbits(is_present(self.raw.values, missing), axis=0).T
+
+        @functools.cache
+        def passing(filters: tuple[Filter, ...]) -> np.ndarray:
+            left_out = rows_left_out(self.raw, [], filters, missing)
+            return np.packbits(~np.any(list(left_out.values()), axis=0))
+
         groups = defaultdict(list)
         for at, spectrum in enumerate(self.spectra):
-            left_out = rows_left_out(
-                self.raw, spectrum.columns, spectrum.filters, self.options.missing
-            )
-            is_left_out = np.any(list(left_out.values()), axis=0)
-            groups[np.packbits(is_left_out).tobytes()].append(at)
+            usable = passing(spectrum.filters)
+            for column in spectrum.columns:
+                usable = usable & present_in_column[column]
+            groups[usable.tobytes()].append(at)
         return sorted(groups.values(), key=len, reverse=True)
 
     def understood(self, which: int | None = None) -> str:

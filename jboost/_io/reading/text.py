@@ -167,10 +167,9 @@ def _scan_unusual_line(line: str, number: int, dialect: Dialect, scan: _Scan) ->
 
 def _commonest_width(scan: _Scan, fewest_columns: int) -> int:
     """In a tie the later rows win, since titles and counts come first."""
-    counts = Counter(width for width in reversed(scan.widths) if width >= fewest_columns)
-    if counts:
-        ((width, _),) = counts.most_common(1)
-        return width
+    for width, _ in Counter(reversed(scan.widths)).most_common():
+        if width >= fewest_columns:
+            return width
     if fewest_columns == 1:
         raise JboostError("no line holds a number: check the file and its separators")
     remedy = "give a table with the axis in one column and the spectrum in another, or "
