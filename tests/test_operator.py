@@ -44,6 +44,7 @@ def test_bands_are_within_a_millionth_of_boost(method):
     assert sum(leaf.size for leaf in jax.tree.leaves(operator)) < 7 * len(NU) ** 2 / 4
 
 
+@pytest.mark.slow
 def test_a_frozen_auto_has_a_linear_map_within_a_millionth_of_boost():
     operator = jboost.prepare(NU, method=frozen())
     assert form_of(operator) != "PlainForm"
@@ -66,6 +67,7 @@ def test_which_form_is_chosen(method, grid, nu, form):
 
 
 @pytest.mark.parametrize("make", [methods.RealSpace, frozen])
+@pytest.mark.slow
 def test_a_few_frequencies_of_a_descending_grid_with_every_option(make):
     options = {"lmax": 2, "beta": -0.002, "t0": 2.7, "reference": radio}
     grid, tables, nu = NU[::-1], TABLES[:, ::-1], [90e6, 51.3e6, 70e6]
@@ -92,6 +94,7 @@ def test_it_is_a_pytree_with_gradients_in_both_modes():
     assert peak_error(nested[1], np.asarray(operator(TABLES.tolist()))).max() < 1e-12
 
 
+@pytest.mark.slow
 def test_prepared_with_traced_parameters():
     @jax.jit
     def run(sigma_g):
@@ -100,11 +103,13 @@ def test_prepared_with_traced_parameters():
     assert peak_error(run(0.1), boosted(methods.RealSpace(0.1), lmax=1)).max() < 1e-9
 
 
+@pytest.mark.slow
 def test_the_default_fits_each_table():
     np.testing.assert_array_equal(jboost.prepare(NU)(TABLES[1]), boosted(None, tables=TABLES[1]))
 
 
 @pytest.mark.parametrize("name", [name for name in methods.__all__ if name != "Method"])
+@pytest.mark.slow
 def test_every_method_lowers_for_cuda_without_callbacks(name):
     method = getattr(methods, name)()
 

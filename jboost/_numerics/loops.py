@@ -3,7 +3,7 @@
 Under `shard_map`, a value's type says whether it varies between devices, and a loop must keep the
 type of its state. A state that starts as a constant and then takes in data would change its type.
 So these loops mark the state as varying from the start, if the data that they work on is. Outside
-`shard_map` they are JAX's own loops.
+`shard_map` they are JAX's own loops. A loop whose state is all made from the data can use those.
 """
 
 from collections.abc import Callable

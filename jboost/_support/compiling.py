@@ -7,7 +7,6 @@ only if both lack it. A call that JAX is tracing or debugging goes to a plain ji
 import contextlib
 import dataclasses
 import functools
-import itertools
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -136,9 +135,8 @@ def _probe() -> tuple[int, _Settings]:
     that affects tracing has changed, which is much quicker than reading them at every call.
     """
     default_device = jax.config.values["jax_default_device"] or jax.local_devices()[0]
-    return 0, _Settings(
-        environment.jax_settings(), default_device, jax.sharding.get_abstract_mesh()
-    )
+    mesh = jax.sharding.get_abstract_mesh()
+    return 0, _Settings(environment.jax_settings(), default_device, mesh)
 
 
 def _settings_for_a_program() -> _Settings | None:
@@ -181,19 +179,19 @@ class _Job(NamedTuple):
             return self.function(*arguments, **keywords)
 
         run.__name__ = getattr(self.function, "__name__", "jboost")  # JAX's logs show this name.
-        return jax.jit(
-            run, donate_argnums=0, compiler_options=dict(filter(_accepted, self.options))
-        )
+        options = dict(filter(_accepted, self.options))
+        return jax.jit(run, donate_argnums=0, compiler_options=options)
 
 
 class _Program:
     """A job's program. `run` takes the donated arrays and the others, and compiles on first use."""
 
-    def __init__(self, job: _Job, is_traced: bool) -> None:
+    def __init__(self, job: _Job, is_plain: bool) -> None:
         self._job = job
-        self.run: Callable[..., Any] = job.jitted() if is_traced else self._first_run
+        self.run: Callable[..., Any] = job.jitted() if is_plain else self._first_run
 
     def _first_run(self, *arrays: list[Any]) -> Any:
+        """Load or compile the program, make it `run` for later calls, and return its output."""
         entry = _entry_for(self._job)
         if entry is None:
             jitted = self._job.jitted()
@@ -224,7 +222,7 @@ class _Program:
 @functools.lru_cache(MOST_PROGRAMS)
 def _program(job: _Job, settings: _Settings | None) -> _Program:
     """The programs in memory. Without `settings`, the program is a plain jitted function."""
-    return _Program(job, is_traced=settings is None)
+    return _Program(job, is_plain=settings is None)
 
 
 def _entry_for(job: _Job) -> Path | None:
@@ -268,6 +266,7 @@ def _only_costs_time(action: str) -> Iterator[None]:
 
 
 def tracing(tree: object) -> bool:
+    """Whether JAX is tracing any leaf of this pytree."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
@@ -279,15 +278,15 @@ def concrete(value: object) -> np.ndarray | None:
 
 
 def spans_processes(value: object) -> bool:
-    """For a value that is not traced."""
-    return isinstance(value, jax.Array) and not (
-        value.is_fully_addressable or value.is_fully_replicated
-    )
+    """Whether other processes hold part of this value, which must not be a tracer."""
+    if not isinstance(value, jax.Array):
+        return False
+    return not (value.is_fully_addressable or value.is_fully_replicated)
 
 
 @contextlib.contextmanager
 def standard_promotion() -> Iterator[None]:
-    """Free to mix ranks and types, even where the caller has forbidden that for their own code.
+    """Allow ranks and dtypes to mix, even if the caller has forbidden that for their own code.
 
     `compiled` does this itself. As a decorator it serves arithmetic that is not compiled.
     """
@@ -296,10 +295,11 @@ def standard_promotion() -> Iterator[None]:
 
 
 def in_plain_modes(function: Callable[..., Output]) -> Callable[..., Output]:
-    """A function to trace, kept from two strict modes that callers choose for their own code.
+    """Shield a traced function from two strict modes that callers choose for their own code.
 
-    One forbids broadcasting between ranks. The other comes with `jax.make_mesh`, and would have
-    every gather and reshape state its sharding; here the compiler works that out.
+    One mode forbids broadcasting between ranks. The other is explicit sharding, which comes with
+    `jax.make_mesh`, and would make every gather and reshape state the sharding of its result. Here
+    the compiler chooses the shardings inside the function, and the outputs follow the batch.
     """
 
     @functools.wraps(function)
@@ -308,35 +308,49 @@ def in_plain_modes(function: Callable[..., Output]) -> Callable[..., Output]:
         arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
 
         def run(arrays: dict[int, jax.Array]) -> Output:
+            merged = [arrays.get(i, leaf) for i, leaf in enumerate(leaves)]
             with standard_promotion():
-                merged = [arrays.get(i, leaf) for i, leaf in enumerate(leaves)]
                 return function(*jax.tree.unflatten(tree, merged))
 
-        types = [t for t in map(jax.typeof, arrays.values()) if t.sharding.mesh.explicit_axes]
-        if not types:
+        types = [jax.typeof(array) for array in arrays.values()]
+        explicit = [each for each in types if each.sharding.mesh.explicit_axes]
+        if not explicit:
             return run(arrays)
-        batch = max(types, key=lambda t: (any(t.sharding.spec), t.size))
-        automatic = functools.partial(jax.sharding.auto_axes(jax.jit(run)), arrays)
-        shapes = jax.eval_shape(lambda: automatic(out_sharding=_like(batch, ())))
-        return automatic(out_sharding=jax.tree.map(lambda y: _like(batch, y.shape), shapes))
+
+        # The batch is taken to be the largest array that is split between devices.
+        batch = max(explicit, key=lambda each: (any(each.sharding.spec), each.size))
+        automatic = jax.sharding.auto_axes(jax.jit(run))
+        # The outputs' shardings depend on their shapes, so find those first.
+        replicated = _sharding_like(batch, shape=())
+        outputs = jax.eval_shape(lambda: automatic(arrays, out_sharding=replicated))
+        shardings = jax.tree.map(lambda output: _sharding_like(batch, output.shape), outputs)
+        return automatic(arrays, out_sharding=shardings)
 
     return call
 
 
-def _like(batch: ShapedArray, shape: tuple[int, ...]) -> jax.NamedSharding:
-    """The sharding of a batch's type, on those leading axes that an output shares with it."""
-    axes = zip(batch.sharding.spec, batch.shape, shape, strict=False)
-    shared = itertools.takewhile(lambda axis: axis[1] == axis[2], axes)
-    return jax.NamedSharding(batch.sharding.mesh, jax.P(*(axis[0] for axis in shared)))
+def _sharding_like(batch: ShapedArray, shape: tuple[int, ...]) -> jax.NamedSharding:
+    """The batch's sharding, on those leading axes that an output of this shape shares with it."""
+    spec = []
+    for mesh_axis, length, own_length in zip(batch.sharding.spec, batch.shape, shape, strict=False):
+        if length != own_length:
+            break
+        spec.append(mesh_axis)
+    return jax.NamedSharding(batch.sharding.mesh, jax.P(*spec))
 
 
 @functools.cache
 def _accepted(option: tuple[str, Any]) -> bool:
-    """Options come and go with XLA's versions, and an unknown one is an error. The user's win."""
-    if jax.default_backend() != "cpu" or option[0] in os.environ.get("XLA_FLAGS", ""):
+    """Whether to pass this option to XLA.
+
+    Options come and go with XLA's versions, and an unknown one is an error, so each is tried on an
+    empty program. An option that the user has set in XLA_FLAGS is left as they set it.
+    """
+    name, value = option
+    if jax.default_backend() != "cpu" or name in os.environ.get("XLA_FLAGS", ""):
         return False
     try:
-        jax.jit(lambda: 0).lower().compile(dict([option]))
+        jax.jit(lambda: 0).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True

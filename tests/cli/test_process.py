@@ -28,6 +28,7 @@ def test_help_shows_an_example_without_importing_jax(arguments):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="its cache folder is set another way")
+@pytest.mark.slow
 def test_a_plain_run_imports_no_extras_and_keeps_its_compiled_code(folder):
     arguments = "run", "signal.txt", "--method", "direct", "--lmax", "1"
     out, modules = imported_by(*arguments, XDG_CACHE_HOME=str(folder / "cache"))

@@ -29,6 +29,7 @@ def boosted(nu, method, batch=False, beta=1e-3):
 
 @pytest.mark.filterwarnings("ignore:no frequency is valid")
 @pytest.mark.parametrize("method", METHODS, ids=lambda method: type(method).__name__)
+@pytest.mark.slow
 def test_padding_changes_nothing_and_serves_another_size(method, caplog):
     for name, nu in GRIDS.items():
         for beta in (1e-3, 0.04):

@@ -50,12 +50,8 @@ def test_operators_and_inversions_are_stored(store):
     store.restart()
     for again, before in zip(work(), first, strict=True):
         assert np.asarray(again).tobytes() == np.asarray(before).tobytes()
-    assert (
-        len(store.compiled)
-        == len(store.entries())
-        == count
-        == compiling._program.cache_info().misses
-    )
+    programs = compiling._program.cache_info().misses
+    assert len(store.compiled) == len(store.entries()) == count == programs
 
 
 @pytest.mark.slow
