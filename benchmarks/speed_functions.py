@@ -11,9 +11,11 @@ from scipy import integrate, special
 from timing import NU, compare, python, row, seconds
 
 import jboost
-from jboost import methods, spectra
+from jboost import methods, sky, spectra
 
-BETA, T0, KELVIN_PER_HZ = 1.2336e-3, 2.72548, 4.799243073366221e-11
+BETA = 1.2336e-3
+T0 = 2.72548
+KELVIN_PER_HZ = 4.799243073366221e-11
 PLAIN = methods.SevenDirections(compensated=False)
 DIPOLE = {"lmax": 1, "quantity": "antenna"}
 
@@ -26,7 +28,8 @@ def models(count=256):
 
 
 def mapped(function):
-    work, batch = jax.jit(jax.vmap(function)), models()
+    work = jax.jit(jax.vmap(function))
+    batch = models()
     return lambda: work(batch)
 
 
@@ -56,7 +59,8 @@ def likelihood(method, free_speed=False):
         dipole = jboost.boost(model, NU, beta=beta if free_speed else BETA, lmax=1, method=method)
         return ((dipole.delta_a[1] - 1e-3) ** 2).sum()
 
-    gradient, model = jax.jit(jax.grad(chi2, (0, 1))), spectra.Edges()
+    gradient = jax.jit(jax.grad(chi2, (0, 1)))
+    model = spectra.Edges()
     return lambda: gradient(model, BETA)
 
 
@@ -73,8 +77,47 @@ def gradients():
             rounds=3,
             slower=True,
         )
-        ours, plain = likelihood(None, free), likelihood(PLAIN, free)
+        ours = likelihood(None, free)
+        plain = likelihood(PLAIN, free)
         compare("running that gradient, against the same", ours, plain, calls=20, slower=True)
+
+
+def against_one_line():
+    """What a user would write instead: the dipole to first order in β, from one derivative."""
+
+    def exact(model, nu):
+        return jboost.boost(model, nu, **DIPOLE).delta_a[1]
+
+    def first_order(model, nu):
+        t_ant, nu_times_slope = jax.jvp(model.t_ant, (nu,), (nu,))
+        return np.sqrt(4 * np.pi / 3) * BETA * (t_ant - nu_times_slope)
+
+    def gradient(dipole, nu):
+        work = jax.jit(jax.grad(lambda model: ((dipole(model, nu) - 1e-3) ** 2).sum()))
+        model = jax.device_put(spectra.Edges())
+        return lambda: work(model)
+
+    for nu in (redshifts(61), NU):
+        label = f"the gradient of a dipole at {len(nu)} frequencies, against a one-line `jax.jvp`"
+        compare(label, gradient(exact, nu), gradient(first_order, nu), calls=40, slower=True)
+
+
+def through_a_bandpass():
+    """A band like Planck's at 353 GHz: 12,000 rows, with fringes and a faint wing."""
+    nu = np.linspace(1e9, 18e12, 12_000)
+    main = np.exp(-(((nu - 360e9) / 55e9) ** 8)) * (1 + 0.1 * np.sin(nu / 3e9))
+    wing = np.where(nu > 300e9, 0.05 * np.exp(-abs(nu - 300e9) / 45e9), 0)
+    band = sky.bandpass(nu, main + wing)
+    dust = spectra.ModifiedBlackbody()
+
+    def own_nodes(model):
+        return band.boost(model, quantity="intensity")
+
+    def averaged(model):
+        return band.average(jboost.boost(model, band.nu, quantity="intensity"))
+
+    label = "`Channels.boost` of dust through a band like Planck's, against `boost` and `average`"
+    compare(label, lambda: own_nodes(dust), lambda: averaged(dust), calls=5, slower=True)
 
 
 def scipy_quad():
@@ -89,7 +132,8 @@ def scipy_quad():
 
 def one_function():
     warnings.simplefilter("ignore", integrate.IntegrationWarning)
-    edges, jitted = spectra.Edges(), jax.jit(lambda model: jboost.boost(model, NU))
+    edges = spectra.Edges()
+    jitted = jax.jit(lambda model: jboost.boost(model, NU))
     compare("`Exact` to ℓ = 6, against `quad`", lambda: jboost.boost(edges, NU), scipy_quad, 2, 15)
     compare("the same inside `jax.jit`", lambda: jitted(edges), scipy_quad, 2, 15)
 
@@ -100,7 +144,8 @@ def peak_memory(frequencies):
     def kilobytes(key):
         return int(Path("/proc/self/status").read_text().split(key + ":")[1].split()[0])
 
-    batch, nu = models(), redshifts(frequencies)
+    batch = models()
+    nu = redshifts(frequencies)
     work = jax.jit(jax.vmap(lambda model: jboost.boost(model, nu).delta_a)).lower(batch).compile()
     Path("/proc/self/clear_refs").write_text("5")  # forgets the compiler's peak
     before = kilobytes("VmRSS")
@@ -121,5 +166,7 @@ def scaling():
 def main():
     batches()
     gradients()
+    against_one_line()
+    through_a_bandpass()
     one_function()
     scaling()

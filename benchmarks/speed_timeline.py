@@ -50,9 +50,11 @@ def numpy_shifts(pointings, velocity):
 
 def main():
     """Each call is as a user makes it, from NumPy's arrays and with every check."""
-    few, many = samples(SAMPLES), samples(10 * SAMPLES)
+    few = samples(SAMPLES)
+    many = samples(10 * SAMPLES)
     for case in CASES:
-        short, long = partial(scan, case, *few), partial(scan, case, *many)
+        short = partial(scan, case, *few)
+        long = partial(scan, case, *many)
         label = f"{case}: 200,000 samples, against NumPy's Doppler shifts alone"
         compare(label, short, partial(numpy_shifts, *few), slower=True)
         label = f"{case}: 2,000,000 samples, against 200,000"

@@ -8,6 +8,7 @@ start one task for each.
 """
 
 import argparse
+import math
 from pathlib import Path
 
 import jax
@@ -20,7 +21,7 @@ LMAX = 2
 
 def spread(tables, sharding):
     """One global array. The last table repeats until every device has an equal share."""
-    count = -(-len(tables) // jax.device_count()) * jax.device_count()
+    count = math.ceil(len(tables) / jax.device_count()) * jax.device_count()
     rows = np.minimum(np.arange(count), len(tables) - 1)
     return jax.make_array_from_callback(
         (count, tables.shape[1]), sharding, lambda part: np.asarray(tables[rows[part[0]]], float)
@@ -43,9 +44,10 @@ def main():
     jax.config.update("jax_enable_x64", True)
     jax.distributed.initialize(cluster_detection_method="slurm")
 
-    nu, tables = np.load(args.nu), np.load(args.t_ant, mmap_mode="r")
-    mesh, by_table = jax.sharding.Mesh(jax.devices(), ["tables"]), jax.P("tables")
-    t_ant = spread(tables, jax.NamedSharding(mesh, by_table))
+    nu = np.load(args.nu)
+    tables = np.load(args.t_ant, mmap_mode="r")
+    mesh = jax.sharding.Mesh(jax.devices(), ["tables"])
+    t_ant = spread(tables, jax.NamedSharding(mesh, jax.P("tables")))
 
     # Each process fits the tables that it holds, on all its cores.
     result = jboost.boost(jboost.Table(nu, t_ant), lmax=LMAX)

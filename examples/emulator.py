@@ -19,7 +19,10 @@ NU = NU21 / (1 + np.linspace(5, 50, 451))  # the simulations' grid
 CHANNELS = np.linspace(50e6, 150e6, 51)  # the instrument's
 NOISE = 50e-6  # K in a_10, in each channel
 TRUTH = {"depth_mK": 160.0, "z_trough": 16.4, "duration": 2.6}
-LOW, HIGH = np.array([100.0, 14.5, 2.2]), np.array([250.0, 17.5, 3.4])
+# The range of each parameter in the training set.
+LOW = np.array([100.0, 14.5, 2.2])
+HIGH = np.array([250.0, 17.5, 3.4])
+# The powers of the parameters in each term of the emulator, up to degree 6.
 POWERS = np.array([p for p in itertools.product(range(7), repeat=3) if sum(p) <= 6])
 
 
@@ -70,9 +73,8 @@ def recover(pool=30):
 
 def main():
     best, covariance = recover()
-    for (name, truth), found, error in zip(
-        TRUTH.items(), best, np.diag(covariance) ** 0.5, strict=True
-    ):
+    errors = np.sqrt(np.diag(covariance))
+    for (name, truth), found, error in zip(TRUTH.items(), best, errors, strict=True):
         print(f"{name:10} truth {truth:6.4g}   found {found:.4g} +- {error:.2g}")
 
 

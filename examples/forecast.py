@@ -19,7 +19,8 @@ from jboost import methods, sky, spectra
 jax.config.update("jax_enable_x64", True)
 
 NU = np.arange(50.5e6, 110e6, 1e6)
-BANDWIDTH, HOURS = 1e6, 5000
+BANDWIDTH = 1e6
+HOURS = 5000
 SIDEREAL_DAY = 0.99726957
 POINTINGS = sky.zenith(62502 + SIDEREAL_DAY * np.arange(24) / 24, lon=116.6, lat=-26.7)
 BEAM = sky.gaussian_beam(70, lmax=2)
@@ -68,7 +69,8 @@ def system_temperature():
 
 def nuisances(terms):
     """The signal of each offset and of each foreground term, `(channels, hours, parameters)`."""
-    hours, x = len(POINTINGS), np.log(NU / 75e6)
+    hours = len(POINTINGS)
+    x = np.log(NU / 75e6)
     offsets = np.repeat(np.eye(len(NU))[:, None], hours, axis=1)
     shapes = np.exp(-2.5 * x)[:, None] * np.polynomial.legendre.legvander(x / 0.4, terms)[:, :terms]
     # The first hour's terms are left out, since the offsets already span them.

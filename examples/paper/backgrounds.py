@@ -37,7 +37,8 @@ class Bumps(spectra.Spectrum):
         return sum(height * jnp.exp(-(((z - at) / s) ** 2) / 2) for height, at, s in self.bumps)
 
 
-sources, dawn = Sources, Bumps
+sources = Sources
+dawn = Bumps
 
 
 def six_models():

@@ -1,4 +1,4 @@
-"""Legendre polynomials, and the Gauss–Legendre rule."""
+"""Legendre polynomials, and the Gauss–Legendre and Gauss–Lobatto rules."""
 
 import functools
 
@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
-from numpy.polynomial.legendre import leggauss, legvander
+from numpy.polynomial.legendre import Legendre, leggauss, legvander
 
 from jboost._support.arrays import Floats
 
@@ -32,6 +32,18 @@ def polynomials(x: Float[Array, "*shape"], degree: int) -> Float[Array, "degrees
 def gauss(nodes: int) -> tuple[Floats, Floats]:
     """The nodes and the weights on [−1, 1]."""
     return leggauss(nodes)
+
+
+@functools.cache
+def lobatto(nodes: int) -> tuple[Floats, Floats]:
+    """The same for the rule whose nodes include both ends. It is exact to two degrees fewer."""
+    highest = Legendre.basis(nodes - 1)
+    slope = highest.deriv()
+    inner = np.sort(slope.roots().real)
+    inner -= slope(inner) / slope.deriv()(inner)  # a step of Newton's method, for the last digits
+    points = np.concatenate([[-1], (inner - inner[::-1]) / 2, [1]])
+    weights = 2 / (nodes * (nodes - 1) * highest(points) ** 2)
+    return points, (weights + weights[::-1]) / 2
 
 
 def gauss_on_unit_interval(nodes: int) -> tuple[Floats, Floats]:

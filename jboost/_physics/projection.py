@@ -52,6 +52,8 @@ _FLOAT64_NOISE = 1e-11
 _MOST_SOLVER_NOISE = 1e-4
 # A solver's series holds its steps fixed, so its slope may differ by this much from its values'.
 _SOLVER_DRIFT = 3e-4
+# No solver's tolerance explains a relative error of this size in the dipole.
+_PLAINLY_WRONG = 1e-2
 
 
 class _Integrals(NamedTuple):
@@ -154,7 +156,13 @@ def _checked(
     lmax: int,
 ) -> Multipoles:
     """The kernels' integrals with their `valid`, or the plain sums where those are better."""
-    rest = function(nu)
+    # One call gives the sky at w = −1, at w = 1, and at rest.
+    ends = harmonics.lorentz_factor(beta) * (1 - beta * np.array([-1, 1]))
+    shifts = jnp.append(ends, 1)[:, None]
+    values = function(shifts * nu) * (1 / shifts)
+    at_ends = values[:2]
+    rest = values[2]
+
     size = lax.stop_gradient(integrals.size)
     ell = _orders(len(size) - 1)
     # A solver's jumps are larger in its derivatives than in its values.
@@ -164,7 +172,6 @@ def _checked(
     mismatch = abs(integrals.rodrigues[1:] - integrals.by_parts)
     orders_agree = jnp.all(mismatch <= tolerance, axis=0)
     # The integrals that give the ends have no kernel to damp them, so they converge more slowly.
-    at_ends = harmonics.sky_values(function, nu, beta, jnp.array([-1.0, 1.0]))
     ends_agree = jnp.all(abs(integrals.ends - at_ends) <= tolerance[0] + 1e-5 * size[1], axis=0)
     valid = orders_agree & ends_agree
 
@@ -172,6 +179,10 @@ def _checked(
     plain = plain - jnp.where(ell == 0, ROOT_4PI * rest, 0)
     gap = abs(integrals.wanted - plain)
     at_corner = ~valid & (gap > noise[0] * size[0])
+    if function.precision.iterates:
+        # A loose solver's series is better than its values, which follow its changing steps. Only
+        # a series that is plainly wrong, as a bisection's is, gives way.
+        at_corner &= gap[1] > _PLAINLY_WRONG * size[1]
     # Derivatives that fail at one order are not trusted at a lower one, nor is their gradient.
     at_corner = lax.cummax(at_corner.astype(int), reverse=True) > 0
     # The check cannot see the truncation of the monopole's kernel, so any gap past rounding counts.
@@ -258,13 +269,14 @@ def _integrate(
 
 def _kernels(w: Array, order: int, own: Float[Array, "ells nodes"]) -> list[dict[str, Array]]:
     """For each order k, the kernels that multiply t_k, by name. That of the size comes first."""
-    two_pi_y = 2 * np.pi * harmonics.norms(order + 1)
+    two_pi_y = 2 * np.pi * harmonics.norms(order)
     kernels = []
     for k in range(order + 1):
         bell = ((1 - w) * (1 + w) / 2) ** k
         rodrigues = two_pi_y[k] * bell
-        by_parts = two_pi_y[k + 1] * w * bell  # for ℓ = k + 1
-        kernels.append({"size": rodrigues, "rodrigues": rodrigues, "by parts": by_parts})
+        kernels.append({"size": rodrigues, "rodrigues": rodrigues})
+        if k < order:
+            kernels[k]["by parts"] = two_pi_y[k + 1] * w * bell  # for ℓ = k + 1
 
     polynomials = legendre.polynomials(w, order)
     for ell in range(2, order + 1):

@@ -1,9 +1,13 @@
-"""Multipoles of a function from its values alone, as plain Gauss–Legendre sums.
+"""Multipoles of a function from its values alone, as plain quadrature sums.
 
 Multipole ℓ of a smooth spectrum is about βˡ times its values. So in float64 a plain sum gives the
 dipole to 1e-13, and loses three digits with each further ℓ. It takes no derivative, which makes it
 several times cheaper to run, to differentiate and to compile than `projection`'s integrals. It is
 also the right tool at a step or a corner, where no multipole is small.
+
+The check must see the whole of each panel, or a step outside the outermost nodes would be missed.
+So the usual rule is Gauss–Lobatto, whose nodes include the ends. A panel that may end on a break
+takes Gauss–Legendre nodes instead, and two more values from just inside its ends.
 """
 
 import functools
@@ -22,12 +26,12 @@ from jboost._numerics.jaxprs import Elementwise, Precision
 from jboost._physics import harmonics
 from jboost._physics.harmonics import Multipoles
 from jboost._physics.panels import Ends, Panels, sum_of_first
-from jboost._support.arrays import Observed, PerEll, Scalar
+from jboost._support.arrays import Floats, Observed, PerEll, Scalar
 
 # A traced speed below this is raised to it, and the result is scaled back down. Rounding costs ε/β
 # of the dipole, while the scaling costs (βν/L)² for a feature of width L.
 _SLOWEST = 2e-6
-# The check looks at each panel's ends from just inside, since an end may be a declared break.
+# Where the check looks at a panel that may end on a break.
 _NEAR_ENDS = np.array([-1.0, 1.0]) * (1 - 1e-4)
 # The Chebyshev points, both ends included, on which `roughness` is measured.
 _ROUGHNESS_COSINES = chebpts2(13)
@@ -54,7 +58,7 @@ def from_values(
     slowdown = jnp.where(too_slow, beta / _SLOWEST, 1)
 
     rest = function(nu)
-    panel = functools.partial(_panel_sum, function, nu, rest, speed, lmax)
+    panel = functools.partial(_panel_sum, function, nu, rest, speed, lmax, avoid_ends=False)
     found = panels.total_of_cheap(panel, jnp.array([[-1.0], [1.0]]), speed)
     valid = _converged(found, rest, speed, function.precision)
     if lmax > 1:
@@ -82,7 +86,7 @@ def with_breaks(
     cosines, in_range = _cosines_of_breaks(panels.breaks, nu, beta)
     ones = jnp.ones_like(cosines[:1])
     edges = jnp.concatenate([-ones, jnp.sort(cosines, axis=0), ones])
-    panel = functools.partial(_panel_sum, function, nu, smooth.rest, beta, lmax)
+    panel = functools.partial(_panel_sum, function, nu, smooth.rest, beta, lmax, avoid_ends=True)
 
     def piece(index: Array) -> _Sum:
         return panels.total_of_cheap(panel, lax.dynamic_slice_in_dim(edges, index, 2), beta)
@@ -130,10 +134,11 @@ def _panel_sum(
     lmax: int,
     low: Ends,
     high: Ends,
+    avoid_ends: bool,
 ) -> _Sum:
     """The sum over one panel. Its ends are `(1, 1)`, or `(1, n)` if they follow the frequency."""
-    nodes = node_count(lmax)
-    points, weights = legendre.gauss(nodes)
+    rule = legendre.gauss if avoid_ends else legendre.lobatto
+    points, weights = rule(node_count(lmax))
     half_width = (high - low) / 2
 
     def cosines(points: np.ndarray) -> Array:
@@ -147,34 +152,36 @@ def _panel_sum(
     change = change_at(w)
     two_pi_y = 2 * np.pi * harmonics.norms(lmax)[:, None, None] * legendre.polynomials(w, lmax)
     motion = _weighted_sums(two_pi_y * half_width * weights[:, None], change)
-    error = _error(lax.stop_gradient(change), lax.stop_gradient(change_at(cosines(_NEAR_ENDS))))
+    near_ends = lax.stop_gradient(change_at(cosines(_NEAR_ENDS))) if avoid_ends else None
+    error = _error(points, lax.stop_gradient(change), near_ends)
     return _Sum(motion, lax.stop_gradient(half_width[0]) * error)
 
 
-def _error(values: Float[Array, "nodes n"], near_ends: Float[Array, "2 n"]) -> Observed:
-    """An estimate of the error of a Gauss sum on [−1, 1], from the values' Legendre series.
+def _error(
+    points: Floats, values: Float[Array, "nodes n"], near_ends: Float[Array, "2 n"] | None
+) -> Observed:
+    """An estimate of the error of a sum on [−1, 1], from the Legendre series through the values.
 
-    The sum is exact below twice the series' last degree. A smooth function's coefficients go on
+    The sum is exact to about twice the series' last degree. A smooth function's coefficients go on
     falling as they have from the middle degree to the last, so they are extrapolated that far. A
-    corner's fall slowly, and give it away. A step outside the outermost nodes leaves no mark on the
-    series, but then the series misses the values near the ends.
+    corner's fall slowly, and give it away.
     """
-    nodes = len(values)
-    to_series = legendre.to_coefficients(nodes)
+    nodes = len(points)
+    to_series = np.linalg.inv(legvander(points, nodes - 1))
     # Degrees come in pairs, since a symmetric function has no odd ones.
     degrees = [nodes // 2 - 1, nodes // 2, nodes - 2, nodes - 1]
-    to_ends = legvander(_NEAR_ENDS, nodes - 1) @ to_series
-    sums = _weighted_sums(np.concatenate([to_series[degrees], to_ends])[..., None], values)
-
-    middle = abs(sums[0]) + abs(sums[1])
-    last = abs(sums[2]) + abs(sums[3])
+    coefficients = abs(_weighted_sums(to_series[degrees, :, None], values))
+    middle = coefficients[0] + coefficients[1]
+    last = coefficients[2] + coefficients[3]
     truncation = last * (last / (middle + last + 1e-300)) ** 2
+    if near_ends is None:
+        return truncation
 
-    # A smooth function's series misses the ends by about its next coefficient.
-    missed = abs(sums[4] - near_ends[0]) + abs(sums[5] - near_ends[1])
-    unexplained = jnp.maximum(missed - 8 * last, 0)
-    outermost_gap = 1 + legendre.gauss(nodes)[0][0]
-    return truncation + outermost_gap * unexplained
+    # A smooth function's series misses the ends by about its next coefficient, and no more.
+    to_ends = legvander(_NEAR_ENDS, nodes - 1) @ to_series
+    missed = abs(_weighted_sums(to_ends[..., None], values) - near_ends).sum(axis=0)
+    outermost_gap = 1 + points[0]
+    return truncation + outermost_gap * jnp.maximum(missed - 8 * last, 0)
 
 
 def _weighted_sums(

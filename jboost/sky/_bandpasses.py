@@ -9,6 +9,7 @@ enough to find any feature wider than 0.1% of the frequency, with panels that en
 """
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import equinox as eqx
@@ -22,11 +23,11 @@ from numpy.polynomial.legendre import legint
 from jboost._inputs.breaks import Breaks
 from jboost._numerics import legendre
 from jboost._support.arrays import Floats, Integers, Scalar
-from jboost._support.compiling import compiled, concrete
+from jboost._support.compiling import compiled, concrete, tracing
 
 FINE_NODES = 16  # in a panel of the fine rule
-# The width of a cell, the fine rule's usual panel, in ln ν. Its nodes are at most 0.08% apart.
-_CELL = 0.008
+# The width of a cell, the fine rule's usual panel, in ln ν. Its nodes are at most 0.095% apart.
+_CELL = 0.01
 # The number of cells across a band whose width JAX is tracing.
 _CELLS_IF_TRACED = 32
 # A cell is dim if it holds less than this fraction of the weight of a channel's brightest cell.
@@ -161,8 +162,20 @@ def fine_rule(bands: Bands, breaks: Breaks | None, beta: Scalar, splits: int) ->
     range, and ΔR jumps at the break itself. So each break ends three panels.
     """
     cuts = 0 if breaks is None else 3 * _most_in_a_band(breaks, beta, bands)
-    nodes, weights = _fine_rule(bands, breaks if cuts else None, beta, cuts, splits)
-    return Rule(nodes, weights, FINE_NODES)
+    placing = (breaks, beta) if cuts else (None, None)
+    with ahead_of_time(bands, placing):
+        nodes, weights = _fine_rule(bands, *placing, cuts, splits)
+        return Rule(nodes, normalised(weights), FINE_NODES)
+
+
+def ahead_of_time(*inputs: object) -> AbstractContextManager[object]:
+    """Inside a caller's `jit`, work on these inputs is done once and at once if none is traced."""
+    return nullcontext() if tracing(inputs) else jax.core.eval_context()
+
+
+@jax.jit
+def normalised(weights: Array) -> Array:
+    return weights / weights.sum(axis=-1, keepdims=True)
 
 
 def _most_in_a_band(breaks: Breaks, beta: Scalar, bands: Bands) -> int:
@@ -179,13 +192,13 @@ def _most_in_a_band(breaks: Breaks, beta: Scalar, bands: Bands) -> int:
 
 @compiled
 def _fine_rule(
-    bands: Bands, breaks: Breaks | None, beta: Scalar, cuts: int, splits: int
+    bands: Bands, breaks: Breaks | None, beta: Scalar | None, cuts: int, splits: int
 ) -> tuple[Array, Array]:
     def of_band(rows: Array, transmission: Array, limits: Array) -> tuple[Array, Array]:
         low = rows[0]
         high = rows[-1]
         inner = low * (high / low) ** bands.fractions[1:-1]
-        if breaks is not None:
+        if breaks is not None and beta is not None:
             shifts = jnp.exp(jnp.arctanh(beta) * np.array([-1, 0, 1]))
             places = jnp.outer(jnp.nan_to_num(breaks), shifts).ravel()
             # The number of panels is fixed, so a place outside the band makes an empty one.

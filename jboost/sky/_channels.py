@@ -27,7 +27,7 @@ from jboost._support.showing import brief, fields_repr
 from jboost.methods._base import Method
 from jboost.methods._functions import MOST_REFINEMENT, Exact
 from jboost.sky import _bandpasses
-from jboost.sky._bandpasses import Bands, Rule
+from jboost.sky._bandpasses import Bands, Rule, ahead_of_time, normalised
 from jboost.sky._resolution import is_resolved
 from jboost.sky._sky import Sky, require_same
 from jboost.spectra._base import bandwidth
@@ -46,6 +46,8 @@ _BOOST_TOLERANCE = 1e-3
 _RETRIES = 2
 # Each retry multiplies the nodes, or `Exact`'s `refine`, by this.
 _FINER = 4
+# In a compiled call, `boost` doubles the nodes of a band that has at most this many panels.
+_MOST_PANELS_DOUBLED = 32
 # No retry makes an array of more values than this.
 _MOST_VALUES = 2**25
 
@@ -168,11 +170,15 @@ class Channels(eqx.Module):
         method = options.get("method")
         if method is None and not isinstance(spectrum, Table):
             method = Exact()
-        # A compiled call cannot try again, so it starts with twice the nodes.
-        attempt = _Attempt(method, _breaks_of(method), splits=2 if _is_compiling() else 1)
+        bands = self._bands
+        if bands is None:
+            raise JboostError("these channels have no bandpass: make them with top_hat or bandpass")
+        # A compiled call cannot try again, so it starts with twice the nodes unless they are many.
+        doubles = _is_compiling() and len(bands.fractions) - 1 <= _MOST_PANELS_DOUBLED
+        attempt = _Attempt(method, _breaks_of(method), splits=2 if doubles else 1)
 
         for retries_left in range(_RETRIES, -1, -1):
-            fine = self._finer(attempt, beta, spectrum)
+            fine = _on_fine_rule(bands, attempt, beta, spectrum)
             options["method"] = attempt.method
             signal, warnings = boost_with_warnings(spectrum, fine.nu, **options)
             mean, verdict = fine._of_result(signal, _BOOST_TOLERANCE, attempt.splits)
@@ -249,14 +255,6 @@ class Channels(eqx.Module):
         """So that channels with the same number of nodes share their compiled programs."""
         return dataclasses.replace(self, _bands=None, _left_out=0.0)
 
-    def _finer(self, attempt: "_Attempt", beta: Scalar, spectrum: object) -> "Channels":
-        """The same channels on the nodes that `boost` uses."""
-        if self._bands is None:
-            raise JboostError("these channels have no bandpass: make them with top_hat or bandpass")
-        rule = _bandpasses.fine_rule(self._bands, attempt.breaks, beta, attempt.splits)
-        fine = Channels(rule.nodes, _normalised(rule.weights), 0.0, self._bands, rule.panel_nodes)
-        return fine.within(spectrum.nu) if isinstance(spectrum, Table) else fine
-
     def _of_result(
         self, signal: Result, tolerance: float, splits: int = 1
     ) -> tuple[Result, _Verdict]:
@@ -279,11 +277,6 @@ def _weighted_sum(values: Float[Array, "... #channels k"], weights: Array) -> Ar
     return jnp.einsum("...ck,ck->...c", values, weights)
 
 
-@jax.jit
-def _normalised(weights: Array) -> Array:
-    return weights / weights.sum(axis=-1, keepdims=True)
-
-
 # Cutting off wings
 
 
@@ -292,7 +285,7 @@ def _within(channels: Channels, rows: Array) -> tuple[Channels, Array]:
     """The channels between the ends of `rows`, and the fraction of their weight that is outside."""
     ends = jnp.stack([rows.min(), rows.max()])
     outside = (channels._nodes < ends[0]) | (channels._nodes > ends[1])
-    outside_weight = _weighted_sum(outside * 1.0, _normalised(abs(channels._weights)))
+    outside_weight = _weighted_sum(outside * 1.0, normalised(abs(channels._weights)))
     inside = _without(channels, outside, ends)
 
     if (bands := channels._bands) is not None:
@@ -305,11 +298,11 @@ def _within(channels: Channels, rows: Array) -> tuple[Channels, Array]:
 
 def _without(channels: Channels, cut: Array, ends: Float[Array, "2"]) -> Channels:
     """The nodes that are cut stay, between the `ends` and with no weight, so no shape changes."""
-    weights = _normalised(channels._weights)
+    weights = normalised(channels._weights)
     return dataclasses.replace(
         channels,
         _nodes=jnp.clip(channels._nodes, ends[0], ends[1]),
-        _weights=_normalised(jnp.where(cut, 0, weights)),
+        _weights=normalised(jnp.where(cut, 0, weights)),
         _left_out=channels._left_out + abs(jnp.where(cut, weights, 0).sum(axis=-1)),
     )
 
@@ -333,9 +326,9 @@ class _Averager:
         nodes = channels._nodes
         to_intensity = per_antenna("intensity", nodes, t0) / per_antenna(quantity, nodes, t0)
         self._channels = channels
-        self._weights = _normalised(channels._weights * to_intensity)
+        self._weights = normalised(channels._weights * to_intensity)
         self._valid = channels._by_channel(valid)
-        fractions = _normalised(abs(channels._weights))
+        fractions = normalised(abs(channels._weights))
         self.invalid_weight = _weighted_sum(~self._valid * 1.0, fractions)
         self.covered = self.invalid_weight <= NEGLIGIBLE_WEIGHT
 
@@ -409,6 +402,15 @@ class _Attempt(NamedTuple):
     splits: int
 
 
+def _on_fine_rule(bands: Bands, attempt: _Attempt, beta: Scalar, spectrum: object) -> Channels:
+    rule = _bandpasses.fine_rule(bands, attempt.breaks, beta, attempt.splits)
+    fine = Channels(rule.nodes, rule.weights, _bands=bands, _panel_nodes=rule.panel_nodes)
+    if not isinstance(spectrum, Table):
+        return fine
+    with ahead_of_time(fine, spectrum.nu):
+        return fine.within(spectrum.nu)
+
+
 def _is_compiling() -> bool:
     """Only inside `jit`, or a loop of JAX's, does an operation on constants give a tracer."""
     return tracing(lax.add(0.0, 0.0))
@@ -431,10 +433,12 @@ def _next_attempt(attempt: _Attempt, signal: Result, verdict: _Verdict) -> _Atte
         return None
     method, breaks, splits = attempt
 
-    if not resolved.all() and _FINER * signal.delta_a.size <= _MOST_VALUES:
-        splits *= _FINER
+    needs_nodes = not resolved.all()
     if not covered.all() and type(method) is Exact and _FINER * method.refine <= MOST_REFINEMENT:
         method = Exact(_FINER * method.refine, method.breaks)
+        needs_nodes = True  # A feature that is too narrow for `Exact` is too narrow for the panels.
+    if needs_nodes and _FINER * signal.delta_a.size <= _MOST_VALUES:
+        splits *= _FINER
     # A fit may have found breaks in one table. Those of a batch could be too many to follow.
     if not (covered.all() and resolved.all()) and signal.valid.ndim == 1:
         found = _breaks_of(signal.method)

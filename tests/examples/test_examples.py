@@ -37,3 +37,11 @@ def test_a_pooled_operator_recovers_the_emulators_parameters(example):
     (best, covariance), truth = emulator.recover(pool=4), np.array([*emulator.TRUTH.values()])
     errors = np.diag(covariance) ** 0.5
     assert np.all(abs(best - truth) < 3 * errors) and np.all(errors < 0.03 * truth)
+
+
+@pytest.mark.slow
+def test_a_decay_lines_strength_and_rest_frequency_are_recovered(example):
+    decay_line = example("decay_line")
+    best, errors = decay_line.fit()
+    assert np.all(abs(best - list(decay_line.TRUTH.values())) < 3 * errors)
+    assert np.all(errors < [0.05, 0.05])
