@@ -24,6 +24,7 @@ def at(patch, nu, order=0):
     return chebyshev.chebval((nu - patch.middle) / patch.half, series, tensor=False)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jboost.JboostWarning")
 @pytest.mark.parametrize(
     "function",

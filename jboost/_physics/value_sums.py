@@ -169,11 +169,15 @@ def _error(
     nodes = len(points)
     to_series = np.linalg.inv(legvander(points, nodes - 1))
     # Degrees come in pairs, since a symmetric function has no odd ones.
-    degrees = [nodes // 2 - 1, nodes // 2, nodes - 2, nodes - 1]
+    degrees = [nodes // 2 - 1, nodes // 2, *range(nodes - 4, nodes)]
     coefficients = abs(_weighted_sums(to_series[degrees, :, None], values))
-    middle = coefficients[0] + coefficients[1]
-    last = coefficients[2] + coefficients[3]
-    truncation = last * (last / (middle + last + 1e-300)) ** 2
+    middle, next_to_last, last = coefficients.reshape(3, 2, -1).sum(axis=1)
+
+    def extrapolated(pair: Array, steps: float) -> Array:
+        return pair * (pair / (middle + pair + 1e-300)) ** steps
+
+    # Aliasing can cancel a corner's last pair, so the pair before it is taken to the same degree.
+    truncation = jnp.maximum(extrapolated(last, 2), extrapolated(next_to_last, 3.5))
     if near_ends is None:
         return truncation
 

@@ -16,6 +16,7 @@ def example(monkeypatch):
     return importlib.import_module
 
 
+@pytest.mark.slow
 def test_nuts_covers_the_truth_as_widely_as_fisher_forecasts(example):
     samples, divergences = example("nuts").sample(300)
     survey = example("survey")
@@ -32,6 +33,7 @@ def test_nuts_covers_the_truth_as_widely_as_fisher_forecasts(example):
         assert float(np.std(samples[name])) == pytest.approx(forecast[name], rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_pooled_operator_recovers_the_emulators_parameters(example):
     emulator = example("emulator")
     (best, covariance), truth = emulator.recover(pool=4), np.array([*emulator.TRUTH.values()])

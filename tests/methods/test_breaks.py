@@ -95,6 +95,7 @@ def test_exact_across_several_breaks(beta, lmax, quantity):
 NU = REST * (1 + OFFSETS * BETA)
 
 
+@pytest.mark.slow
 def test_a_numpy_function_across_breaks():
     out = boosted(edges(np.where), NU, lmax=2)
     expected = truth.across_breaks(edges(choose), NU, BREAKS, 2, quantity="antenna")

@@ -101,6 +101,7 @@ def test_a_body_that_hides_the_frequency_too_is_boosted_by_its_values(kind, root
     assert valid.tolist() == [not has_wrong_series] * len(NU)
 
 
+@pytest.mark.slow
 def test_values_alone_do_not_claim_a_multipole_that_is_lost_in_their_rounding():
     model = with_rule(jax.custom_vjp, lambda a, x: ROOTS["callback"](a * x))
     errors, valid = errors_of_gradient(functools.partial(model, 1 / 3), mp.mpf(1) / 3, 6)
@@ -116,6 +117,7 @@ NESTINGS = {
 }
 
 
+@pytest.mark.slow
 @KINDS
 @pytest.mark.parametrize("nesting", NESTINGS)
 def test_a_rule_inside_a_transformation_with_an_array_in_its_closure(kind, nesting):
@@ -125,6 +127,7 @@ def test_a_rule_inside_a_transformation_with_an_array_in_its_closure(kind, nesti
     assert errors.max() < 1e-9 and valid.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lmax", [1, 6])
 def test_a_rule_that_differs_from_its_body_changes_the_gradient_alone(lmax):
     reversed_gradient = jax.custom_vjp(lambda y: y)
@@ -143,6 +146,7 @@ def test_a_rule_that_differs_from_its_body_changes_the_gradient_alone(lmax):
     np.testing.assert_allclose([found / 2, -gradient], [right, right], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_second_derivative_goes_through_the_users_forward_pass():
     model = jax.custom_vjp(lambda a, x: lax.stop_gradient(a) ** 2 / x)
     model.defvjp(
@@ -165,12 +169,14 @@ def check_the_ode():
     assert errors.max() < 2e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["call", "scan", "while", "custom_vjp_call"])
 def test_a_solver_in_an_equation_with_no_rule_is_sampled_with_a_warning(kind, monkeypatch):
     monkeypatch.delitem(jaxprs._PARTS, kind)
     check_the_ode()
 
 
+@pytest.mark.slow
 def test_odeint_is_sampled_with_a_warning_if_its_steps_are_no_longer_recognised(monkeypatch):
     assert jaxprs._odeint_is_recognised()
     monkeypatch.setattr(jaxprs, "chooses_odeint_step", lambda _: False)

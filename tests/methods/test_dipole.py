@@ -23,6 +23,7 @@ def test_to_1e_12_at_the_real_speed_and_when_creeping(shape):
     assert abs(ratio - truth.delta_r(theirs, NU)).max() < 1e-15
 
 
+@pytest.mark.slow
 def test_a_traced_speed_from_rest_to_near_lights():
     @jax.jit
     def with_slope(beta):
@@ -54,6 +55,7 @@ def test_the_check_finds_a_weak_corner_anywhere_in_the_doppler_range():
     assert out.valid[0] and out.valid[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the quadrature")
 def test_what_passes_the_check_is_right_and_refining_passes_the_rest():
     options = {"lmax": 1, "quantity": "antenna"}

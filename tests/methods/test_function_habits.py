@@ -76,6 +76,7 @@ check(jax.vmap(lambda beta: at(model(0.5), nu, 1, beta=beta)), depths / 10, "sha
 """
 
 
+@pytest.mark.slow
 def test_parameters_frequencies_and_speeds_shard():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     done = subprocess.run(

@@ -24,12 +24,14 @@ def test_exact_at_the_real_speed_and_at_one_percent(shape):
         assert peak_error(out.delta_a, expected).max() < 1e-10
 
 
+@pytest.mark.slow
 def test_exact_near_the_speed_of_light():
     out = jboost.boost(TROUGH, RADIO[::3], beta=-0.9, lmax=4)
     expected = truth.multipoles(truth.trough(mp), RADIO[::3], lmax=4, panels=40, beta=-0.9)
     assert peak_error(out.delta_a, expected).max() < 1e-10
 
 
+@pytest.mark.slow
 def test_exact_at_high_ell():
     options = {"lmax": 20, "beta": 0.015, "quantity": "antenna"}
     out = jboost.boost(truth.power_law(jnp), RADIO, **options)
@@ -73,6 +75,7 @@ def test_rest_and_reversal():
     assert peak_error(back.delta_a, signs * np.asarray(ahead.delta_a)).max() < 1e-12
 
 
+@pytest.mark.slow
 def test_delta_r_and_a_reference():
     plain = jboost.boost(TROUGH, RADIO)
     assert peak_error(plain.delta_r, truth.delta_r(truth.trough(mp), RADIO)) < 1e-10
@@ -154,6 +157,7 @@ def test_seven_directions_keeps_its_digits_under_jit_and_vmap():
     assert errors[:3].max() < 1e-9 and errors[6] > 1e-6
 
 
+@pytest.mark.slow
 def test_seven_directions_is_the_truncated_formula_at_high_speed():
     out = jboost.boost(
         TROUGH, RADIO, method=methods.SevenDirections(), beta=0.1, quantity="antenna"

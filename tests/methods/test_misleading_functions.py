@@ -125,6 +125,7 @@ def test_a_dipole_that_is_a_thousandth_off_is_not_valid(factor, index):
         boosted(lambda nu: law(nu / 1e8) * factor(nu))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lmax", [1, 2])
 def test_a_loop_does_not_hide_a_corner(lmax):
     with pytest.warns(JboostWarning, match="1 of 4 frequencies, first at 7e"):

@@ -40,6 +40,7 @@ def network(dtype):
     return emulator
 
 
+@pytest.mark.slow
 def test_a_float32_network_is_good_to_float32_and_valid():
     nu = np.linspace(5e7, 1.5e8, 101)
     single, double = (boosted(network(dtype), nu=nu) for dtype in ("float32", "float64"))
@@ -89,6 +90,7 @@ SOLVERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_solver_to_the_sixth_multipole(solver):
     closed_form, tolerance = SOLVERS[solver]
@@ -96,6 +98,7 @@ def test_a_solver_to_the_sixth_multipole(solver):
     assert peak_error(found, expected(lambda nu: closed_form(nu / 1e8))).max() < tolerance
 
 
+@pytest.mark.slow
 def test_the_gradient_passes_through_a_solvers_own_adjoint():
     def dipole(rate):
         return boosted(lambda nu: by_odeint(rate * nu / 1e8), 1).delta_a[1].sum()
