@@ -24,7 +24,7 @@ from jboost._support.arrays import Flags, Scalar
 from jboost._support.compiling import compiled, concrete, standard_promotion, tracing
 from jboost._support.errors import JboostError, Option, Part, warn
 from jboost._support.showing import brief, fields_repr
-from jboost.methods._base import Method
+from jboost.methods._base import Method, TableMethod
 from jboost.methods._functions import MOST_REFINEMENT, Exact
 from jboost.sky import _bandpasses
 from jboost.sky._bandpasses import Bands, Rule, ahead_of_time, normalised
@@ -259,7 +259,14 @@ class Channels(eqx.Module):
         self, signal: Result, tolerance: float, splits: int = 1
     ) -> tuple[Result, _Verdict]:
         arrays = {name: getattr(signal, name) for name in _AVERAGED_FIELDS}
-        found, verdict = _mean_of_arrays(self, arrays, signal.quantity, tolerance, splits)
+        found, verdict = _mean_of_arrays(
+            self,
+            arrays,
+            quantity=signal.quantity,
+            of_table=isinstance(signal.method, TableMethod),
+            tolerance=tolerance,
+            splits=splits,
+        )
         return dataclasses.replace(signal, **found)._with_axis(signal._axis()), verdict
 
 
@@ -343,7 +350,12 @@ class _Averager:
         return jnp.where(covered, of_valid, _weighted_sum(values, weights))
 
     def resolves(
-        self, a: Array, beta: Scalar, tolerance: float, sigma: Array | None = None
+        self,
+        a: Array,
+        beta: Scalar,
+        tolerance: float,
+        sigma: Array | None = None,
+        of_table: bool = False,
     ) -> Array:
         """True also where a channel is not covered, which is the fault to report there."""
         channels = self._channels
@@ -353,19 +365,20 @@ class _Averager:
         a, nodes, weights = lax.stop_gradient((a, channels._nodes, self._weights))
         rule = Rule(nodes, weights, channels._panel_nodes)
         usable = self._valid & has_weight
-        resolved = is_resolved(channels._by_channel(a), usable, rule, beta, tolerance, sigma)
+        a = channels._by_channel(a)
+        resolved = is_resolved(a, usable, rule, beta, tolerance, sigma, of_table)
         return resolved | ~self.covered
 
 
 @compiled
 def _mean_of_arrays(
-    channels: Channels, arrays: Values, quantity: str, tolerance: float, splits: int
+    channels: Channels, arrays: Values, quantity: str, of_table: bool, tolerance: float, splits: int
 ) -> tuple[Values, _Verdict]:
     """The arrays of a `Result`, averaged. Channels that have their bands are on the fine rule."""
     averager = _Averager(channels, arrays["valid"], quantity, arrays["t0"])
     sigma = None if arrays["sigma"] is None else averager.mean(arrays["sigma"], signed=False)
-    resolved = averager.resolves(arrays["delta_a"], arrays["beta"], tolerance, sigma)
-    resolved &= averager.resolves(arrays["a"], arrays["beta"], tolerance, sigma)
+    resolved = averager.resolves(arrays["delta_a"], arrays["beta"], tolerance, sigma, of_table)
+    resolved &= averager.resolves(arrays["a"], arrays["beta"], tolerance, sigma, of_table)
     if channels._bands is not None:
         resolved &= channels._bands.finds_narrow_features(splits)
     means = {

@@ -45,6 +45,7 @@ def is_resolved(
     beta: Scalar,
     tolerance: float,
     sigma: Float[Array, "... ells channels"] | None = None,
+    of_table: bool = False,
 ) -> Bool[Array, "... channels"]:
     """Whether the mean of each multipole is within `tolerance` of itself.
 
@@ -55,6 +56,7 @@ def is_resolved(
         beta: the observer's speed.
         tolerance: the relative error that a mean may have.
         sigma: the means' own errors, beside which a tenth is negligible.
+        of_table: whether the multipoles come from a table.
     """
     a = jnp.where(usable[..., None, :, :], a, 0)
     error = estimated_error(a, usable, rule, beta)
@@ -65,6 +67,10 @@ def is_resolved(
     allowed += 1e-9 * magnitude.max(axis=-1, keepdims=True)
     # Any multipole may carry the rounding of the monopole.
     allowed += 1e-13 * magnitude[..., :1, :]
+    if of_table:
+        # Past the quadrupole, a table's multipoles jump from row to row by more than this.
+        is_high = np.arange(magnitude.shape[-2])[:, None] > 2
+        allowed += jnp.where(is_high, 1e-2 * magnitude, 0)
     if sigma is not None:
         allowed += 0.1 * sigma
     return ~jnp.any(error > allowed, axis=-2)

@@ -75,6 +75,8 @@ jax.config.update("jax_enable_x64", True)
 jax.distributed.initialize(cluster_detection_method="slurm")
 import jboost
 
+pytestmark = pytest.mark.slow
+
 nu, method = np.geomspace(5e7, 2e8, 60), jboost.methods.Direct()
 tables = 2 + np.sin(nu / np.linspace(2e7, 3e7, 4)[:, None])
 sharding = jax.NamedSharding(jax.sharding.Mesh(jax.devices(), ["tables"]), jax.P("tables"))

@@ -8,6 +8,8 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+pytestmark = pytest.mark.slow
+
 sys.path.insert(0, str(Path(__file__).parents[2] / "examples"))
 redraw, backgrounds, cases, figures = map(
     importlib.import_module, ("redraw_paper", "paper.backgrounds", "paper.cases", "paper.figures")

@@ -70,6 +70,7 @@ def test_a_pencil_beam_is_not_truncated_even_at_a_high_speed():
     np.testing.assert_allclose(found, along(TROUGH, 100 * VELOCITIES), rtol=0, atol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beam", [None, BEAMS])
 def test_a_long_timeline_equals_its_pieces(beam):
     found = antenna(
@@ -95,6 +96,7 @@ def test_one_velocity_gives_the_sum_over_the_skys_multipoles():
     np.testing.assert_allclose(found, expected, rtol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("beam", "direct"), [(None, along), (BEAMS, over_the_sphere)])
 def test_gradients_in_the_spectrum_and_the_velocity_also_at_rest(beam, direct):
     method = methods.SevenDirections(compensated=False)
@@ -118,6 +120,7 @@ def test_the_gradient_in_the_beams_width():
     np.testing.assert_allclose(jax.grad(signal)(60.0), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"method": methods.Direct()}, {"method": methods.Direct(), "beam": BEAMS}]
 )
@@ -141,6 +144,7 @@ TABLE = jboost.Table(GRID, TROUGH(GRID))
 NARROW = np.ones(100)  # a pencil beam, by its coefficients
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spectrum", "options"),
     [
@@ -287,6 +291,7 @@ def test_the_gradient_at_no_signal_in_thermodynamic_temperature():
     np.testing.assert_allclose(jax.jacrev(signal)(0.0), along(TROUGH), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_numpy_function_has_a_timeline():
     found = antenna(lambda nu: np.exp(-np.asarray(nu) / 1e8))
     np.testing.assert_allclose(found, along(lambda nu: jnp.exp(-nu / 1e8)), rtol=1e-12)

@@ -150,6 +150,7 @@ def velocity_jacobian():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "velocity", [ELSEWHERE / 3, [0, 0, BETA], BETA * PIXELS[1], [0.0, 0.0, 0.0]]
 )
@@ -159,6 +160,7 @@ def test_the_gradient_in_the_velocity(velocity_jacobian, velocity):
     np.testing.assert_allclose(velocity_jacobian(velocity), expected, rtol=0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_velocities_and_tables_batch_together():
     grid = np.linspace(60e6, 95e6, 141)
     table = jboost.Table(grid, np.outer([1, 2], TROUGH(grid)))
@@ -259,6 +261,7 @@ def test_skies_results_and_channels_pickle():
     np.testing.assert_array_equal(channels.centre, made[2].centre)
 
 
+@pytest.mark.slow
 def test_everything_works_where_rank_promotion_is_forbidden():
     def everything():
         band = sky.bandpass([60e6, 70e6, 80e6], [0, 1, 0], nodes=2).within([5e7, 9e7])
