@@ -23,15 +23,30 @@ FIXTURES = ROOT / "tests" / "fixtures"
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("name", ["auto", "auto_2", "auto_3"], ids=["version 1", "2", "3"])
+# How far each stored result may move, in its multipoles and in its σ. The last two are the amounts
+# by which version 0.3.0 itself moves them when the frequencies change in their last bit.
+STORED = {
+    "auto": (1e-9, 1e-6),
+    "auto_2": (1e-9, 1e-6),
+    "auto_3": (1e-9, 1e-6),
+    "auto_3_gap": (1e-9, 1e-6),
+    "auto_3_short": (4e-8, 7e-6),
+    "auto_3_zeros": (4e-5, 6e-3),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", STORED)
 def test_a_stored_frozen_auto_still_gives_its_stored_result(name):
     stored = jboost.load_result(FIXTURES / f"{name}.npz")
     table = jboost.read_table(FIXTURES / f"{name}.txt")
     out = jboost.boost(table, method=stored.method, lmax=stored.lmax)
-    assert peak_error(out.delta_a, stored.delta_a).max() < 1e-9
-    assert peak_error(out.sigma, stored.sigma).max() < 1e-6
+    assert peak_error(out.delta_a, stored.delta_a).max() < STORED[name][0]
+    assert peak_error(out.sigma, stored.sigma).max() < STORED[name][1]
+    np.testing.assert_array_equal(out.valid, stored.valid)
 
 
+@pytest.mark.slow
 def test_the_last_row_before_a_corner_does_not_amplify_rounding():
     """Or a stored fit would give other values on another machine."""
     stored = jboost.load_result(FIXTURES / "auto_3.npz")
@@ -97,6 +112,7 @@ def test_imports_have_no_cycle_even_inside_a_folder():
     assert order.index("jboost._support.errors") < order.index("jboost._core.boost")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_on_a_page_runs_and_its_links_lead_somewhere(page, tmp_path):
     text, names = page.read_text(encoding="utf-8"), {}
@@ -112,6 +128,7 @@ def test_the_code_on_a_page_runs_and_its_links_lead_somewhere(page, tmp_path):
                 assert main(shlex.split(line, comments=True)) == 0, line
 
 
+@pytest.mark.slow
 def test_the_examples_in_docstrings():
     paths = [p for p in (ROOT / "jboost").rglob("*.py") if ">>>" in p.read_text(encoding="utf-8")]
     for path in paths:

@@ -21,7 +21,7 @@ from jboost._support.compiling import compiled, concrete, spans_processes
 from jboost._support.errors import Argument, JboostError, MethodName, Option, Part, warn
 from jboost._support.limits import MAX_LMAX, MAX_OUTPUT_VALUES, require_within
 from jboost.methods._auto import Auto
-from jboost.methods._auto._plan import curve_of
+from jboost.methods._auto._curve import curve_of
 from jboost.methods._base import FunctionMethod, Method, TableMethod
 from jboost.methods._linear import LinearMethod
 

@@ -1,14 +1,30 @@
-"""A smoothing spline of order p = 12 whose stiffness varies along the axis.
+"""A smoothing spline of order p = 12, whose stiffness varies along the axis.
 
-The prior is f = a straight line + g, where (d/dx + λ)ᵖ g is white noise that acts as an impulse at
-each node. With one λ and impulses of one strength, g is a Matérn process. The posterior comes from
-a Kalman smoother in square-root information form (Bierman 1977), over blocks of nodes: its cost is
-linear in the nodes, and as every step is orthogonal it stays accurate at a signal-to-noise of 10¹³.
+**The prior.** x runs from 0 to 1. The curve is f = a straight line + g, where (d/dx + λ)ᵖ g is
+white noise that acts as one impulse at each node. With one λ and impulses of one strength, g is a
+Matérn process. The *state* is (d/dx + λ)ᵏ g for k < p, followed by the line's two coefficients.
 
-docs/auto.md has the equations.
+The nodes are taken in blocks of eight, each with its own λ. Within a block f is fixed by its
+*coefficients*: the state where the block starts, and its eight impulses. A block may *restart* the
+spline, which then forgets all that came before.
 
-x runs from 0 to 1. A block's unknowns are its impulses, in units of their standard deviation, then
-the state at its end: (d/dx + λ)ᵏ g for k < p, and the line's two coefficients.
+**The posterior** comes from the square-root covariance form of the Kalman filter, written as one
+QR factorisation for each block (Kailath, Sayed & Hassibi 2000, chapter 12). Given the data before
+it, a block's starting state is m + Lz. Its impulses are u times their σ, and its data have errors
+of ε times their σ. So z, u and ε are unit Gaussians, which we call the *sources*. H and D carry the
+state and the impulses to the weighted data, and T and G carry them to the block's end:
+
+    Q R = [[H L, D, I],
+           [T L, G, 0]]ᵀ
+
+Qᵀ turns the sources into three other sets of unit Gaussians. The first is the *innovations* e,
+which the block's data fix. The second is z for the next block. The third is free: no data see it.
+
+    forwards:    e = R₁₁⁻ᵀ (weighted data − H m),    m ← T m + R₁₂ᵀ e,    L ← R₂₂ᵀ
+    backwards:   [z, u, ε] = Q [e, next z, free]
+
+The cost is linear in the nodes. Every step is orthogonal or goes with e^(−λh), never e^(+λh), so no
+decay costs any digits. docs/auto.md has the model's equations.
 """
 
 import math
@@ -20,262 +36,359 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jax.scipy.linalg import block_diag
+from jaxtyping import Bool, Float, Int
 
 from jboost._numerics import loops
-from jboost._numerics.blocks import qr, upper_inverse
+from jboost._numerics.blocks import cholesky, qr, upper_inverse
+from jboost._numerics.lookup import search_sorted
 from jboost._support.arrays import Scalar
 
 BLOCK = 8
 ORDER = 12
-_STATE = ORDER + 2
-UNKNOWNS = BLOCK + _STATE
-# The prior σ of the line's two coefficients, for values that are at most 1: wide enough to be free.
-_LINE_SCALE = 10.0
-_K = np.arange(ORDER)
-_LAG = _K[:, None] - _K
-FACTORIALS = np.cumprod(np.maximum(_K, 1), dtype=float)
-_BINOMIALS = np.array([[math.comb(i, j) for j in _K] for i in _K], float)
+STATE = ORDER + 2
+COEFFICIENTS = STATE + BLOCK
 
-Q = Float[Array, "blocks equations unknowns"]
+# The prior σ of the line's two coefficients, for values that are at most 1: wide enough to be free.
+_LINE_SIGMA = 10.0
+# Added to the diagonal of a covariance of order 1, which rounding may have left short of positive.
+_JITTER = 1e-14
+
+_ORDERS = np.arange(ORDER)
+# How far each entry of a matrix lies below the diagonal.
+_LAGS = _ORDERS[:, None] - _ORDERS
+FACTORIALS = np.cumprod(np.maximum(_ORDERS, 1), dtype=float)
+_BINOMIALS = np.array([[math.comb(n, k) for k in _ORDERS] for n in _ORDERS], float)
+
+# Where each set lies along the rows of Q, and then along its columns.
+_Z = slice(0, STATE)
+_U = slice(STATE, COEFFICIENTS)
+_EPSILON = slice(COEFFICIENTS, None)
+_INNOVATIONS = slice(0, BLOCK)
+_NEXT_Z = slice(BLOCK, COEFFICIENTS)
+_FREE = slice(COEFFICIENTS, None)
+
+AtNodes = Float[Array, "nodes"]
 StateMatrix = Float[Array, "state state"]
+Coefficients = Float[Array, "blocks coefficients"]
+# How many blocks to work through. None means all of them, and only then is there a gradient.
+BlockCount = Int[Array, ""] | None
 
 
 class Prior(NamedTuple):
     """The spline's prior.
 
     Attributes:
-        x: the nodes, ascending, a whole number of blocks.
+        x: the nodes, ascending. They fill a whole number of blocks.
         log_power: ln of the white noise's spectral density at each node.
         decay: λ in each block.
-        start: ln(power) and λ of the stationary process that g is just past the first node.
+        restarts: which blocks restart the spline. The first one must.
+        start: for such a block, ln(variance) and λ of a stationary process. Just past the block's
+            first node, g has that process's distribution.
     """
 
-    x: Float[Array, "nodes"]
-    log_power: Float[Array, "nodes"]
+    x: AtNodes
+    log_power: AtNodes
     decay: Float[Array, "blocks"]
-    start: Float[Array, "2"]
-
-    def scales(self) -> Float[Array, "blocks unknowns"]:
-        """The σ of each impulse, and 1 for the state."""
-        ends = jnp.concatenate([self.x[:1], self.x, self.x[-1:]])
-        share = jnp.sqrt(lax.stop_gradient(ends[2:] - ends[:-2]) / 2)
-        impulses = (jnp.exp(self.log_power / 2) * share).reshape(-1, BLOCK)
-        return jnp.pad(impulses, ((0, 0), (0, _STATE)), constant_values=1)
-
-    def state_at(
-        self, x: Float[Array, "n"], block: Int[Array, "n"]
-    ) -> Float[Array, "n order unknowns"]:
-        """g's state at each x, from its block's unknowns times `scales`."""
-        offsets = x[:, None] - self.x.reshape(-1, BLOCK)[block]
-        responses = _response(offsets, self.decay[block, None])
-        kicks = jnp.where(offsets[..., None] < 0, responses[..., ::-1], 0)
-        carried = responses[:, -1, np.maximum(-_LAG, 0)] * (_LAG <= 0)
-        return jnp.concatenate([-kicks.swapaxes(1, 2), carried, jnp.zeros((len(x), ORDER, 2))], 2)
-
-
-def block_lengths(x: Float[Array, "nodes"]) -> Float[Array, "blocks"]:
-    return jnp.diff(x[BLOCK - 1 :: BLOCK], prepend=x[0])
-
-
-class Factors(NamedTuple):
-    """Each block's QR. The rows of `q` are its data, the state before it, and its impulses."""
-
-    q: Q
-    r: Float[Array, "blocks unknowns unknowns"]
-
-
-class Whitened(NamedTuple):
-    """One number for each datum, each impulse and each component of the first state."""
-
-    data: Float[Array, "nodes"]
-    impulses: Float[Array, "nodes"]
-    start: Float[Array, "state"]
-
-    @staticmethod
-    def of(equations: Float[Array, "blocks equations"]) -> "Whitened":
-        data, impulses = equations[:, :BLOCK].ravel(), equations[:, -BLOCK:].ravel()
-        return Whitened(data, impulses, equations[0, BLOCK:-BLOCK])
+    restarts: Bool[Array, "blocks"]
+    start: Float[Array, "blocks 2"]
 
 
 class Design(NamedTuple):
-    """What each block's unknowns do, which depends on the nodes and λ but not on the power.
+    """What each block's coefficients do. It depends on the nodes and on λ, but not on the power.
 
     Attributes:
-        seen: to f at its nodes.
-        carry: to the state at the end of the block before.
+        to_nodes: gives f at the block's nodes. It is [H, D] without the weights and the σ.
+        to_end: gives the state at the block's last node. It is [T, G] without the σ.
     """
 
-    seen: Float[Array, "blocks block unknowns"]
-    carry: Float[Array, "blocks state unknowns"]
+    to_nodes: Float[Array, "blocks block coefficients"]
+    to_end: Float[Array, "blocks state coefficients"]
+
+
+class Factors(NamedTuple):
+    """All of the smoother's work that does not depend on the data's values.
+
+    Attributes:
+        predict: H stacked on T.
+        whiten: R₁₁⁻ᵀ.
+        gain: R₁₂ᵀ.
+        root: L, at the block's start.
+        impulse_sigmas: the prior σ of each impulse.
+        q: the complete Q.
+        continues: false for a block after which the spline restarts.
+    """
+
+    predict: Float[Array, "blocks block+state state"]
+    whiten: Float[Array, "blocks block block"]
+    gain: Float[Array, "blocks state block"]
+    root: Float[Array, "blocks state state"]
+    impulse_sigmas: Float[Array, "blocks block"]
+    q: Float[Array, "blocks sources sources"]
+    continues: Bool[Array, "blocks"]
+
+
+class Sources(NamedTuple):
+    """One number for each source: z in each block, and u and ε at each node."""
+
+    state: Float[Array, "blocks state"]
+    impulses: AtNodes
+    errors: AtNodes
+
+    @staticmethod
+    def of(values: Float[Array, "blocks sources"]) -> "Sources":
+        return Sources(values[:, _Z], values[:, _U].ravel(), values[:, _EPSILON].ravel())
+
+
+class Solution(NamedTuple):
+    """The posterior mean for one set of data.
+
+    Attributes:
+        sources: their means. That of ε is a datum's residual divided by its σ. At a restart the
+            last p entries of z are those of g.
+    """
+
+    coefficients: Coefficients
+    sources: Sources
+    innovations: Float[Array, "blocks block"]
 
 
 def design_of(prior: Prior) -> Design:
-    nodes, decay = prior.x.reshape(-1, BLOCK), prior.decay[:, None]
-    blocks = jnp.arange(len(nodes))
-    carry = prior.state_at(jnp.append(nodes[0, 0], nodes[:-1, -1]), blocks)
-    carry = _shifted(-jnp.diff(prior.decay, prepend=prior.decay[0])) @ carry
-    line_stays = np.broadcast_to(np.eye(2, UNKNOWNS, UNKNOWNS - 2), (len(nodes), 2, UNKNOWNS))
+    nodes = prior.x.reshape(-1, BLOCK)
+    decay = prior.decay[:, None]
+    origins = _origins(prior)
+    rebase = _rebase(prior)
 
-    before = jnp.minimum(nodes[:, :, None] - nodes[:, None, :], 0)
-    kicks = before ** (ORDER - 1) / FACTORIALS[-1] * jnp.exp(-decay[..., None] * before)
-    carried = _response(nodes - nodes[:, -1:], decay)
-    line = jnp.stack([jnp.ones_like(nodes), nodes - 0.5], -1)
-    return Design(
-        jnp.concatenate([-kicks, carried, line], -1), jnp.concatenate([carry, line_stays], 1)
+    from_state = _responses(nodes - origins[:, None], decay) @ rebase
+    line = jnp.stack([jnp.ones_like(nodes), nodes - 0.5], axis=-1)
+    lags = jnp.maximum(nodes[:, :, None] - nodes[:, None, :], 0)
+    from_impulses = lags ** (ORDER - 1) / FACTORIALS[-1] * jnp.exp(-decay[..., None] * lags)
+    to_nodes = jnp.concatenate([from_state, line, from_impulses], axis=-1)
+
+    g_at_end = _state_of_g(prior, nodes[:, -1], jnp.arange(len(nodes)))
+    line_at_end = np.broadcast_to(np.eye(2, COEFFICIENTS, ORDER), (len(nodes), 2, COEFFICIENTS))
+    return Design(to_nodes, jnp.concatenate([g_at_end, line_at_end], axis=1))
+
+
+def factor(prior: Prior, design: Design, weights: AtNodes, count: BlockCount = None) -> Factors:
+    """Carry the state's covariance forwards. `weights` is 1/σ, or zero at a node with no datum."""
+    weighted_rows = design.to_nodes * weights.reshape(-1, BLOCK, 1)
+    effects = jnp.concatenate([weighted_rows, design.to_end], axis=1)
+    predict = effects[..., :STATE]
+    impulse_sigmas = _impulse_sigmas(prior)
+    from_impulses = effects[..., STATE:] * impulse_sigmas[:, None]
+    from_errors = np.eye(BLOCK, COEFFICIENTS)
+
+    def step(root: StateMatrix, block: tuple[Array, ...]) -> tuple[StateMatrix, tuple[Array, ...]]:
+        predict, from_impulses, restarts, start, decay = block
+        root = lax.cond(restarts, lambda: _start_root(start, decay), lambda: root)
+        q, r = qr(jnp.concatenate([(predict @ root).T, from_impulses.T, from_errors]))
+        return r[BLOCK:, BLOCK:].T, (root, q, r[:BLOCK])
+
+    blocks = (predict, from_impulses, prior.restarts, prior.start, prior.decay)
+    root, q, r = _scan_blocks(step, jnp.eye(STATE), blocks, count)
+    r11 = r[..., :BLOCK]
+    if count is not None:
+        skipped = jnp.arange(len(r)) >= count
+        r11 = jnp.where(skipped[:, None, None], np.eye(BLOCK), r11)
+    return Factors(
+        predict=predict,
+        whiten=upper_inverse(r11).mT,
+        gain=r[..., BLOCK:].mT,
+        root=root,
+        impulse_sigmas=impulse_sigmas,
+        q=q,
+        continues=~jnp.roll(prior.restarts, -1),
     )
 
 
-def factor(prior: Prior, weights: Float[Array, "nodes"]) -> Factors:
-    """`weights` is 1/σ at each node, and zero where there is no datum."""
-    blocks = (*design_of(prior), weights.reshape(-1, BLOCK, 1), prior.scales())
-    return loops.scan(_absorb, _start_information(prior)[0], blocks)[1]
+def solve(factors: Factors, weighted: AtNodes, count: BlockCount = None) -> Solution:
+    """The posterior mean, given the data times their weights."""
+
+    def forwards(mean: Array, block: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+        predict, whiten, gain, continues, data = block
+        predicted = predict @ mean
+        innovations = whiten @ (data - predicted[:BLOCK])
+        next_mean = predicted[BLOCK:] + gain @ innovations
+        return jnp.where(continues, next_mean, 0), (mean, innovations)
+
+    def backwards(next_z: Array, block: tuple[Array, ...]) -> tuple[Array, Array]:
+        q, continues, innovations = block
+        known = jnp.concatenate([innovations, jnp.where(continues, next_z, 0)])
+        sources = q[:, :COEFFICIENTS] @ known
+        return sources[_Z], sources
+
+    data = weighted.reshape(-1, BLOCK)
+    blocks = (factors.predict, factors.whiten, factors.gain, factors.continues, data)
+    means, innovations = _scan_blocks(forwards, jnp.zeros(STATE), blocks, count)
+    known = (factors.q, factors.continues, innovations)
+    sources = _scan_blocks(backwards, jnp.zeros(STATE), known, count, reverse=True)
+
+    states = means + jnp.einsum("bij,bj->bi", factors.root, sources[:, _Z])
+    impulses = factors.impulse_sigmas * sources[:, _U]
+    return Solution(jnp.concatenate([states, impulses], axis=1), Sources.of(sources), innovations)
 
 
-def _absorb(information: StateMatrix, block: tuple[Array, ...]) -> tuple[StateMatrix, Factors]:
-    """From the root of the information on the state before a block, to that on the next."""
-    seen, carry, weights, scales = block
-    rows = jnp.concatenate([seen * weights, information @ carry]) * scales
-    q, r = qr(jnp.concatenate([rows, np.eye(BLOCK, UNKNOWNS)]))
-    return r[BLOCK:, BLOCK:], Factors(q, r)
+def log_likelihood(factors: Factors, solution: Solution) -> Scalar:
+    """ln of the marginal likelihood of the weighted data, up to a constant."""
+    log_determinant = jnp.log(abs(jnp.diagonal(factors.whiten, axis1=1, axis2=2))).sum()
+    return log_determinant - (solution.innovations**2).sum() / 2
 
 
-def smooth(
-    prior: Prior, design: Design, weights: Float[Array, "nodes"], y: Float[Array, "nodes"]
-) -> tuple[Whitened, Whitened, Scalar]:
-    """Each whitened residual, its posterior variance, and ln of the marginal likelihood.
-
-    A datum's variance is its leverage, and the likelihood lacks the sum of ln(weights). This does
-    the work of `factor`, `solve` and `covariances` in two passes. It skips the padding, and so has
-    no gradient.
-    """
-
-    def forward(before: tuple[Array, Array], block: tuple[Array, ...]) -> tuple[Any, Any]:
-        information, (q, r) = _absorb(before[0], block[:-1])
-        state, impulses = _rotate(before[1], (q, block[-1]))
-        return (information, state), (q, impulses, jnp.diagonal(r))
-
-    def backward(after: tuple[Array, Array], block: tuple[Array, Array]) -> tuple[Any, Any]:
-        fitted = block[0] @ jnp.concatenate([block[1], after[0]])
-        covariance = _carried_back(after[1], block[0])
-        before = fitted[BLOCK:UNKNOWNS], covariance[BLOCK:UNKNOWNS, BLOCK:UNKNOWNS]
-        return before, (fitted, jnp.diagonal(covariance))
-
-    used, data = jnp.append(True, prior.x[BLOCK - 1 : -1 : BLOCK] < 1), weights * y
-    count, (first, log_first) = used.sum(), _start_information(prior)
-    blocks = (*design, weights.reshape(-1, BLOCK, 1), prior.scales(), data.reshape(-1, BLOCK))
-    (_, last), (q, impulses, pivots) = _scan(forward, (first, jnp.zeros(_STATE)), blocks, count)
-    found = _scan(backward, (last, jnp.eye(_STATE)), (q, impulses), count, reverse=True)[1]
-    residual, variance = map(Whitened.of, found)
-    residual = residual._replace(data=data - residual.data)
-    variance = variance._replace(impulses=variance.impulses + jnp.repeat(~used, BLOCK))
-    pivots = jnp.log(abs(pivots))
-    learned = pivots[:, :BLOCK].sum(where=used[:, None]) + pivots[count - 1, BLOCK:].sum()
-    log_determinant = learned - log_first - ORDER * prior.decay @ block_lengths(prior.x)
-    return residual, variance, -log_determinant - (jnp.concatenate(residual) ** 2).sum() / 2
+def variances(factors: Factors, count: BlockCount = None) -> Sources:
+    """The posterior variance of each source. That of ε is the datum's leverage."""
+    _, diagonals = _covariances(factors, count)
+    if count is not None:
+        skipped = jnp.arange(len(diagonals)) >= count
+        diagonals = jnp.where(skipped[:, None], 1, diagonals)
+    return Sources.of(diagonals)
 
 
-def _scan(
-    step: Callable[[Any, Any], tuple[Any, Any]],
-    start: Any,
-    blocks: Any,
-    count: Int[Array, ""],
-    reverse: bool = False,
-) -> tuple[Any, Any]:
-    """`lax.scan`, over only the first `count` blocks. The rest give zeros."""
-    step, start = jax.jit(step), loops.varying(start, blocks)  # traced once, for both uses below
-
-    def advance(loop: tuple[Array, Any, Any]) -> tuple[Array, Any, Any]:
-        done, state, outputs = loop
-        at = count - 1 - done if reverse else done
-        place = {"index": at, "axis": 0, "allow_negative_indices": False}
-        take = partial(lax.dynamic_index_in_dim, keepdims=False, **place)
-        state, output = step(state, jax.tree.map(take, blocks))
-        put = partial(lax.dynamic_update_index_in_dim, **place)
-        return done + 1, state, jax.tree.map(put, outputs, output)
-
-    shapes = jax.eval_shape(lambda: lax.scan(step, start, blocks)[1])
-    loop = (jnp.zeros_like(count), start, jax.tree.map(jnp.zeros_like, shapes))
-    return loops.while_loop(lambda loop: loop[0] < count, advance, loop)[1:]
+def covariance_roots(factors: Factors) -> Float[Array, "blocks coefficients parts"]:
+    """For each block a matrix S, such that S Sᵀ is the posterior covariance of its coefficients."""
+    next_covariances, _ = _covariances(factors, None)
+    next_roots = cholesky(next_covariances + _JITTER * np.eye(STATE))
+    q = factors.q[:, :COEFFICIENTS]
+    sources = jnp.concatenate([q[..., _NEXT_Z] @ next_roots, q[..., _FREE]], axis=-1)
+    states = factors.root @ sources[:, _Z]
+    impulses = factors.impulse_sigmas[..., None] * sources[:, _U]
+    return jnp.concatenate([states, impulses], axis=1)
 
 
-def _response(step: Float[Array, "*n"], decay: Array) -> Float[Array, "*n order"]:
-    """e^(−λh) hᵏ/k! along a new last axis."""
-    return jnp.exp(-decay * step)[..., None] * power(step[..., None], _K) / FACTORIALS
-
-
-def power(x: Array, exponent: np.ndarray) -> Array:
-    """By squaring, since `x**exponent` has no gradient at zero."""
-    result = jnp.ones_like(x)
-    for bit in range(int(exponent.max()).bit_length()):
-        result, x = jnp.where(exponent >> bit & 1, result * x, result), x * x
-    return result
-
-
-def _start_information(prior: Prior) -> tuple[StateMatrix, Scalar]:
-    """The root of the first state's information, and ln of its determinant.
-
-    A stationary state's covariance is a scaled Pascal matrix, whose inverse root is known.
-    """
-    log_variance, decay = prior.start
-    log_scale = _K[::-1] * math.log(2) - _K * jnp.log(decay) - log_variance / 2
-    root = (_BINOMIALS * (-1.0) ** _LAG)[::-1, ::-1] * jnp.exp(log_scale)
-    root = root @ _shifted(decay - prior.decay[0])
-    whole = jax.scipy.linalg.block_diag(root, np.eye(2) / _LINE_SCALE)
-    return whole, log_scale.sum() - 2 * math.log(_LINE_SCALE)
-
-
-def _shifted(change: Float[Array, "*n"]) -> Float[Array, "*n order order"]:
-    """From (d/dx + λ)ᵏ g to (d/dx + λ + change)ᵏ g."""
-    return _BINOMIALS * power(change[..., None, None], np.maximum(_LAG, 0))
-
-
-def solve(q: Q, weighted: Float[Array, "nodes"]) -> Float[Array, "blocks unknowns"]:
-    """R times the posterior mean of each block's unknowns, given the data times their weights."""
-
-    def backward(state: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
-        whole = jnp.concatenate([block[1], state])
-        return block[0][BLOCK:UNKNOWNS] @ whole, whole
-
-    last, impulses = loops.scan(_rotate, jnp.zeros(_STATE), (q, weighted.reshape(-1, BLOCK)))
-    return loops.scan(backward, last, (q, impulses), reverse=True)[1]
-
-
-def _rotate(
-    state: Float[Array, "state"], block: tuple[Array, Array]
-) -> tuple[Float[Array, "state"], Float[Array, "block"]]:
-    """Qᵀ times a block's data and the state before it: the parts of its state and impulses."""
-    rotated = jnp.concatenate([block[1], state]) @ block[0][:UNKNOWNS]
-    return rotated[BLOCK:], rotated[:BLOCK]
-
-
-def covariances(q: Q) -> Float[Array, "blocks state state"]:
-    """The posterior covariance of the state's part of `solve`. That of the impulses' is 1."""
-
-    def backward(covariance: Array, rows: Array) -> tuple[Array, Array]:
-        return _carried_back(covariance, rows), covariance
-
-    return loops.scan(backward, jnp.eye(_STATE), q[:, BLOCK:UNKNOWNS], reverse=True)[1]
-
-
-def _carried_back(covariance: StateMatrix, rows: Float[Array, "n unknowns"]) -> Float[Array, "n n"]:
-    """The posterior covariance of these rows of a block's Q times its `solve`."""
-    return rows @ jnp.asarray(np.eye(UNKNOWNS)).at[BLOCK:, BLOCK:].set(covariance) @ rows.T
-
-
-def residuals(
-    q: Q, solved: Float[Array, "blocks unknowns"], weighted: Float[Array, "nodes"]
-) -> Whitened:
-    fitted = Whitened.of(jnp.einsum("bij,bj->bi", q, solved))
-    return fitted._replace(data=weighted - fitted.data)
+def block_of(nodes: AtNodes, x: Float[Array, "n"]) -> Int[Array, "n"]:
+    """The first block that reaches each x."""
+    return search_sorted(nodes[BLOCK - 1 :: BLOCK], x)
 
 
 def derivatives(
-    prior: Prior, r: Float[Array, "blocks unknowns unknowns"], x: Float[Array, "n"]
-) -> tuple[Int[Array, "n"], Float[Array, "n order unknowns"]]:
-    """The block of each x, and the matrix from that block's `solve` to f, f′, f″ … at x."""
-    # Past the end it is the last block before the padding, whose own λ would only cost digits.
-    block = jnp.searchsorted(prior.x[BLOCK - 1 :: BLOCK], jnp.minimum(x, prior.x[-1]))
-    rows = _shifted(-prior.decay)[block] @ prior.state_at(x, block) * prior.scales()[block, None]
-    rows = rows.at[:, 0, -2].set(1).at[:, 0, -1].set(x - 0.5).at[:, 1, -1].set(1)
-    return block, rows @ upper_inverse(r)[block]
+    prior: Prior, x: Float[Array, "n"], block: Int[Array, "n"]
+) -> Float[Array, "n order coefficients"]:
+    """The matrices from the coefficients of each `block` to f, f′, f″ … at each x.
+
+    An x that lies outside its block gets the smooth continuation of that block's curve.
+    """
+    rows = _change_of_decay(-prior.decay)[block] @ _state_of_g(prior, x, block)
+    rows = rows.at[:, 0, ORDER].set(1)
+    rows = rows.at[:, 0, ORDER + 1].set(x - 0.5)
+    return rows.at[:, 1, ORDER + 1].set(1)
+
+
+def block_lengths(x: AtNodes) -> Float[Array, "blocks"]:
+    return jnp.diff(x[BLOCK - 1 :: BLOCK], prepend=x[0])
+
+
+def _covariances(
+    factors: Factors, count: BlockCount
+) -> tuple[Float[Array, "blocks state state"], Float[Array, "blocks sources"]]:
+    """For each block, the posterior covariance of the next z, and the variances of its sources."""
+
+    def backwards(covariance: StateMatrix, block: tuple[Array, Array]) -> tuple[Array, tuple]:
+        q, continues = block
+        covariance = jnp.where(continues, covariance, np.eye(STATE))
+        unknown = q[:, BLOCK:]
+        # The innovations are known exactly, and the free Gaussians keep their unit variance.
+        weighted = jnp.concatenate([q[:, _NEXT_Z] @ covariance, q[:, _FREE]], axis=1)
+        return weighted[_Z] @ unknown[_Z].T, (covariance, (weighted * unknown).sum(1))
+
+    blocks = (factors.q, factors.continues)
+    return _scan_blocks(backwards, jnp.eye(STATE), blocks, count, reverse=True)
+
+
+def _scan_blocks(
+    step: Callable[[Array, Any], tuple[Array, Any]],
+    start: Array,
+    blocks: tuple[Array, ...],
+    count: BlockCount,
+    reverse: bool = False,
+) -> Any:
+    """The outputs of a scan over the first `count` blocks, with zeros for the others.
+
+    The search runs the smoother hundreds of times, and most blocks of a short table are padding.
+    """
+    if count is None:
+        return loops.scan(step, start, blocks, reverse=reverse)[1]
+    step = jax.jit(step)  # so that it is traced once, for its shapes and for the loop
+    start = loops.varying(start, blocks)
+
+    def advance(loop: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
+        done, state, outputs = loop
+        index = count - 1 - done if reverse else done
+        place = {"index": index, "axis": 0, "allow_negative_indices": False}
+        block = jax.tree.map(partial(lax.dynamic_index_in_dim, keepdims=False, **place), blocks)
+        state, output = step(state, block)
+        outputs = jax.tree.map(partial(lax.dynamic_update_index_in_dim, **place), outputs, output)
+        return done + 1, state, outputs
+
+    shapes = jax.eval_shape(lambda: lax.scan(step, start, blocks)[1])
+    loop = (jnp.zeros_like(count), start, jax.tree.map(jnp.zeros_like, shapes))
+    _, _, outputs = loops.while_loop(lambda loop: loop[0] < count, advance, loop)
+    return outputs
+
+
+def _origins(prior: Prior) -> Float[Array, "blocks"]:
+    """Where each block starts: at the last node before it, or at its own first if it restarts."""
+    nodes = prior.x.reshape(-1, BLOCK)
+    return jnp.where(prior.restarts, nodes[:, 0], jnp.roll(nodes[:, -1], 1))
+
+
+def _rebase(prior: Prior) -> Float[Array, "blocks order order"]:
+    """A block's starting state is in terms of the λ before it. This puts it in terms of its own."""
+    change = prior.decay - jnp.roll(prior.decay, 1)
+    return _change_of_decay(jnp.where(prior.restarts, 0, change))
+
+
+def _impulse_sigmas(prior: Prior) -> Float[Array, "blocks block"]:
+    """Each impulse stands for the white noise over half of the step to either side of its node."""
+    x = lax.stop_gradient(jnp.pad(prior.x, 1, mode="edge"))
+    widths = (x[2:] - x[:-2]) / 2
+    sigmas = (jnp.exp(prior.log_power / 2) * jnp.sqrt(widths)).reshape(-1, BLOCK)
+    # The state at a restart is the one just past the first node, and so includes that impulse.
+    included = prior.restarts[:, None] & (np.arange(BLOCK) == 0)
+    return jnp.where(included, 0, sigmas)
+
+
+def _state_of_g(
+    prior: Prior, x: Float[Array, "n"], block: Int[Array, "n"]
+) -> Float[Array, "n order coefficients"]:
+    """The matrices from the coefficients of each `block` to g's part of the state at each x."""
+    decay = prior.decay[block]
+    responses = _responses(x - _origins(prior)[block], decay)
+    transition = jnp.where(_LAGS <= 0, responses[:, np.maximum(-_LAGS, 0)], 0)
+    from_state = transition @ _rebase(prior)[block]
+
+    # An impulse adds to the highest component of the state, once x has passed its node.
+    lags = x[:, None] - prior.x.reshape(-1, BLOCK)[block]
+    kicks = _responses(jnp.maximum(lags, 0), decay[:, None])[..., ::-1]
+    from_impulses = jnp.where(lags[..., None] >= 0, kicks, 0).mT
+    from_line = jnp.zeros((len(x), ORDER, 2))
+    return jnp.concatenate([from_state, from_line, from_impulses], axis=-1)
+
+
+def _start_root(start: Float[Array, "2"], block_decay: Scalar) -> StateMatrix:
+    """L at a restart. A stationary state's covariance is a Pascal matrix, whose root is known."""
+    log_variance, decay = start
+    log_scales = log_variance / 2 + _ORDERS * jnp.log(decay) - _ORDERS[::-1] * math.log(2)
+    stationary = jnp.exp(log_scales)[:, None] * _BINOMIALS[::-1, ::-1]
+    of_g = _change_of_decay(block_decay - decay) @ stationary
+    root = block_diag(of_g, _LINE_SIGMA * np.eye(2))
+    # The line's two sources go first, since a QR is most accurate with its largest rows on top.
+    return jnp.roll(root, 2, axis=1)
+
+
+def _responses(step: Float[Array, "*n"], decay: Array) -> Float[Array, "*n order"]:
+    """e^(−λh) hᵏ/k! along a new last axis: what component k of the state adds to g a step h on."""
+    return jnp.exp(-decay * step)[..., None] * power(step[..., None], _ORDERS) / FACTORIALS
+
+
+def _change_of_decay(change: Float[Array, "*n"]) -> Float[Array, "*n order order"]:
+    """The matrices from (d/dx + λ)ᵏ g to (d/dx + λ + change)ᵏ g, by the binomial theorem."""
+    return _BINOMIALS * power(change[..., None, None], np.maximum(_LAGS, 0))
+
+
+def power(x: Array, exponent: np.ndarray) -> Array:
+    """x to whole powers. It works by squaring, since `x**exponent` has no gradient at zero."""
+    result = jnp.ones_like(x)
+    for bit in range(int(exponent.max()).bit_length()):
+        result = jnp.where(exponent >> bit & 1, result * x, result)
+        x = x * x
+    return result

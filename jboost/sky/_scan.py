@@ -36,7 +36,7 @@ from jboost._support.compiling import compiled, concrete, standard_promotion, tr
 from jboost._support.errors import JboostError, warn
 from jboost._support.limits import MAX_LMAX, MAX_OUTPUT_VALUES, require_within
 from jboost.methods import Auto, Exact
-from jboost.methods._auto._plan import curve_of
+from jboost.methods._auto._curve import curve_of
 from jboost.methods._base import FunctionMethod, TableMethod
 from jboost.sky import _coordinates, _harmonics
 from jboost.sky._coordinates import Directions, Vectors

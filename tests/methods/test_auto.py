@@ -8,6 +8,8 @@ from truth import NU21, peak_error, rms_error
 import jboost
 from jboost import Table, methods, spectra
 
+pytestmark = pytest.mark.slow
+
 NU = even(40e6, 200e6)
 ROW = np.arange(len(NU))
 

@@ -12,6 +12,8 @@ from truth import rms_error
 import jboost
 from jboost import JboostError, JboostWarning, Table, methods, spectra
 
+pytestmark = pytest.mark.slow
+
 NU = even(45e6, 150e6)
 KNOTS = np.linspace(45e6, 150e6, 70)
 SCALLOPED = np.interp(NU, KNOTS, history(KNOTS))

@@ -13,6 +13,8 @@ from truth import NU21, rms_error
 import jboost
 from jboost import JboostError, JboostWarning, Table, methods, spectra
 
+pytestmark = pytest.mark.slow
+
 OPTIONS = {"lmax": 2, "quantity": "antenna"}
 NU = np.linspace(45e6, 200e6, 120)
 

@@ -9,10 +9,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
+import pytest
 from cases import even, history
 
 import jboost
 from jboost import Table
+
+pytestmark = pytest.mark.slow
 
 NU = even(45e6, 150e6)
 TABLES = np.asarray(history(NU)) + 1e-5 * np.random.default_rng(0).normal(size=(6, len(NU)))

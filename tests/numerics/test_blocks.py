@@ -20,9 +20,15 @@ def test_the_qr_and_its_gradient_agree_with_jax():
     def slope(qr):
         def loss(a):
             q, r = jax.vmap(qr)(a)
-            return (q**3).sum() + (r**3).sum()
+            # Any basis will do for the last three columns, so only their projector is scored.
+            rest = q[..., 6:] @ q[..., 6:].mT
+            return (q[..., :6] ** 3).sum() + (rest**3).sum() + (r**3).sum()
 
         return jax.jit(jax.value_and_grad(loss))(MATRICES)
 
-    for ours, theirs in zip(slope(blocks.qr), slope(jax.numpy.linalg.qr), strict=True):
+    def by_jax(a):
+        q, r = jax.numpy.linalg.qr(a)
+        return jax.numpy.concatenate([q, jax.numpy.eye(9) - q @ q.T], axis=1), r
+
+    for ours, theirs in zip(slope(blocks.qr), slope(by_jax), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-10)

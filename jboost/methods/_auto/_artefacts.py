@@ -1,317 +1,400 @@
-"""Tell a code's artefacts from signal, by a sweep of the assumed noise.
+"""Stage 5: tell a code's artefacts from signal, by a sweep of the assumed noise.
 
-A spline that is told too small an error follows a code's artefacts, and its sixth derivative is
-then theirs. For a true spectrum a larger error can only make that derivative less certain. Where it
-makes it *more* certain, which is an improvement, the spline has let go of something that has none.
-The table is refitted at level after level of the noise, and judged in bins of a few rows.
+The likelihood always follows artefacts, since they are in the table. So the table is refitted with
+more and more noise, one *level* at a time, and we watch the cut-off frequency k in each bin.
+
+- A physical spectrum is analytic. Its k hardly falls as the noise rises.
+- Artefacts have kinks in some derivative, and so a power-law spectrum. Their k falls quickly.
+
+The posterior σ of the sixth derivative goes as the noise times k^6.5, so it rises for the first and
+falls for the second. A fall is an *improvement*: the spline has let go of something rough.
+
+Real lines improve too, at the level that wipes them out. But on the way there k stalls, because a
+line has no overtones. So what goes after a *stall* is kept as real. If the stall was short, that is
+a close call, and the wiggles are marked as ambiguous.
 """
 
 import math
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Int
 
-from jboost._numerics import spline
+from jboost._numerics import loops, spline
 from jboost._support.arrays import Rows
-from jboost.methods._auto._likelihood import Fit
+from jboost.methods._auto._bins import RUN_REACH, Bins, PerBin
+from jboost.methods._auto._fit import cutoff_of
+from jboost.methods._auto._likelihood import Noise, Trial, maximise
 from jboost.methods._auto._nodes import Nodes
-from jboost.methods._auto._noise import TINY
+from jboost.methods._auto._problem import EXCEEDS, Problem
+from jboost.methods._auto._rows import TINY, RowFlags, either, largest_within
 
-# A bin has at least the rows that one kink disturbs. In a long table it has one part in this many
-# of the rows, or of the range of ln ν if that is less, so there are at most twice as many bins.
-_FEWEST_ROWS, _PARTS = 6, 64
-_INDEX = np.arange(2 * _PARTS)
-# Artefacts come in runs. A run has no gap of this many bins to each side of one, an eighth of a
-# long table in all, and is at least as long. What is shorter is a feature: a corner, or a line. A
-# strong line disturbs more bins, so a run that stands over a level above its surroundings must
-# reach further.
-_RUN_REACH, _LONG_REACH = 4, 7
-# Where the errors are known not to be white, even a shorter run may rise by this many levels.
-_SHORT_RUN = 1.5
-# ln of the ratio of one level's error to the last one's: half a decade. So many span float64.
-_LEVEL, _MOST_LEVELS = math.log(10) / 2, 26
-# Levels without improvement after which a bin stops. A cubic's harmonics are up to 2.4 levels
-# apart.
+# ln of the ratio of one level's error to the last one's, which is half a decade.
+_LEVEL = math.log(10) / 2
+# This many levels span the precision of float64.
+_MOST_LEVELS = 26
+# The most steps of the likelihood at each level, which starts from the fit one level below.
+_STEPS_AT_A_LEVEL = 8
+# A bin stops after this many levels with no improvement. A cubic's overtones are 2.4 levels apart.
 _PATIENCE = 4
-# An improvement is a fall of the derivative's σ by at least this factor.
+# An improvement is a fall of the sixth derivative's σ by at least this factor.
 _IMPROVEMENT = 1.2
-# Nothing improves by leaving the whole table fewer degrees of freedom than a plain spectrum has.
-# Over white noise, a run of artefacts frees the fit of as many for each level that it takes. After
-# this many idle levels what goes next may be a real feature, so the second figure holds.
-_PLAIN_DEGREES, _FEATURE_DEGREES, _WAIT = 6.0, 16.0, 2
-# No code is wrong by more than this share of its spectrum, unless the user says so.
-_LARGEST_ERROR = 0.03
-# The rms of a few rows may stand this far above the errors that they were drawn with.
-_SCATTER = 1.5
-# How far, in levels, the residuals may lower the best one: never as low as the level that failed.
-_MOST_LOWERED = 0.7
-# The error that is assumed, over the chosen level's. Too little costs far more than too much.
-# Unless the user says so, it stays under this share of the spectrum, past which it wipes that out.
-_MARGIN, _LARGEST_ASSUMED = 1.2, 0.02
-# Idle levels, from the first, after which wiggles stand clear of the noise like real ones: over
-# white noise, and over errors that are not white and so may be their own overtones.
-_CLEAR_OF_WHITE, _CLEAR_OF_OTHER = 1, 3
+# When two levels are compared, the higher one is charged this power of the ratio of their errors.
+_PRICE = 0.5
 # A fit with more degrees of freedom a row than this only interpolates, which shows nothing.
 _INTERPOLATING = 0.45
-# White residuals correlate by no more than this many σ at any of these lags.
-_WHITE_LIMIT, _LAGS = 4.5, np.arange(1, 13)[:, None]
-# In σ. A larger residual counts as this one, so that no single row decides.
-_OUTLIER = 3.0
-# No fit can see the smooth part of a code's error. For linear interpolation it is √5 times the rms
-# of the rest, which stands for all codes here.
-_BIAS = math.sqrt(5)
-# A table of at most so many bins has no room for two runs. If it shows artefacts anywhere, it may
-# be wrong everywhere, by up to this share of its peak.
-_FEW_BINS, _HIDDEN = 20, 0.005
+# Nothing improves by leaving the whole table fewer degrees of freedom than a plain spectrum has.
+_PLAIN_DEGREES = 6.0
+# Over white noise, artefacts take at least this many degrees of freedom with them at each level.
+# What takes fewer is one real feature.
+_DEGREES_A_LEVEL = 6.0
+# No code is wrong by more than this fraction of its spectrum, unless the user says so.
+_LARGEST_ERROR = 0.03
+# The rms of a few rows may be this many times the error that they were drawn with.
+_SCATTER = 1.5
 
-Tree = TypeVar("Tree")
+# The amplitude of large kinks falls no faster than this power of k. That is 1.5 for a corner.
+_KINK_INDEX = 2.0
+# k has stalled once ln of the error has risen by this much more than such kinks would explain.
+_STALL = 0.8
+# Artefacts that have lasted for more than this many levels come from a code with long steps, which
+# may have larger smooth errors too. So the stall that is allowed then grows with the levels.
+_MANY_LEVELS = 5.0
+# Above this fraction of the Nyquist frequency, a stall is often just the gap between two overtones.
+_FINE_CUTOFF = 0.2
+# So there it counts for only this much.
+_FINE_WEIGHT = 0.3
+# After a stall this long, what remains is plainly real.
+_LONG_STALL = 4.0
+# The smooth errors of a cubic or a solver stall too, so a stall counts only once the assumed error
+# has passed this fraction of the spectrum.
+_SMOOTH_ERROR = 2e-4
 
+# Where the errors are known not to be white, even a short group of bins may rise by this many
+# levels.
+_SHORT_RUN_LEVELS = 1.5
+# The residuals may lower the best level by this much, which is less than down to the one that
+# failed.
+_MOST_LOWERED = 0.7
+# The error that is assumed, divided by the chosen level's. Too little costs far more than too much.
+_MARGIN = 1.2
+# Unless the user says so, it stays under this fraction of the spectrum, which more would wipe out.
+_LARGEST_ASSUMED = 0.02
 
-class Bins(NamedTuple):
-    """`place` is each row's position in bins, and `used` says which bins have rows."""
-
-    place: Rows
-    mask: Bool[Array, "rows"]
-    used: Bool[Array, "bins"]
-
-    @staticmethod
-    def of(nodes: Nodes) -> "Bins":
-        shares = jnp.maximum(1 / nodes.mask.sum(), nodes.step)
-        widths = nodes.mask * jnp.minimum(_PARTS * shares, 1 / _FEWEST_ROWS)
-        count = jnp.clip(jnp.round(widths.sum()), 1, len(_INDEX))
-        place = (jnp.cumsum(widths) - widths / 2) / widths.sum() * count
-        return Bins(place, nodes.mask, count > _INDEX)
-
-    def means(self, *values: Rows) -> Float[Array, "values bins"]:
-        """Over the rows of each bin, and at half weight those of its neighbours."""
-        rows = jnp.where(self.mask, jnp.stack([*values, jnp.ones_like(self.place)]), 0)
-        sums = jax.ops.segment_sum(rows.T, self.place.astype(int) + 1, len(_INDEX) + 2)
-        sums = (sums[:-2] + 2 * sums[1:-1] + sums[2:]).T
-        return self._extended(sums[:-1] / jnp.maximum(sums[-1], 1))
-
-    def at_rows(self, values: Float[Array, "bins"]) -> Rows:
-        place = jnp.clip(self.place - 0.5, 0, self.used.sum() - 1)
-        below, share = place.astype(int), place % 1
-        return values[below] * (1 - share) + self._extended(values)[below + 1] * share
-
-    def runs(self, heights: Float[Array, "bins"]) -> Float[Array, "bins"]:
-        """`heights`, which are zero where nothing was found, without short gaps and short runs."""
-        margin = 2 * _LONG_REACH
-        joined = _erode(_dilate(jnp.pad(heights * self.used, margin)))
-        long, short = (_dilate(_erode(joined, reach), reach) for reach in (_LONG_REACH, _RUN_REACH))
-        # Closed again, so that a run which comes near an end goes on to it.
-        return self.closed(jnp.minimum(short, long + 1)[margin:-margin])
-
-    def closed(self, values: Float[Array, "bins"]) -> Float[Array, "bins"]:
-        """Without the dips that are shorter than a run."""
-        dilated = _dilate(jnp.where(self.used, values, -jnp.inf))
-        return self._extended(_erode(jnp.where(self.used, dilated, jnp.inf)))
-
-    def sloped(self, heights: Float[Array, "bins"]) -> Float[Array, "bins"]:
-        """`heights` widened by a bin, and then falling by no more than 1 a bin."""
-        distance = np.maximum(abs(_INDEX[:, None] - _INDEX) - 1, 0)
-        return (heights * self.used - distance).max(1).clip(0)
-
-    def _extended(self, values: Float[Array, "... bins"]) -> Float[Array, "... bins"]:
-        return values[..., jnp.minimum(_INDEX, self.used.sum() - 1)]
+# White residuals correlate by no more than this many σ at any lag.
+_WHITE_LIMIT = 4.5
+# The lags that are tested, in rows.
+_LAGS = np.arange(1, 13)[:, None]
+# A residual of more than this many σ counts as that many, so that no single row decides.
+CLIPPED_SIGMAS = 3.0
 
 
-def _dilate(values: Float[Array, "bins"], reach: int = _RUN_REACH) -> Float[Array, "bins"]:
-    return lax.reduce_window(values, -jnp.inf, lax.max, (2 * reach + 1,), (1,), "SAME")
+class Artefacts(NamedTuple):
+    """What the sweep found. Errors are fractions of the table's peak.
 
+    Attributes:
+        error: the white noise that stands for the artefacts.
+        traces: the largest error that was seen anywhere, even outside a run.
+        rival_power: where wiggles were kept though they may be artefacts, the change of ln q that
+            would smooth them away. It is negative there, and zero elsewhere.
+    """
 
-def _erode(values: Float[Array, "bins"], reach: int = _RUN_REACH) -> Float[Array, "bins"]:
-    return -_dilate(-values, reach)
+    error: Rows
+    traces: Array
+    rival_power: Rows
 
 
 class Level(NamedTuple):
     """What a fit is like in each bin.
 
     Attributes:
-        height: levels above the first fit.
-        log_sigma: ln σ of the sixth derivative.
+        height: its levels above the first fit.
+        log_sigma: ln σ of the sixth derivative, up to a constant.
         price: what the levels so far add to that, when they are compared.
-        leverage: degrees of freedom a row.
-        detail: ln of the power over the noise's: 24 times ln of the cut-off in radians a row.
-        needed: the height of the white noise that has as much power as the residuals.
+        leverage: its degrees of freedom a row.
+        log_cutoff: ln k, with k as a fraction of the Nyquist frequency.
+        sharpest: the same for the sharpest structure nearby.
+        needed: the height of the white noise that has as much power as its residuals.
     """
 
-    height: Float[Array, "bins"]
-    log_sigma: Float[Array, "bins"]
-    price: Float[Array, "bins"]
-    leverage: Float[Array, "bins"]
-    detail: Float[Array, "bins"]
-    needed: Float[Array, "bins"]
+    height: PerBin
+    log_sigma: PerBin
+    price: PerBin
+    leverage: PerBin
+    log_cutoff: PerBin
+    sharpest: PerBin
+    needed: PerBin
+
+    def beats(self, other: "Level") -> Bool[Array, "bins"]:
+        return self.log_sigma + self.price < other.log_sigma + other.price
 
 
 class Sweep(NamedTuple):
     """The state of each bin.
 
     Attributes:
-        lowest: `log_sigma` at the last improvement.
-        idle: levels since then. The bin has stopped if these are `_PATIENCE`.
-        waited: `idle` before the first improvement, or −1 until then.
+        first, latest: the lowest and the highest level so far.
+        sure: the best level among those that removed only artefacts.
+        possible: the best level if the ambiguous wiggles are artefacts too.
+        lowest_sigma: `log_sigma` at the last improvement.
+        idle: the levels since then. The bin has stopped when these reach `_PATIENCE`.
+        present_stall: the running sum of `_stall_between`, which is kept from going below zero.
+        stall: its largest value so far.
     """
 
-    bottom: Level
+    first: Level
     latest: Level
-    best: Level
-    lowest: Float[Array, "bins"]
-    idle: Float[Array, "bins"]
-    waited: Float[Array, "bins"]
+    sure: Level
+    possible: Level
+    lowest_sigma: PerBin
+    idle: PerBin
+    present_stall: PerBin
+    stall: PerBin
 
-    @staticmethod
-    def before_start() -> "Sweep":
-        """Its first step judges the first fit itself, at a height of zero."""
-        zeros = jnp.zeros(len(_INDEX))
-        level = Level(zeros - 1, *[zeros] * 5)
-        return Sweep(level, level, level, zeros, zeros, zeros - 1)
-
-    def started(self) -> Bool[Array, ""]:
-        return self.latest.height[0] >= 0
-
-    def unfinished(self, bins: Bins) -> Bool[Array, ""]:
-        return (bins.used & (self.idle < _PATIENCE)).any()
-
-    def next_heights(self) -> Float[Array, "bins"]:
-        return self.latest.height + (self.idle < _PATIENCE)
+    def next_heights(self) -> PerBin:
+        return jnp.where(self.idle < _PATIENCE, self.latest.height + 1, self.latest.height)
 
 
-class Scales(NamedTuple):
-    """What a sweep measures against, in the fit's units.
+class _Setting(NamedTuple):
+    """What stays the same throughout a sweep. Errors are in the units of the fitted values.
 
     Attributes:
         size: the table's own.
-        unit: the error at a height of zero.
         variance: the first fit's noise.
-        stated: whether that holds an accuracy that the user stated.
+        unit: the error at a height of zero.
+        stated: whether the noise holds an accuracy that the user stated.
+        white: whether the first fit's residuals look like white noise.
     """
 
+    nodes: Nodes
+    bins: Bins
     size: Rows
-    unit: Rows
     variance: Rows
-    stated: Bool[Array, ""]
+    unit: Rows
+    stated: Bool[Array | np.bool_, ""]
+    white: Bool[Array, ""]
 
-    @staticmethod
-    def of(first: Fit, bins: Bins, size: Rows, stated: Bool[Array, ""]) -> "Scales":
-        variance = first.noise.variance()
-        # Relative noise vanishes where the spectrum changes sign, but artefacts do not.
-        share = bins.closed(bins.means(jnp.log(variance / size**2))[0]) / 2
-        return Scales(size, size * jnp.exp(bins.at_rows(share)), variance, stated)
-
-    def added_error(self, bins: Bins, heights: Float[Array, "bins"]) -> Rows:
+    def added_error(self, heights: PerBin) -> Rows:
         """What raises the error, in quadrature, by so many levels."""
-        return self.unit * jnp.sqrt(jnp.expm1(2 * _LEVEL * bins.at_rows(heights)))
+        return self.unit * jnp.sqrt(jnp.expm1(2 * _LEVEL * self.bins.at_rows(heights)))
 
 
-def judged(sweep: Sweep, fit: Fit, nodes: Nodes, bins: Bins, scales: Scales) -> Sweep:
-    """Count the fit at the next heights as an improvement or as idle, and keep it where best."""
-    variance, scaled = fit.noise.variance(), fit.residual / scales.unit
-    per_row = (2 * spline.ORDER - 1) * jnp.log(nodes.step)
-    detail = fit.log_power[nodes.rows] - jnp.log(variance) + per_row
-    wary = ~scales.stated & (bins.at_rows(sweep.idle) >= _WAIT)
-    fewest = jnp.where(wary, _FEATURE_DEGREES, _PLAIN_DEGREES) / nodes.mask.sum()
-    largest = _SCATTER**2 * scales.variance + (~scales.stated * _LARGEST_ERROR * scales.size) ** 2
-    watched, leverage, detail, power, steps, excess = bins.means(
-        _derivative_variance(variance / scales.size**2, detail, fewest),
-        fit.leverage,
-        detail,
-        scaled**2 + TINY,
-        jnp.diff(scaled, prepend=scaled[0]) ** 2 + TINY,
-        fit.residual**2 / largest,
-    )
-    # White noise with the residuals' power at their own frequency, which their steps give.
-    needed = jnp.log(power * jnp.pi * jnp.sqrt(power / steps)) / (2 * _LEVEL)
-    # A higher level is better only if that σ falls faster than the root of the error rises.
-    smoothed = sweep.started() & (sweep.latest.leverage < _INTERPOLATING)
-    price = sweep.latest.price + _LEVEL / 2 * smoothed
-    level = Level(sweep.next_heights(), jnp.log(watched) / 2, price, leverage, detail, needed)
+class _Measured(NamedTuple):
+    """A level, and what else `_advance` needs of its fit.
 
-    idle = jnp.where(excess < 1, sweep.idle, _PATIENCE)
-    active, best = idle < _PATIENCE, sweep.best
-    improved = active & (level.log_sigma < sweep.lowest - math.log(_IMPROVEMENT))
-    better = improved & (level.log_sigma + level.price < best.log_sigma + best.price)
-    # Between two kinks there is nothing to improve at first, so a bin waits for its neighbours.
-    nearby = _dilate(1.0 * (improved & bins.used)) > 0
-    after = jnp.where(active & nearby, 0, idle + (leverage < _INTERPOLATING))
-    moved = Sweep(
-        sweep.bottom,
-        level,
-        either(better, level, best),
-        jnp.where(improved, level.log_sigma, sweep.lowest),
-        jnp.where(level.height < _MOST_LEVELS, after, _PATIENCE),
-        jnp.where(improved & (sweep.waited < 0), idle, sweep.waited),
-    )
-    first = sweep._replace(bottom=level, latest=level, best=level, lowest=level.log_sigma)
-    return either(sweep.started(), moved, first)
-
-
-def _derivative_variance(variance: Rows, detail: Rows, least_cutoff: Rows) -> Rows:
-    """The posterior variance of the sixth derivative, up to a factor that no fit changes.
-
-    It is the noise's variance times the cut-off frequency to the power 13. A cut-off past what the
-    rows can hold means that the prior's own power is all that is left between them.
+    Attributes:
+        error: the assumed error, as a fraction of the spectrum.
+        plausible: whether any code could be as wrong as its residuals are.
     """
-    cutoff = jnp.maximum(jnp.exp(detail / (2 * spline.ORDER)) / jnp.pi, least_cutoff)
-    return variance * cutoff**13 * jnp.maximum(cutoff, 1) ** (2 * spline.ORDER - 13)
+
+    level: Level
+    error: PerBin
+    plausible: Bool[Array, "bins"]
 
 
-def verdict(sweep: Sweep, bins: Bins, scales: Scales, white: Bool[Array, ""]) -> tuple[Rows, Rows]:
-    """The white error that stands for the artefacts, and `Auto.doubt`."""
-    bottom, best, stated = sweep.bottom, sweep.best, scales.stated
+def find_artefacts(
+    problem: Problem,
+    first: Trial,
+    space_index: Int[Array, ""],
+    exact: Bool[Array, ""],
+    white: Bool[Array, ""],
+) -> Artefacts:
+    """Sweep the noise upwards from the finished trial `first`, whose residuals may be `white`."""
+    space = problem.space(space_index)
+    stated = problem.stated
+    bins = Bins.of(problem.nodes)
+    variance = first.noise.variance()
+    # Relative noise vanishes where the spectrum changes sign, but artefacts do not.
+    (log_fraction,) = bins.means(jnp.log(variance / space.size**2) / 2)
+    unit = space.size * jnp.exp(bins.at_rows(bins.without_dips(log_fraction)))
+    setting = _Setting(problem.nodes, bins, space.size, variance, unit, stated.accuracy, white)
+
+    # If the user says that the table is exact, every wiggle is kept.
+    wanted = ~stated.accuracy | space.accuracy.any()
+    sweep = _sweep(first, setting, wanted)
+    error = _error_of(sweep, setting)
+    rival_power = _rival_power(sweep, setting)
+
+    # A table's own σ stands, unless its artefacts are far larger again than is plainly too large.
+    sigma_rules = stated.sigma & ~stated.accuracy & exact
+    counts = ~sigma_rules | problem.exceeds(error / EXCEEDS, space.sigma)
+    improved = bins.mask & (bins.at_rows(jnp.sign(sweep.sure.height)) > 0.5)
+    seen = unit * jnp.exp(_LEVEL * bins.at_rows(sweep.sure.needed)) / space.jacobian
+    return Artefacts(
+        error=jnp.where(counts, error / space.jacobian, 0),
+        traces=jnp.where(improved & ~exact, seen, 0).max(),
+        rival_power=jnp.where(counts, rival_power, 0),
+    )
+
+
+def look_white(trial: Trial, mask: RowFlags) -> Bool[Array, ""]:
+    """Whether the residuals correlate only as white noise does once its slow part is fitted."""
+    scores = trial.residual * lax.rsqrt(trial.noise.variance())
+    scores = jnp.where(mask, jnp.clip(scores, -CLIPPED_SIGMAS, CLIPPED_SIGMAS), 0)
+    # White noise without its frequencies below π × leverage has this autocorrelation.
+    leverage = jnp.minimum(trial.leverage, _INTERPOLATING)
+    expected = -leverage * jnp.sinc(_LAGS * leverage) / (1 - leverage)
+
+    earlier_row = np.arange(len(mask)) - _LAGS
+    earlier = scores[np.maximum(earlier_row, 0)]
+    excess = scores * earlier - expected * (scores**2 + earlier**2) / 2
+    excess = jnp.where(earlier_row >= 0, excess, 0)
+    significance = abs(excess.sum(1)) / (jnp.linalg.norm(excess, axis=1) + TINY)
+    smooths = trial.leverage.mean(where=mask) < _INTERPOLATING
+    return smooths & (significance.max() < _WHITE_LIMIT)
+
+
+def _sweep(first: Trial, setting: _Setting, wanted: Bool[Array, ""]) -> Sweep:
+    def unfinished(state: tuple[Sweep, Trial]) -> Array:
+        return wanted & (setting.bins.used & (state[0].idle < _PATIENCE)).any()
+
+    def next_level(state: tuple[Sweep, Trial]) -> tuple[Sweep, Trial]:
+        sweep, trial = state
+        heights = sweep.next_heights()
+        noise = Noise.fixed(setting.variance + setting.added_error(heights) ** 2)
+        trial = maximise(
+            trial._replace(noise=noise), setting.nodes, jnp.asarray(_STEPS_AT_A_LEVEL, int)
+        )
+        return _advance(sweep, _measure(trial, heights, setting), setting), trial
+
+    zeros = jnp.zeros(len(setting.bins.used))
+    measured = _measure(first, zeros, setting)
+    level = measured.level
+    sweep = Sweep(
+        first=level,
+        latest=level,
+        sure=level,
+        possible=level,
+        lowest_sigma=level.log_sigma,
+        idle=zeros,
+        present_stall=zeros,
+        stall=zeros,
+    )
+    sweep, _ = loops.while_loop(unfinished, next_level, (sweep, first))
+    return sweep
+
+
+def _measure(trial: Trial, heights: PerBin, setting: _Setting) -> _Measured:
+    nodes = setting.nodes
+    variance = trial.noise.variance()
+    relative_variance = variance / setting.size**2
+    cutoff = cutoff_of(trial.log_power[nodes.of_rows], variance, nodes.step) * nodes.step / jnp.pi
+
+    # The posterior variance of the sixth derivative is the noise's times k¹³. Past the Nyquist
+    # frequency it is the prior's own, which is all that is left between the rows.
+    k = jnp.maximum(cutoff, _PLAIN_DEGREES / nodes.mask.sum())
+    of_sixth = relative_variance * k**13 * jnp.maximum(k, 1) ** (2 * spline.ORDER - 13)
+
+    scaled = trial.residual / setting.unit
+    largest_error = jnp.where(setting.stated, 0, _LARGEST_ERROR * setting.size)
+    largest_variance = _SCATTER**2 * setting.variance + largest_error**2
+    of_sixth, leverage, log_cutoff, power, step_power, excess, relative_variance = (
+        setting.bins.means(
+            of_sixth,
+            trial.leverage,
+            jnp.log(cutoff),
+            scaled**2 + TINY,
+            jnp.diff(scaled, prepend=scaled[0]) ** 2 + TINY,
+            trial.residual**2 / largest_variance,
+            relative_variance,
+        )
+    )
+    # The residuals' power lies around the frequency that their steps give. White noise would need
+    # this variance to have as much power below that frequency.
+    white_variance = power * jnp.pi / jnp.sqrt(step_power / power)
+    level = Level(
+        height=heights,
+        log_sigma=jnp.log(of_sixth) / 2,
+        price=jnp.zeros_like(heights),
+        leverage=leverage,
+        log_cutoff=log_cutoff,
+        sharpest=largest_within(jnp.log(of_sixth / relative_variance) / 13, RUN_REACH),
+        needed=jnp.log(white_variance) / (2 * _LEVEL),
+    )
+    return _Measured(level, jnp.sqrt(relative_variance), excess < 1)
+
+
+def _stall_between(below: Level, level: Level) -> PerBin:
+    """How much more ln of the error rose in this step than kinks would explain by the fall of k."""
+    rise = _LEVEL * (level.height - below.height)
+    fall = below.sharpest - level.sharpest
+    unexplained = rise - _KINK_INDEX * fall
+    # k means nothing while the spline still interpolates.
+    weight = jnp.where(below.sharpest < jnp.log(_INTERPOLATING), _FINE_WEIGHT, 0)
+    weight = jnp.where(level.sharpest + fall / 2 < jnp.log(_FINE_CUTOFF), 1, weight)
+    return weight * unexplained
+
+
+def _advance(sweep: Sweep, measured: _Measured, setting: _Setting) -> Sweep:
+    """Count the next level as an improvement or as idle, and keep it where it is the best."""
+    smoothed = sweep.latest.leverage < _INTERPOLATING
+    level = measured.level._replace(
+        price=sweep.latest.price + jnp.where(smoothed, _PRICE * _LEVEL, 0)
+    )
+    active = measured.plausible & (sweep.idle < _PATIENCE)
+    improved = active & (level.log_sigma < sweep.lowest_sigma - jnp.log(_IMPROVEMENT))
+
+    # Over white noise even the smallest smooth wiggles are more likely real than a code's.
+    counts = setting.white | (measured.error > _SMOOTH_ERROR)
+    added_stall = jnp.where(counts, _stall_between(sweep.latest, level), 0)
+    present_stall = jnp.maximum(sweep.present_stall + added_stall, 0)
+    stall = jnp.maximum(sweep.stall, present_stall)
+    allowed_stall = _STALL * jnp.maximum(sweep.sure.height / _MANY_LEVELS, 1)
+    surely_artefact = setting.stated | (stall < allowed_stall)
+    maybe_artefact = surely_artefact | (stall < _LONG_STALL)
+
+    # Between two kinks there is nothing to improve at first, so a bin waits for its neighbours.
+    improved_nearby = largest_within(1.0 * (improved & setting.bins.used), RUN_REACH) > 0
+    idle = jnp.where(level.leverage < _INTERPOLATING, sweep.idle + 1, sweep.idle)
+    idle = jnp.where(improved_nearby, 0, idle)
+    goes_on = active & (level.height < _MOST_LEVELS)
+    return Sweep(
+        first=sweep.first,
+        latest=level,
+        sure=either(improved & surely_artefact & level.beats(sweep.sure), level, sweep.sure),
+        possible=either(
+            improved & maybe_artefact & level.beats(sweep.possible), level, sweep.possible
+        ),
+        lowest_sigma=jnp.where(improved, level.log_sigma, sweep.lowest_sigma),
+        idle=jnp.where(goes_on, idle, _PATIENCE),
+        present_stall=present_stall,
+        stall=stall,
+    )
+
+
+def _heights_of(best: Level, sweep: Sweep, setting: _Setting) -> PerBin:
+    """The artefacts' heights if the level `best` removed them. They must come in runs."""
+    bins = setting.bins
+    improved = bins.used & (best.height > 0)
     # The levels are coarse, so the best one's residuals say where between them to stand.
     refined = jnp.clip(best.needed, best.height - _MOST_LOWERED, best.height + 1)
-    own = jnp.where(bins.used & (best.height > 0), refined, 0)
-    short = ~white * (bottom.leverage < _INTERPOLATING) * jnp.minimum(own, _SHORT_RUN)
-    heights = jnp.maximum(bins.runs(own), short)
+    own = jnp.where(improved, refined, 0)
+    surely_not_white = ~setting.white & (sweep.first.leverage < _INTERPOLATING)
+    outside_runs = jnp.where(surely_not_white, jnp.minimum(own, _SHORT_RUN_LEVELS), 0)
+    heights = jnp.maximum(bins.runs(own), outside_runs)
 
-    found = bins.used & (heights > 0) & (best.height > 0)
-    shed = (bottom.leverage - best.leverage).sum(where=found) * bins.mask.sum() / bins.used.sum()
-    feature = white & ~stated & (shed * found.sum() < _PLAIN_DEGREES * best.height @ found)
-    clear = sweep.waited >= jnp.where(white, _CLEAR_OF_WHITE, _CLEAR_OF_OTHER)
-    ambiguous = ~stated & ~feature & (2 * (found & clear).sum() > found.sum())
-    # Over white noise such wiggles are more likely real, and over a code's errors they are not.
-    kept = feature | (ambiguous & white)
-    error = _MARGIN * scales.added_error(bins, bins.sloped(heights))
-    error /= jnp.hypot(1, ~stated * error / (_LARGEST_ASSUMED * scales.size))
-    lost = found * jnp.maximum(bottom.detail - best.detail, 0)
-    doubt = ambiguous * bins.at_rows(_dilate(lost, 1))
-    return jnp.where(kept, 0, error), jnp.where(kept, -doubt, doubt)
+    found = improved & (heights > 0)
+    rows_in_a_bin = bins.mask.sum() / bins.used.sum()
+    freed = rows_in_a_bin * (sweep.first.leverage - best.leverage).sum(where=found)
+    levels = best.height.sum(where=found) / jnp.maximum(found.sum(), 1)
+    one_feature = setting.white & ~setting.stated & (freed < _DEGREES_A_LEVEL * levels)
+    return jnp.where(one_feature, 0, heights)
 
 
-def hidden_error(sweep: Sweep, bins: Bins, scales: Scales) -> Rows:
-    """The smooth error of a code whose own grid is too coarse to leave a run of artefacts."""
-    improved = bins.at_rows(1.0 * (sweep.best.height > 0)) > 0.5
-    errors = improved * bins.mask * scales.unit * jnp.exp(_LEVEL * bins.at_rows(sweep.best.needed))
-    coarse = bins.used.sum() <= _FEW_BINS
-    return coarse * jnp.minimum(
-        _BIAS * errors.max(), jnp.minimum(_HIDDEN * scales.size.max(), scales.size)
-    )
+def _error_of(sweep: Sweep, setting: _Setting) -> Rows:
+    heights = setting.bins.sloped(_heights_of(sweep.sure, sweep, setting))
+    error = _MARGIN * setting.added_error(heights)
+    limited = error / jnp.hypot(1, error / (_LARGEST_ASSUMED * setting.size))
+    return jnp.where(setting.stated, error, limited)
 
 
-def look_white(fit: Fit, mask: Bool[Array, "rows"]) -> Bool[Array, ""]:
-    """Whether the residuals correlate only as white noise does once its slow part is fitted."""
-    scores = mask * jnp.clip(fit.residual * lax.rsqrt(fit.noise.variance()), -_OUTLIER, _OUTLIER)
-    leverage, before = jnp.minimum(fit.leverage, _INTERPOLATING), np.arange(len(mask)) - _LAGS
-    expected = -leverage * jnp.sinc(_LAGS * leverage) / (1 - leverage)
-    other = scores[np.maximum(before, 0)]
-    excess = (before >= 0) * (scores * other - expected * (scores**2 + other**2) / 2)
-    significance = abs(excess.sum(1)) / (jnp.linalg.norm(excess, axis=1) + TINY)
-    return (fit.leverage.mean(where=mask) < _INTERPOLATING) & (significance.max() < _WHITE_LIMIT)
-
-
-def smooth_error(fit: Fit, bins: Bins) -> Rows:
-    """The size of the smooth error that goes with residuals which are not white."""
-    variance = fit.noise.variance()
-    share, typical = bins.means(
-        jnp.minimum(fit.residual**2 / variance, _OUTLIER**2), jnp.log(variance)
-    )
-    return _BIAS * jnp.sqrt(bins.at_rows(_dilate(share, 1)) * jnp.exp(bins.at_rows(typical)))
-
-
-def either(first: Bool[Array, ""], one: Tree, other: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)
+def _rival_power(sweep: Sweep, setting: _Setting) -> Rows:
+    """How ln q would change if the ambiguous wiggles were smoothed away at the present noise."""
+    ambiguous = sweep.possible.height > sweep.sure.height
+    in_run = setting.bins.runs(1.0 * ambiguous) > 0
+    in_run &= _heights_of(sweep.possible, sweep, setting) > 0
+    fall = 2 * spline.ORDER * (sweep.sure.log_cutoff - sweep.possible.log_cutoff)
+    fall = jnp.where(ambiguous & in_run, jnp.maximum(fall, 0), 0)
+    return -setting.bins.at_rows(largest_within(fall, 1))
