@@ -169,7 +169,7 @@ CALLS = [
     (
         "methods.Auto",
         lambda **given: [getattr(methods.Auto(**given), name) for name in given],
-        {"r_err": 1e-3 * one, "a_err": 1e-3 * K},
+        {"r_err": 1e-3 * one, "a_err": 1e-3 * K, "breaks": NU},
     ),
     (
         "methods.Auto",
@@ -339,6 +339,7 @@ def same(found, expected):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:A JAX array is being set as static")  # and is then refused
 @pytest.mark.parametrize(("name", "call", "arguments"), CALLS, ids=[name for name, *_ in CALLS])
 def test_units_are_converted_or_refused_and_masks_are_refused(name, call, arguments):

@@ -45,6 +45,7 @@ def check(function, arguments, twice=False):
             np.testing.assert_allclose(forward[1], curvature, atol=1e-4 * abs(curvature).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method",
     [
@@ -64,6 +65,7 @@ def test_table_methods(method):
     check(function, (method, T_ANT + positive, 1.2e-3, 2.7), twice=not positive)
 
 
+@pytest.mark.slow
 def test_frozen_auto_with_its_sigma():
     frozen = jboost.boost(Table(NU, T_ANT)).method
 
@@ -73,6 +75,7 @@ def test_frozen_auto_with_its_sigma():
     check(function, (T_ANT, 1.2e-3, 2.7))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:this frozen Auto misses")  # the bump is far above the noise
 def test_auto_differentiates_with_its_choices_held_fixed():
     def dipole(t_ant, method):
@@ -92,6 +95,7 @@ def test_auto_differentiates_with_its_choices_held_fixed():
     np.testing.assert_allclose(found @ bump, change[1, 0], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [methods.Exact(), methods.SevenDirections(), methods.Taylor()], ids=repr
 )
@@ -102,6 +106,7 @@ def test_function_methods(method):
     check(function, (spectra.Gaussian(), 1.2e-3, 2.7), twice=isinstance(method, methods.Exact))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantity", ["thermodynamic", "intensity"])
 def test_no_nan_in_tails_or_at_rest(quantity):
     nu = np.r_[1e6, 78e6, 3e8, np.geomspace(1e9, 3e15, 40)]
@@ -119,6 +124,7 @@ def test_no_nan_in_tails_or_at_rest(quantity):
         assert np.isfinite(ravel_pytree(found)[0]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [methods.Exact(), methods.SevenDirections(), methods.Taylor()], ids=repr
 )
@@ -131,6 +137,7 @@ def test_no_nan_from_a_spectrum_of_zero_for_an_observer_at_rest(method):
     assert np.isfinite(ravel_pytree(found)[0]).all()
 
 
+@pytest.mark.slow
 def test_no_nan_from_zeros_or_invalid_rows():
     t_ant = jnp.where(NU > 120e6, 0, T_ANT)
     for method in (methods.RealSpace(), jboost.boost(Table(NU, t_ant)).method):
@@ -143,6 +150,7 @@ def test_no_nan_from_zeros_or_invalid_rows():
         assert np.isfinite(ravel_pytree(found)[0]).all()
 
 
+@pytest.mark.slow
 def test_new_values_do_not_compile_again(caplog):
     def run(scale):
         method = methods.RealSpace(0.1 * scale, 0.2 * scale)

@@ -33,6 +33,7 @@ PROTOTYPE = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "expected"), PROTOTYPE, ids=repr)
 def test_errors_on_the_noisy_edges_table(method, expected):
     ratios = EDGES.score(method, EDGES.truth())[0][[0, 1, 3, 5]] / expected
@@ -50,6 +51,7 @@ VARIANTS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", VARIANTS, ids=repr)
 def test_each_variant_on_ascending_descending_and_uneven_grids(method):
     even = np.geomspace(30e6, 200e6, 451)
@@ -148,6 +150,7 @@ def test_log_polynomial_recovers_a_polynomial_at_high_degree():
     np.testing.assert_allclose(out.delta_a, expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_ares_dipole_matches_central_differences(real_data):
     table = jboost.read_table(real_data / "ares_fiducial_model.txt", x="z", unit="mK")
     nu, t_ant = np.asarray(table.nu), np.asarray(table.t_ant)
