@@ -34,7 +34,28 @@ def test_a_run_names_the_flag_that_settles_an_ambiguous_table(command):
     nu, noise = np.linspace(45, 150, 451), np.random.default_rng(0).normal(size=451)
     np.savetxt("lines.txt", np.c_[nu, nu**-2.5 * (1 + 1e-3 * np.sin(nu / 0.6) + 6e-5 * noise)])
     said = command("run lines.txt --x MHz --unit K -o out.npz").err
-    assert "errors: white" in said and "kept as real" in said and "--r-err" in said
+    assert "errors: white" in said and "kept as real" in said and said.count("--r-err") == 1
+    said = command("run lines.txt --x MHz --unit K -o out.npz --quiet").err
+    assert said.startswith("jboost: warning: ") and said.count("--r-err") == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ending", [".csv", ".fits", ".h5"])
+def test_breaks_are_declared_listed_marked_and_saved(command, folder, ending):
+    metres = np.linspace(2, 6, 451)
+    step = metres**2 * np.where(metres < 4.001, 1, 2)
+    np.savetxt("steps.txt", np.c_[metres, step, 2 * step])
+    run = f"run steps.txt --x m --unit K --breaks 400.1cm -o out{ending}"
+    ran = command(f"{run} --plot out.svg")
+    assert "breaks: 4.001 m\n" in ran.err
+    assert "<!-- break -->" in (folder / "out.svg").read_text()
+    assert jboost.load_result(f"out{ending}").summary() in ran.err
+
+    ran = command(f"{run} --y-column all --save-method fits.json")
+    assert "breaks in 2 table(s): 4.001 m\n" in ran.err
+    for method in (jboost.load_result(f"out{ending}").method, jboost.load_method("fits.json")):
+        np.testing.assert_allclose(np.nanmax(method.breaks, axis=1), [299792458 / 4.001] * 2)
+        assert np.isfinite(method.breaks).sum() == 2
 
 
 @pytest.mark.slow
