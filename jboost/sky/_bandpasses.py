@@ -51,6 +51,16 @@ class Rule(NamedTuple):
     weights: Float[Array, "channels k"]
     panel_nodes: int
 
+    def by_channel(self, values: Float[Array, "... n"]) -> Float[Array, "... #channels k"]:
+        """Values at all the nodes, with their last axis split as the nodes are."""
+        return values.reshape(*values.shape[:-1], *self.nodes.shape)
+
+
+def weighted_sum(
+    values: Float[Array, "... #channels k"], weights: Float[Array, "channels k"]
+) -> Float[Array, "... channels"]:
+    return jnp.einsum("...ck,ck->...c", values, weights)
+
 
 class Bands(eqx.Module):
     """Transmissions that are linear between rows, with the panels of their fine rule.
@@ -70,14 +80,16 @@ class Bands(eqx.Module):
     fractions: Float[Array | np.ndarray, "panels+1"]
     limits: Float[Array, "bands 2"]
 
-    def finds_narrow_features(self, splits: int) -> Array:
-        """For each channel, whether the fine rule's nodes are close enough to miss no feature.
 
-        They always are, unless the width of the band was traced.
-        """
-        span = jnp.log(self.rows[:, -1] / self.rows[:, 0])
-        cell = span * jnp.diff(self.fractions).min()
-        return jnp.repeat(cell / splits <= 1.5 * _CELL, self.transmission.shape[1])
+@compiled
+def finds_narrow_features(bands: Bands, splits: int) -> Array:
+    """For each channel, whether the fine rule's nodes are close enough to miss no feature.
+
+    They always are, unless the width of the band was traced.
+    """
+    span = jnp.log(bands.rows[:, -1] / bands.rows[:, 0])
+    cell = span * jnp.diff(bands.fractions).min()
+    return jnp.repeat(cell / splits <= 1.1 * _CELL, bands.transmission.shape[1])
 
 
 def top_hat_bands(centre: Array, width: Array, nodes: int) -> Bands:

@@ -1,4 +1,4 @@
-"""An instrument's channels, and the mean of a signal over each."""
+"""An instrument's channels, and how `Channels.boost` chooses its nodes."""
 
 import dataclasses
 from typing import NamedTuple, Unpack, overload
@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jboost._core.boost import BoostOptions, boost_with_warnings
-from jboost._core.result import Result, Values
+from jboost._core.result import Result
 from jboost._inputs import checks
 from jboost._inputs.breaks import Breaks
 from jboost._inputs.checks import Numbers
@@ -19,22 +19,19 @@ from jboost._inputs.function import UserFunction
 from jboost._inputs.table import Table
 from jboost._numerics import legendre
 from jboost._physics.constants import BETA, DEFAULT_QUANTITY
-from jboost._physics.quantities import per_antenna
 from jboost._support.arrays import Flags, Scalar
 from jboost._support.compiling import compiled, concrete, standard_promotion, tracing
 from jboost._support.errors import JboostError, Option, Part, warn
 from jboost._support.showing import brief, fields_repr
-from jboost.methods._base import Method, TableMethod
+from jboost.methods._base import Method
 from jboost.methods._functions import MOST_REFINEMENT, Exact
 from jboost.sky import _bandpasses
-from jboost.sky._bandpasses import Bands, Rule, ahead_of_time, normalised
-from jboost.sky._resolution import is_resolved
+from jboost.sky._bandpasses import Bands, Rule, ahead_of_time, normalised, weighted_sum
+from jboost.sky._means import NEGLIGIBLE_WEIGHT, Verdict, mean_of_result, mean_of_sky
 from jboost.sky._sky import Sky, require_same
 from jboost.spectra._base import bandwidth
 
 MAX_NODES = 4096
-# The fraction of a channel's weight that may lack a valid signal.
-NEGLIGIBLE_WEIGHT = 1e-4
 # A larger negative fraction of a transmission is no noise, but decibels or the wrong column.
 MOST_NEGATIVE_WEIGHT = 0.1
 
@@ -50,20 +47,6 @@ _FINER = 4
 _MOST_PANELS_DOUBLED = 32
 # No retry makes an array of more values than this.
 _MOST_VALUES = 2**25
-
-
-class _Verdict(NamedTuple):
-    """What is known of each channel's mean.
-
-    Attributes:
-        invalid_weight: the fraction of its weight that lies where the signal is not valid.
-        covered: whether that fraction is negligible.
-        resolved: whether the nodes resolve the signal.
-    """
-
-    invalid_weight: Float[Array, "... channels"]
-    covered: Bool[Array, "... channels"]
-    resolved: Bool[Array, "... channels"]
 
 
 class Channels(eqx.Module):
@@ -99,7 +82,7 @@ class Channels(eqx.Module):
     @property
     def centre(self) -> Array:
         r"""Each channel's mean frequency $\int \tau\nu\,d\nu / \int \tau\,d\nu$ in Hz."""
-        return _weighted_sum(self._nodes, self._weights)
+        return weighted_sum(self._nodes, self._weights)
 
     @property
     def left_out(self) -> Array:
@@ -181,7 +164,8 @@ class Channels(eqx.Module):
             fine = _on_fine_rule(bands, attempt, beta, spectrum)
             options["method"] = attempt.method
             signal, warnings = boost_with_warnings(spectrum, fine.nu, **options)
-            mean, verdict = fine._of_result(signal, _BOOST_TOLERANCE, attempt.splits)
+            dense_enough = _bandpasses.finds_narrow_features(bands, attempt.splits)
+            mean, verdict = mean_of_result(fine._rule, signal, _BOOST_TOLERANCE, dense_enough)
             better = _next_attempt(attempt, signal, verdict) if retries_left else None
             if better is None:
                 break
@@ -234,40 +218,22 @@ class Channels(eqx.Module):
                     f"signal has shape {intensity.shape}: put the {self.nu.size} frequencies "
                     "of channels.nu on the last axis"
                 )
-            return _weighted_sum(self._by_channel(intensity), self._weights)
+            return weighted_sum(self._rule.by_channel(intensity), self._weights)
 
         require_same(signal.nu, self.nu, "the signal is at other frequencies: use nu=channels.nu")
         _require_linear(signal.quantity)
         mean: Result | Sky
         if isinstance(signal, Sky):
-            mean, verdict = _mean_of_sky(self._rule_alone(), signal)
+            mean, verdict = mean_of_sky(self._rule, signal, _AVERAGE_TOLERANCE)
         else:
-            mean, verdict = self._rule_alone()._of_result(signal, _AVERAGE_TOLERANCE)
+            mean, verdict = mean_of_result(self._rule, signal, _AVERAGE_TOLERANCE)
         _warn_of_left_out(verdict)
         _warn_if_false(verdict.resolved, mean.nu, *_NOT_RESOLVED_BY_AVERAGE)
         return mean
 
-    def _by_channel(self, values: Array) -> Array:
-        """Values along `nu`, with the last axis split as the nodes are."""
-        return values.reshape(*values.shape[:-1], *self._nodes.shape)
-
-    def _rule_alone(self) -> "Channels":
-        """So that channels with the same number of nodes share their compiled programs."""
-        return dataclasses.replace(self, _bands=None, _left_out=0.0)
-
-    def _of_result(
-        self, signal: Result, tolerance: float, splits: int = 1
-    ) -> tuple[Result, _Verdict]:
-        arrays = {name: getattr(signal, name) for name in _AVERAGED_FIELDS}
-        found, verdict = _mean_of_arrays(
-            self,
-            arrays,
-            quantity=signal.quantity,
-            of_table=isinstance(signal.method, TableMethod),
-            tolerance=tolerance,
-            splits=splits,
-        )
-        return dataclasses.replace(signal, **found)._with_axis(signal._axis()), verdict
+    @property
+    def _rule(self) -> Rule:
+        return Rule(self._nodes, self._weights, self._panel_nodes)
 
 
 def _require_linear(quantity: str) -> None:
@@ -280,10 +246,6 @@ def _require_linear(quantity: str) -> None:
         )
 
 
-def _weighted_sum(values: Float[Array, "... #channels k"], weights: Array) -> Array:
-    return jnp.einsum("...ck,ck->...c", values, weights)
-
-
 # Cutting off wings
 
 
@@ -292,7 +254,7 @@ def _within(channels: Channels, rows: Array) -> tuple[Channels, Array]:
     """The channels between the ends of `rows`, and the fraction of their weight that is outside."""
     ends = jnp.stack([rows.min(), rows.max()])
     outside = (channels._nodes < ends[0]) | (channels._nodes > ends[1])
-    outside_weight = _weighted_sum(outside * 1.0, normalised(abs(channels._weights)))
+    outside_weight = weighted_sum(outside * 1.0, normalised(abs(channels._weights)))
     inside = _without(channels, outside, ends)
 
     if (bands := channels._bands) is not None:
@@ -321,89 +283,6 @@ def _without_wings(channels: Channels, is_faint: Array) -> Channels:
     return _without(channels, is_faint, jnp.stack([lowest, highest]))
 
 
-# Taking the mean
-
-_AVERAGED_FIELDS = ("delta_a", "a", "delta_r", "sigma", "valid", "beta", "t0")
-
-
-class _Averager:
-    """The means over some channels of signals that share a quantity and a `valid`."""
-
-    def __init__(self, channels: Channels, valid: Array, quantity: str, t0: Scalar) -> None:
-        nodes = channels._nodes
-        to_intensity = per_antenna("intensity", nodes, t0) / per_antenna(quantity, nodes, t0)
-        self._channels = channels
-        self._weights = normalised(channels._weights * to_intensity)
-        self._valid = channels._by_channel(valid)
-        fractions = normalised(abs(channels._weights))
-        self.invalid_weight = _weighted_sum(~self._valid * 1.0, fractions)
-        self.covered = self.invalid_weight <= NEGLIGIBLE_WEIGHT
-
-    def mean(self, values: Float[Array, "... ells n"], signed: bool = True) -> Array:
-        """Invalid nodes are left out of a channel that is covered. Any other keeps them all."""
-        weights = self._weights if signed else abs(self._weights)
-        values = self._channels._by_channel(values)
-        valid = self._valid[..., None, :, :]
-        covered = self.covered[..., None, :]
-        valid_weight = jnp.where(covered, _weighted_sum(valid * 1.0, self._weights), 1)
-        of_valid = _weighted_sum(jnp.where(valid, values, 0), weights) / valid_weight
-        return jnp.where(covered, of_valid, _weighted_sum(values, weights))
-
-    def resolves(
-        self,
-        a: Array,
-        beta: Scalar,
-        tolerance: float,
-        sigma: Array | None = None,
-        of_table: bool = False,
-    ) -> Array:
-        """True also where a channel is not covered, which is the fault to report there."""
-        channels = self._channels
-        has_weight = self._weights != 0
-        if len(channels._nodes) == 1:
-            has_weight = has_weight.any(axis=0, keepdims=True)
-        a, nodes, weights = lax.stop_gradient((a, channels._nodes, self._weights))
-        rule = Rule(nodes, weights, channels._panel_nodes)
-        usable = self._valid & has_weight
-        a = channels._by_channel(a)
-        resolved = is_resolved(a, usable, rule, beta, tolerance, sigma, of_table)
-        return resolved | ~self.covered
-
-
-@compiled
-def _mean_of_arrays(
-    channels: Channels, arrays: Values, quantity: str, of_table: bool, tolerance: float, splits: int
-) -> tuple[Values, _Verdict]:
-    """The arrays of a `Result`, averaged. Channels that have their bands are on the fine rule."""
-    averager = _Averager(channels, arrays["valid"], quantity, arrays["t0"])
-    sigma = None if arrays["sigma"] is None else averager.mean(arrays["sigma"], signed=False)
-    resolved = averager.resolves(arrays["delta_a"], arrays["beta"], tolerance, sigma, of_table)
-    resolved &= averager.resolves(arrays["a"], arrays["beta"], tolerance, sigma, of_table)
-    if channels._bands is not None:
-        resolved &= channels._bands.finds_narrow_features(splits)
-    means = {
-        "nu": channels.centre,
-        "delta_a": averager.mean(arrays["delta_a"]),
-        "a": averager.mean(arrays["a"]),
-        "delta_r": averager.mean(arrays["delta_r"][..., None, :])[..., 0, :],
-        "sigma": sigma,
-        "valid": averager.covered & resolved,
-    }
-    return means, _Verdict(averager.invalid_weight, averager.covered, resolved)
-
-
-@compiled
-def _mean_of_sky(channels: Channels, sky: Sky) -> tuple[Sky, _Verdict]:
-    averager = _Averager(channels, sky.valid, sky.quantity, sky.t0)
-    resolved = jnp.ones_like(averager.covered)
-    for pattern in sky._patterns:
-        resolved &= averager.resolves(pattern.a, pattern.speed.max(), _AVERAGE_TOLERANCE)
-    mean = dataclasses.replace(
-        sky._transformed(averager.mean), nu=channels.centre, valid=averager.covered & resolved
-    )
-    return mean, _Verdict(averager.invalid_weight, averager.covered, resolved)
-
-
 # Choosing the nodes for `boost`
 
 
@@ -417,7 +296,7 @@ class _Attempt(NamedTuple):
 
 def _on_fine_rule(bands: Bands, attempt: _Attempt, beta: Scalar, spectrum: object) -> Channels:
     rule = _bandpasses.fine_rule(bands, attempt.breaks, beta, attempt.splits)
-    fine = Channels(rule.nodes, rule.weights, _bands=bands, _panel_nodes=rule.panel_nodes)
+    fine = Channels(rule.nodes, rule.weights, _panel_nodes=rule.panel_nodes)
     if not isinstance(spectrum, Table):
         return fine
     with ahead_of_time(fine, spectrum.nu):
@@ -438,7 +317,7 @@ def _breaks_of(method: Method | None) -> Breaks | None:
     return breaks.ravel() if hertz is None else np.unique(hertz[np.isfinite(hertz)])
 
 
-def _next_attempt(attempt: _Attempt, signal: Result, verdict: _Verdict) -> _Attempt | None:
+def _next_attempt(attempt: _Attempt, signal: Result, verdict: Verdict) -> _Attempt | None:
     """One that may make more channels valid, or None if there is no need or no way."""
     covered = concrete(verdict.covered)
     resolved = concrete(verdict.resolved)
@@ -498,7 +377,7 @@ def _warn_if_false(flags: Array, centre: Array, cause: Part, *remedy: Part) -> N
     )
 
 
-def _warn_of_left_out(verdict: _Verdict, outside_table: Array | float = 0.0) -> None:
+def _warn_of_left_out(verdict: Verdict, outside_table: Array | float = 0.0) -> None:
     invalid = concrete(verdict.invalid_weight)
     outside = concrete(outside_table)
     if invalid is None or outside is None:

@@ -14,7 +14,7 @@ from numpy.polynomial.legendre import legval, legvander
 
 from jboost._numerics import legendre
 from jboost._support.arrays import Scalar
-from jboost.sky._bandpasses import Rule
+from jboost.sky._bandpasses import Rule, weighted_sum
 
 # A panel with fewer nodes has too short a Legendre series to show how it falls.
 _FEWEST_FOR_A_SERIES = 8
@@ -61,9 +61,9 @@ def is_resolved(
     a = jnp.where(usable[..., None, :, :], a, 0)
     error = estimated_error(a, usable, rule, beta)
 
-    allowed = tolerance * abs(_contract(a, rule.weights))
+    allowed = tolerance * abs(weighted_sum(a, rule.weights))
     # Over a line or an edge, a high multipole's mean cancels to less than its values are known to.
-    magnitude = _contract(abs(a), abs(rule.weights))
+    magnitude = weighted_sum(abs(a), abs(rule.weights))
     allowed += 1e-9 * magnitude.max(axis=-1, keepdims=True)
     # Any multipole may carry the rounding of the monopole.
     allowed += 1e-13 * magnitude[..., :1, :]
@@ -92,12 +92,8 @@ def estimated_error(
         is_judged = usable[..., estimate.nodes].all(axis=-1)
         size = jnp.where(is_judged[..., None, :, :], estimate.size, 0)
         size = _with_hidden_spikes(size, rule.nodes[:, estimate.nodes], beta)
-        error += _SAFETY * _contract(size, estimate.weight)
+        error += _SAFETY * weighted_sum(size, estimate.weight)
     return error
-
-
-def _contract(values: Array, weights: Array) -> Array:
-    return jnp.einsum("...ck,ck->...c", values, weights)
 
 
 def _with_hidden_spikes(size: Array, nodes: Array, beta: Scalar) -> Array:
