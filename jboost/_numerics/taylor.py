@@ -6,10 +6,12 @@ and `polyval`. Here a primitive with no rule of its own falls back on its JVP: t
 the JVP's series at one order less, and y is its integral. That would serve for most loops too, but
 it doubles their size at each order, so they have rules.
 
-What cannot be followed raises `Untraceable`, and the caller then uses the function's values. A
-series can still be wrong, as that of a bisection is, so `projection` checks it against them.
+An equation that cannot be followed raises `jaxprs.no_derivative`, and the caller then uses the
+function's values. A series can also be wrong with no error: if a bisection's bracket follows the
+argument, its series is the bracket's. So `_physics/projection.py` checks each against the values.
 
-Throughout, `terms` is the length of every series. A value takes one of two forms:
+A series is a list of the coefficients f⁽ᵏ⁾/k!, with None for one that is known to be zero.
+Throughout, the argument `terms` is the length of every series. A value takes one of two forms:
 
 - Between equations it is a `_Varying` if it depends on the expansion variable, or else an array.
 - To cross into a loop, a branch or a custom rule it is *packed* as a pytree of fixed structure: a
@@ -38,7 +40,7 @@ from jboost._support.errors import warn
 class _Varying:
     """A value that depends on the expansion variable."""
 
-    terms: Series
+    coefficients: Series
 
 
 def propagate(function: Callable[..., Array], *arguments: Series) -> list[Array]:
@@ -72,7 +74,8 @@ def _apply(equation: JaxprEqn, inputs: list[Any], terms: int) -> list[Any]:
         kind, parts = parsed
         return _CONTROL_RULES[kind](equation, inputs, terms, **parts)
     if jaxprs.iterates(equation):
-        # The JVP would differentiate the solver's choice of steps, and its values would agree.
+        # The JVP would differentiate the solver's choice of steps too. That series is far from the
+        # true solution's, yet it matches the solver's own values, so no later check could tell.
         warn(
             f"jboost has no rule for this solver's `{name}` in JAX {jax.__version__}, so it takes "
             "the function's values alone, and the high multipoles are less precise: upgrade jboost"
@@ -100,7 +103,7 @@ def _apply(equation: JaxprEqn, inputs: list[Any], terms: int) -> list[Any]:
 
 def _value(x: Any) -> Any:
     """The leading term."""
-    return x.terms[0] if isinstance(x, _Varying) else x
+    return x.coefficients[0] if isinstance(x, _Varying) else x
 
 
 def _values(xs: Sequence[Any]) -> list[Any]:
@@ -112,7 +115,7 @@ def _which_vary(xs: Sequence[Any]) -> list[bool]:
 
 
 def _series(x: Any, terms: int) -> Series:
-    return x.terms if isinstance(x, _Varying) else series.padded([jnp.asarray(x)], terms)
+    return x.coefficients if isinstance(x, _Varying) else series.padded([jnp.asarray(x)], terms)
 
 
 def _filled(x: Any, terms: int) -> list[Array]:
@@ -120,7 +123,7 @@ def _filled(x: Any, terms: int) -> list[Array]:
 
 
 def _truncated(x: Any, terms: int) -> Any:
-    return _Varying(x.terms[:terms]) if isinstance(x, _Varying) else x
+    return _Varying(x.coefficients[:terms]) if isinstance(x, _Varying) else x
 
 
 def _packed(xs: Sequence[Any], varying: Sequence[bool], terms: int) -> list[Any]:
@@ -129,7 +132,7 @@ def _packed(xs: Sequence[Any], varying: Sequence[bool], terms: int) -> list[Any]
 
 def _packed_with_gaps(xs: Sequence[Any]) -> list[Any]:
     """Packed, but with None kept for each term that is known to be zero."""
-    return [x.terms if isinstance(x, _Varying) else x for x in xs]
+    return [x.coefficients if isinstance(x, _Varying) else x for x in xs]
 
 
 def _unpacked(xs: Sequence[Any]) -> list[Any]:
@@ -171,11 +174,11 @@ def _term_by_term(equation: JaxprEqn, inputs: list[Any], terms: int) -> list[Any
     def operand(x: Any, k: int) -> Any:
         if not isinstance(x, _Varying):
             return x
-        return jnp.zeros_like(x.terms[0]) if x.terms[k] is None else x.terms[k]
+        return jnp.zeros_like(x.coefficients[0]) if x.coefficients[k] is None else x.coefficients[k]
 
     by_order = [_on_values(equation, inputs)]
     for k in range(1, terms):
-        if all(x.terms[k] is None for x in inputs if isinstance(x, _Varying)):
+        if all(x.coefficients[k] is None for x in inputs if isinstance(x, _Varying)):
             by_order.append([None] * len(equation.outvars))
         else:
             by_order.append(jaxprs.bind(equation, *(operand(x, k) for x in inputs)))
@@ -259,14 +262,14 @@ def _from_jvp(equation: JaxprEqn, inputs: list[Any], terms: int) -> list[Any]:
     outputs = []
     for value, slope in zip(_on_values(equation, inputs), slopes, strict=True):
         varies = isinstance(slope, _Varying)
-        outputs.append(_Varying(series.integral(value, slope.terms)) if varies else value)
+        outputs.append(_Varying(series.integral(value, slope.coefficients)) if varies else value)
     return outputs
 
 
 def _slope(x: _Varying) -> _Varying:
-    first, *later = series.derivative(x.terms)
+    first, *later = series.derivative(x.coefficients)
     if first is None:
-        first = jnp.zeros_like(x.terms[0])
+        first = jnp.zeros_like(x.coefficients[0])
     return _Varying([first, *later])
 
 
@@ -362,7 +365,12 @@ def _while(
     test_constant_count: int,
     body_constant_count: int,
 ) -> list[Any]:
-    """The series through the steps that the value takes. It takes no more steps of its own."""
+    """Run the loop on series, and stop when its test of the leading terms says so.
+
+    The loop thus takes as many steps as it does on plain numbers, whether or not the higher terms
+    have converged. If nothing that it carries varies, as in a bisection with a fixed bracket, it
+    has no series at all.
+    """
     test_constants, constants, start = _split(inputs, test_constant_count, body_constant_count)
     varying = _varying_in_loop(body, constants, start, rows=[])
     if not any(varying):
@@ -441,8 +449,9 @@ def _linear_solve(
 def _custom_jvp(equation: JaxprEqn, inputs: list[Any], terms: int) -> list[Any]:
     """The series by the user's rule, in a `custom_jvp` that applies the same rule to a gradient.
 
-    Left to itself, a gradient would differentiate the rule and not apply it. But the tangent of a
-    series is the series of the tangent, which the rule gives.
+    `forward` builds the series from the user's rule. If JAX then took a gradient through that code,
+    it would reach the function's bare body, whose own derivative may be wrong. So `forward` gets a
+    rule too: the change in the series is the series of the change, which the user's rule gives.
     """
 
     @jax.custom_jvp
@@ -469,7 +478,12 @@ def _custom_jvp(equation: JaxprEqn, inputs: list[Any], terms: int) -> list[Any]:
 
 
 def _custom_vjp(equation: JaxprEqn, inputs: list[Any], terms: int, *, body: Any) -> list[Any]:
-    """The series of the function's body, with a gradient from the series of its rule."""
+    """The series of the function's body, with a gradient from the series of its rule.
+
+    A VJP cannot be run forwards, so the series must come from the body. That fails if the body
+    follows its input through something with no derivative, such as a callback or `stop_gradient`,
+    which is what `hides_dependence` looks for.
+    """
     varying = _which_vary(inputs)
     if jaxprs.hides_dependence(equation, varying):
         raise no_derivative("a custom_vjp gives only a first derivative")
@@ -488,7 +502,8 @@ def _custom_vjp(equation: JaxprEqn, inputs: list[Any], terms: int, *, body: Any)
             if any(leaf.perturbed for leaf in jax.tree.leaves(primal))
         }
 
-        # A second derivative goes through the user's own forward pass, so that is used here.
+        # Under a gradient JAX runs the forward pass given to `defvjp` in place of the body, and a
+        # second derivative differentiates that pass. So the series is now taken from it too.
         def users_forward_pass(*values: Array) -> list[Array]:
             outputs, _ = jax.vjp(_as_function(equation, values), {i: values[i] for i in moved})
             return outputs
