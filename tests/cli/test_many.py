@@ -8,7 +8,6 @@ import sys
 import time
 import weakref
 
-import equinox as eqx
 import h5py
 import jax
 import numpy as np
@@ -152,7 +151,7 @@ def test_each_table_keeps_its_own_fit(command, training_set, ending, few, monkey
     ran = command(f"{SET} --method auto --models 1,40,2 -o all{ending} --save-method m.json")
     result, alone = jboost.load_result(f"all{ending}"), jboost.read_table("signal.txt")
     assert ran.status == 0
-    assert eqx.tree_equal(jboost.load_method("m.json"), result.method)
+    jax.tree.map(np.testing.assert_array_equal, jboost.load_method("m.json"), result.method)
     fit = jboost.boost(alone)
     for field in dataclasses.fields(fit.method):
         own, stored = (getattr(each.method, field.name) for each in (fit, result))
