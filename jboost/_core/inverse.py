@@ -1,8 +1,9 @@
 """From the dipole's spectrum back to the monopole's.
 
 Let S be the *excess*: the temperature that a background adds to the CMB. It is a thermodynamic
-temperature if that is the dipole's quantity, and an antenna temperature otherwise. The observer
-sees either as (ν/ν′) S(ν′). To first order in β, the dipole's amplitude is therefore
+temperature if that is the dipole's quantity, and an antenna temperature otherwise. `quantities.py`
+defines both. At the frequency ν the observer sees (ν/ν′) S(ν′), where ν′ is the Doppler-shifted
+frequency in the background's frame. To first order in β, the dipole's amplitude is therefore
 
     D = β (S − ν dS/dν) = −βν² d(S/ν)/dν.
 
@@ -11,7 +12,8 @@ With x = ν/ν₀, integrating from a frequency ν₀ gives
     S(ν)/ν = S(ν₀)/ν₀ − 1/(βν₀²) ∫ νD/x³ dx.
 
 The first term is the null mode, which only an anchor can fix. The second is linear in the dipole,
-so the dipole's covariance goes through the same map.
+so the dipole's covariance goes through the same map. `Antiderivative` takes that integral, and its
+weights include the factor 1/x³.
 
 It is νD that is interpolated between the channels. For the CMB's distortions it is nearer to a
 polynomial than D times any other power of ν, on grids that are even in ν or in ln ν.
@@ -34,7 +36,6 @@ from jboost._inputs.checks import Number, Numbers
 from jboost._numerics.antiderivative import Antiderivative
 from jboost._numerics.batches import map_leading_axes
 from jboost._physics.constants import BETA, QUANTITY_UNITS, T0
-from jboost._physics.harmonics import norms
 from jboost._physics.quantities import antenna_excess, per_antenna, thermodynamic_excess
 from jboost._support.compiling import compiled, concrete
 from jboost._support.errors import Argument, JboostError, warn
@@ -140,7 +141,11 @@ def invert(
     $$
 
     $T \propto \nu$ has no dipole, so without an anchor the result is the solution with the least
-    $\sum T^2$, and its `anchored` is false. It works under `jit`, `vmap` and `grad`.
+    $\sum T^2$, and its `anchored` is false. For a thermodynamic dipole, that sum is least only to
+    first order in the signal.
+
+    `invert` works under `jit`, `vmap` and `grad`. It cannot check values that JAX is tracing, so it
+    then gives no warnings about them.
 
     Args:
         nu: frequencies in Hz, `(n,)`, in any order and at any spacing. Leave out bad channels: a
@@ -276,8 +281,11 @@ def _integrals(
 
     order = jnp.argsort(nu)
     x = nu[order] / nu_0
-    amplitude_per_a_10 = norms(1)[1]
-    factor = -amplitude_per_a_10 * nu / (beta * nu_0**2 * per_antenna(quantity, nu, t0))
+    # Δa₁₀ times √(3/4π) is the amplitude. Dividing by `quantity_per_excess` then gives D in the
+    # unit of S. That divisor is 1 if the quantity is the thermodynamic or the antenna temperature.
+    amplitude_per_a_10 = np.sqrt(3 / (4 * np.pi))
+    quantity_per_excess = per_antenna(quantity, nu, t0)
+    factor = -amplitude_per_a_10 * nu / (beta * nu_0**2 * quantity_per_excess)
     integral = _Integral(
         nu=nu, order=order, factor=factor, rule=Antiderivative.of(x), null_weights=null_weights
     )
@@ -408,7 +416,7 @@ def _is_matrix(sigma: Numbers) -> bool:
 
 
 def _require_covariance(matrix: np.ndarray) -> None:
-    """Refuse a matrix that is not finite, symmetric and positive semidefinite."""
+    """Refuse a matrix unless it is symmetric and positive semidefinite, with positive variances."""
     import scipy.linalg  # It is slow to import, and only a covariance needs it.
 
     checks.require_finite(matrix, "sigma", "give a finite covariance")

@@ -53,6 +53,7 @@ def test_a_y_distortion_comes_back_from_each_quantity(quantity):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Auto cannot tell whether some wiggles")
 @pytest.mark.parametrize("r_err", [0, None], ids=["with its kinks", "without them"])
 def test_the_ares_table_comes_back_away_from_its_corner(real_data, r_err):
     """Its kinks reach 2.4e-4 of the peak, so where Auto takes them out they stay out."""
