@@ -103,12 +103,22 @@ def test_whole_redshifts_with_no_corner():
         "#E - dE_lo - dE_up - y",
         "E dE_lo dE_up S",
         "E E_min E_max S",
+        "e_ref e_min e_max dnde",
         "nu delta_nu bin_width S",
         "freq[MHz] dnu[MHz] fwhm S",
-        "e_ref e_min e_max dnde",
     ],
 )
 def test_the_bins_of_the_axis_are_no_spectrum(header):
+    with pytest.warns(JboostWarning, match="named like a bin's width and is not read.*y_column="):
+        table = read_table(text(header, Z, Z / 10, Z / 9, MK), x="MHz", unit="mK")
+    np.testing.assert_allclose([table.nu, table.t_ant], [Z * 1e6, MK / 1e3])
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["E dE_lo dE_up Tb", "nu dnu var Tb"],
+)
+def test_a_spectrum_s_name_leaves_no_doubt(header):
     table = read_table(text(header, Z, Z / 10, Z / 9, MK), x="MHz", unit="mK")
     np.testing.assert_allclose([table.nu, table.t_ant], [Z * 1e6, MK / 1e3])
 

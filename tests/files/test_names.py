@@ -176,3 +176,55 @@ def test_a_spectrum_may_be_named_like_a_flag_or_a_variance(name):
 def test_pandas_first_row_is_no_row_of_redshifts():
     source = text("index nu T", range(13), NU[::-1], NU[::-1] + 1)
     assert len(read_table(source, x="Hz", unit="K").nu) == 13
+
+
+@pytest.mark.parametrize("name", ["var", "variance", "dz", "width"])
+@pytest.mark.parametrize("other", ["note", "f", "x_HI", "weight", "z_err"])
+@pytest.mark.parametrize("values", [MK, 1000 - MK], ids=["negative", "positive"])
+def test_a_name_alone_does_not_set_the_spectrum_aside(name, other, values):
+    with pytest.warns(JboostWarning, match=f"'{name}'.*y_column="):
+        table = read_table(text(f"z {name} {other}", Z, values, np.full(13, 0.5)), unit="K")
+    np.testing.assert_allclose(table.t_ant, values)
+    assert table.sigma is None
+
+
+@pytest.mark.parametrize("name", ["var", "dz"])
+def test_such_a_spectrum_may_follow_the_rows_numbers(name):
+    with pytest.warns(JboostWarning, match=f"'{name}' is named like"):
+        assert_is_the_table(read_table(text(f"index z {name}", range(13), Z, MK), unit="mK"))
+
+
+@pytest.mark.parametrize("name", ["var", "dz"])
+def test_a_mere_hint_sets_a_column_aside_with_a_warning(name):
+    with pytest.warns(JboostWarning, match=f"'{name}' is named like .* is not read"):
+        assert_is_the_table(read_table(text(f"z {name} y", Z, RISING, MK), unit="mK"))
+
+
+def test_a_variance_after_a_spectrum_of_any_name_gives_sigma():
+    table = read_table(text("z S var", Z, MK, RISING**2), unit="K")
+    np.testing.assert_allclose([table.t_ant, table.sigma], [MK, RISING])
+
+
+@pytest.mark.parametrize("name", ["var", "Tb_var", "ivar"])
+def test_negative_numbers_are_no_variance(name):
+    with pytest.warns(JboostWarning, match=f"no errors are read from column 3 '{name}'"):
+        table = read_table(text(f"z Tb {name}", Z, MK, 2 * MK), unit="mK")
+    assert_is_the_table(table)
+    assert table.sigma is None
+
+
+@pytest.mark.parametrize(("kind", "name"), [*((kind, "time") for kind in SAVERS), ("npz", "t")])
+def test_the_unit_makes_an_axis_of_the_only_column_that_can_be_one(kind, name):
+    with pytest.warns(JboostWarning, match=f"'{name}' is read as one.*x_column="):
+        table = read_table(packed(SAVERS[kind], **{name: NU, "Tb": MK}), x="Hz", unit="mK")
+    assert_is_the_table(table)
+
+
+def test_the_options_may_settle_which_other_quantity_is_the_spectrum():
+    for source, options in (
+        (text("nu T_k tau", NU, MK, RISING), {"x": "Hz"}),
+        (text("z density", Z, MK), {}),
+        (packed(np.savez, T_s=MK), {"axis": Z, "x": "z"}),
+    ):
+        with pytest.warns(JboostWarning, match="named as another quantity.*y_column="):
+            assert_is_the_table(read_table(source, unit="mK", **options))

@@ -199,9 +199,9 @@ def test_an_inverse_variance_of_zero_is_a_missing_row(others):
 
 
 @pytest.mark.parametrize("name", ["variance", "ivar"])
-def test_a_negative_variance_is_refused(name):
+def test_a_negative_variance_is_refused_if_it_is_asked_for(name):
     with pytest.raises(JboostError, match=r"line 2 has -1 .* negative"):
-        read({name: -SIGMA})
+        read({name: -SIGMA}, sigma_column=name)
 
 
 def test_what_is_only_named_like_a_variance_is_none():

@@ -11,7 +11,7 @@ from jboost._io.reading.labels import POSSIBLE_AXES, Label, Role
 from jboost._io.reading.layout import is_grid
 from jboost._io.reading.options import ColumnKeys, Options
 from jboost._io.reading.raw import NO_AXIS, RawTable, is_index
-from jboost._io.reading.roles import labels_and_roles, looks_like_bins
+from jboost._io.reading.roles import labels_and_roles, looks_like_bins, may_be_widths
 from jboost._io.reading.units import Unit
 from jboost._support.errors import JboostError, Option, Part, warn
 from jboost._support.ranges import parse_ranges
@@ -20,6 +20,9 @@ _Y_COLUMN = Option("y_column")
 
 # These columns go with a spectrum, and so are never one themselves.
 _COMPANIONS = (Role.AXIS, Role.ERROR, Role.WEIGHT, Role.FLAG, Role.BIN)
+
+# What a name such as `var`, `dz` or `limit` suggests that a column is.
+_SUGGESTED = {Role.ERROR: "an error", Role.BIN: "a bin's width", Role.FLAG: "a flag"}
 
 # What pandas, R and people call a column that numbers the rows.
 _INDEX_NAMES = ("", "index", "unnamed: 0", "row", "id", "n", "no", "i", "#")
@@ -78,7 +81,7 @@ class Columns:
         """An index as pandas or R writes it, which only a header can tell from an axis."""
         raw = self.raw
         label = self.labels[0]
-        is_unnamed = label.name.lower() in _INDEX_NAMES and not label.written
+        is_unnamed = label.name.lower() in _INDEX_NAMES and not (label.written or label.unit)
         # A FITS image has no name, and is the spectrum even if its neighbours have names.
         is_image = raw.axis_apart and bool(raw.paths) and not raw.paths[0]
         has_header = any(raw.labels[: raw.width]) and not is_image
@@ -140,6 +143,9 @@ class Columns:
     def default_axis(self, unit: Unit | None) -> int:
         """The column of the axis. `unit` is the one that the user gave for it, if any."""
         axes = self._with_first_column(self._named_axes(unit)) if self.free else []
+        if not axes and unit and (axes := self._misnamed_axis(unit)):
+            cause = f"no column is named as an axis, so {self.raw.title(axes[0])} is read as one"
+            warn(f"{cause}: confirm it, or choose another, with ", Option("x_column"))
         if not axes:
             cause = f"no column is named as an axis, among {self.raw.listing()}"
             raise JboostError(f"{cause}: choose with ", Option("x_column"), ", or ", *NO_AXIS)
@@ -179,9 +185,7 @@ class Columns:
             )
             return [first] if is_a_word and is_in_order else axes
         if not axes:
-            # Arrays in alphabetical order are in nobody's order, and the first may be anything.
-            order_was_chosen = raw.ordered or raw.paths != sorted(raw.paths)
-            return [first] if order_was_chosen or Role.OTHER not in self.roles else []
+            return [first] if self._order_was_chosen() or Role.OTHER not in self.roles else []
         if self.roles[axes[0]] is not Role.COORDINATE:
             return axes
 
@@ -193,6 +197,30 @@ class Columns:
         if raw.ordered and (is_weakly_named or rival_is_a_letter):
             return [first]
         return [first, *axes]
+
+    def _misnamed_axis(self, unit: Unit) -> list[int]:
+        """A column such as "time", if it comes first, or in no order is the only candidate."""
+        raw = self.raw
+        if raw.width < 2 or any(len(raw.array_of(n)) > 1 for n in self.free):
+            return []
+        candidates = [
+            n
+            for n in self.free
+            if self.roles[n] in (Role.BLANK, Role.UNKNOWN, Role.OTHER) or self.labels[n].name == "t"
+        ]
+        if not candidates:
+            return []
+        axis = candidates[0]
+        is_settled = axis == self.free[0] if self._order_was_chosen() else len(candidates) == 1
+        # A 21-cm code's x_HI or time is in order too, and is easily mistaken for its redshift.
+        is_ruled_out = self.labels[axis].unit or (
+            unit.is_redshift and self.roles[axis] is Role.OTHER
+        )
+        return [axis] if is_settled and not is_ruled_out and is_grid(raw.values[:, axis]) else []
+
+    def _order_was_chosen(self) -> bool:
+        """Arrays in alphabetical order are in nobody's order, and the first may be anything."""
+        return self.raw.ordered or self.raw.paths != sorted(self.raw.paths)
 
     # The spectra, if the user names none
 
@@ -208,16 +236,14 @@ class Columns:
 
         # Beside the axis, a lone column is the spectrum whatever its name, as "energy density".
         is_lone = raw.values.shape[1] <= 2
+        if Role.SPECTRUM not in {self.roles[n] for n in self.free}:
+            self._reconsider_first_column(axis)
         remaining = [n for n in self.free if is_lone or self.roles[n] not in _COMPANIONS]
         possible = [n for n in remaining if self.roles[n] not in (Role.OTHER, Role.FLAG)]
-        if (
-            not possible
-            and len(remaining) == 1
-            and self._may_be_misnamed(remaining[0], axis, options)
-        ):
-            cause = f"{raw.title(remaining[0])} is named as another quantity, but is all there is"
-            warn(f"{cause}, so it is read: confirm that with ", _Y_COLUMN)
-            return self._hand_out(remaining)
+        if not possible and (misnamed := self._misnamed_spectrum(remaining, axis, options)):
+            cause = f"{raw.title(misnamed[0])} is named as another quantity"
+            warn(f"{cause}, but is read for want of a better: confirm that with ", _Y_COLUMN)
+            return self._hand_out(misnamed)
         if not possible:
             cause = f"no column of numbers is named as a spectrum, among {raw.listing()}: "
             remedy = () if raw.axis_apart else (", or ", *NO_AXIS)
@@ -232,16 +258,71 @@ class Columns:
             raise JboostError(f"{cause}: choose with ", _Y_COLUMN)
         return self._hand_out(spectra)
 
-    def _may_be_misnamed(self, column: int, axis: int, options: Options) -> bool:
-        """Whether a column such as T_s or "density" may be a spectrum after all.
+    def _reconsider_first_column(self, axis: int) -> None:
+        """With no column plainly the spectrum, `var` or `dz` in its place may be the spectrum.
 
-        In kelvins against redshift it is what its name says, since 21-cm codes write such tables.
+        Whichever way that is decided, a warning says so.
         """
-        x = options.axis_unit or self.labels[axis].unit
-        unit = options.value_unit or self.labels[column].unit
-        if x is None or unit is None or self.roles[column] is not Role.OTHER:
+        raw = self.raw
+        rivals = [n for n in self.free if self.roles[n] not in (*_COMPANIONS, Role.OTHER)]
+        first = next((n for n in self.free if self._is_set_aside_by_name(n)), None)
+        if first is None or (rivals and rivals[0] < first):
+            return
+        if raw.values.shape[1] <= 2 and self.roles[first] is not Role.FLAG:
+            return  # it is read as the lone column
+        cause = f"{raw.title(first)} is named like {_SUGGESTED[self.roles[first]]}"
+        if rivals and self._is_borne_out(first, axis):
+            cause += " and is not read as the spectrum, though no other is plainly that"
+            warn(f"{cause}: choose with ", _Y_COLUMN)
+            return
+        for column in raw.array_of(first):
+            self.roles[column] = Role.UNKNOWN
+        if not rivals:  # or else the choice among them draws the warning
+            warn(f"{cause}, but is read for want of a better: confirm that with ", _Y_COLUMN)
+
+    def _is_set_aside_by_name(self, column: int) -> bool:
+        """Whether only a name that a spectrum might have too makes it a companion."""
+        label = self.labels[column]
+        role = self.roles[column]
+        if role is Role.ERROR:
+            return label.power != 1 and label.unit_power == 1
+        if role is Role.FLAG:
+            values = self.raw.values[:, column]
+            numbers = np.unique(values[np.isfinite(values)])
+            is_yes_or_no = len(numbers) <= 2 and (numbers == np.round(numbers)).all()
+            return not is_yes_or_no and label.role is not Role.OTHER
+        return role is Role.BIN and not label.unit and label.role not in POSSIBLE_AXES
+
+    def _is_borne_out(self, column: int, axis: int) -> bool:
+        """Whether more than its name says that a column is a companion."""
+        raw = self.raw
+        values = raw.values[:, column]
+        if self.roles[column] is Role.BIN and self.labels[column].half_of:
+            return True
+        if (values < 0).any():
             return False
-        return not (x.is_redshift and unit.is_temperature)
+        if self.with_role(Role.LIKELY_SPECTRUM) or not raw.ordered:
+            return True
+        return self.roles[column] is Role.BIN and may_be_widths(raw.values[:, axis], values)
+
+    def _misnamed_spectrum(self, remaining: list[int], axis: int, options: Options) -> list[int]:
+        """A column such as T_s or "density", if it is the only one that can be the spectrum."""
+        if not remaining:
+            return []
+        first = remaining[0]
+        label = self.labels[first]
+        x = options.axis_unit or self.labels[axis].unit
+        unit = options.value_unit or label.unit
+        if x is None or unit is None or self.roles[first] is not Role.OTHER:
+            return []
+        # In kelvins against redshift, T_k or x_HI is what its name says: 21-cm codes write such
+        # tables. But to give the axis apart is to say that the file holds only spectra.
+        is_of_a_21_cm_code = x.is_redshift and unit.is_temperature and not label.is_vague
+        if is_of_a_21_cm_code and not self.raw.axis_apart:
+            return []
+        if unit.is_temperature and not is_of_a_21_cm_code:
+            remaining = _preferring(remaining, lambda n: self.labels[n].names_a_gas_temperature)
+        return [first] if remaining == [first] else []
 
     def _every_spectrum(
         self, possible: list[int], remaining: list[int], unit: Unit | None
@@ -318,10 +399,11 @@ class Columns:
     ) -> Column:
         """The column with its unit. The other arguments are those of `unit_of_column`."""
         label = self.labels[column]
-        if (label, keyword) not in self._units:  # thousands of models share a heading's warnings
-            title = self.raw.title(column)
-            self._units[label, keyword] = unit_of_column(label, title, given, keyword, is_borrowed)
-        return Column(column, self._units[label, keyword])
+        unit = self._units.get((label, keyword))
+        if unit is None:  # thousands of models share a heading's warnings
+            unit = unit_of_column(label, self.raw.title(column), given, keyword, is_borrowed)
+            self._units[label, keyword] = unit
+        return Column(column, unit)
 
     def _is_in(self, column: int, unit: Unit | None) -> bool:
         stated = self.labels[column].unit

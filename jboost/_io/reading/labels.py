@@ -103,6 +103,7 @@ _OTHER_QUANTITY = re.compile(
     r"|(?:^|_)(?:(?<=_)rate|time|age|lst|flags?|mask|snr|bnds|bounds|(?:band)?width|resolution)$"
     r"|^(?:mass|density)$"
 )
+_VAGUE = re.compile(r"mass|density|fraction|width|resolution")
 _THERMODYNAMIC = re.compile(r"(?i)thermodynamic|(?:^|[\W_])d?t_?th(?:ermo?)?(?:$|[\W_])")
 _OF_THE_CMB = re.compile(r"(?i)(?:^|[\W_])d?t?_?cmb$|lineari[sz]ed")
 
@@ -215,7 +216,7 @@ class Label:
     def _is_other_quantity(self) -> bool:
         if _SIGNAL.match(self.words):
             return False
-        if _GAS_TEMPERATURE.search(self.words) and (not self.unit or self.unit.is_kelvin):
+        if self.names_a_gas_temperature and (not self.unit or self.unit.is_kelvin):
             return True
         return bool(_OTHER_QUANTITY.search(self.words)) and not self._has_spectrum_unit()
 
@@ -252,7 +253,7 @@ class Label:
                 return Label(rest.strip("_ ")), side
         return None
 
-    @property
+    @functools.cached_property
     def stem(self) -> str:
         """The name's first letters, which the columns of a family share: SD_tot and SD[y]."""
         return re.split(r"[\W\d_]", self.name)[0]
@@ -276,6 +277,15 @@ class Label:
     def names_a_background(self) -> bool:
         """Whether it is a temperature such as T_cmb, which is the spectrum only if no other is."""
         return bool(_BACKGROUND_TEMPERATURE.match(self.name))
+
+    @property
+    def names_a_gas_temperature(self) -> bool:
+        return bool(_GAS_TEMPERATURE.search(self.words))
+
+    @property
+    def is_vague(self) -> bool:
+        """Whether it is one everyday word, such as "density", that does not say of what."""
+        return bool(_VAGUE.fullmatch(self.words))
 
     @functools.cached_property
     def names_a_flag(self) -> bool:

@@ -16,7 +16,7 @@ from jboost._io.reading.columns import Column, Columns
 from jboost._io.reading.labels import NAMED_AXES, Label, Role
 from jboost._io.reading.options import Options
 from jboost._io.reading.roles import JOURNAL_FLAG, is_spectrum_name
-from jboost._io.reading.rows import Filter, Reason, flagged_rows, weights_in
+from jboost._io.reading.rows import Filter, Reason, flagged_rows, is_present, weights_in
 from jboost._io.reading.units import Unit
 from jboost._support.errors import JboostError, Option, warn
 
@@ -151,7 +151,9 @@ class Quality:
         usable = [
             n
             for n in self._columns.with_role(Role.ERROR)
-            if self._has_usable_unit(n) and raw.group_of(n) not in other_groups
+            if self._has_usable_unit(n)
+            and self._suits_its_name(n)
+            and raw.group_of(n) not in other_groups
         ]
         found: dict[str, list[_Errors]] = defaultdict(list)
         pairs = self._pairs(usable)
@@ -166,6 +168,14 @@ class Quality:
     def _has_usable_unit(self, column: int) -> bool:
         label = self._labels[column]
         return not label.unit.is_axis if label.unit else label.written in _NO_UNIT
+
+    def _suits_its_name(self, column: int) -> bool:
+        """A column named as a variance, or its inverse, is none if it holds words or negatives."""
+        if self._labels[column].power == 1:
+            return True
+        values = self._raw.values[:, column]
+        numbers = values[is_present(values, self._options.missing)]
+        return not (self._raw.words(column) or (numbers < 0).any())
 
     def _pairs(self, columns: list[int]) -> list[tuple[str, _Errors]]:
         """The lower and upper columns that share the rest of their name, with their subject."""
@@ -226,6 +236,8 @@ class Quality:
 
     def _filters(self, spectrum: int, errors: Sequence[ErrorColumn]) -> tuple[Filter, ...]:
         """The columns that leave out rows of one spectrum."""
+        if not (errors or self._has_filters):  # which spares a training set the search
+            return ()
         subjects = ("", self._labels[spectrum].subject)
         filters = [Filter(n, Reason.WEIGHT) for n in self._for(spectrum, self._weights)[:1]]
         filters += [Filter(n, Reason.FLAG) for n in self._for(spectrum, self._named_flags or [])]
@@ -251,6 +263,10 @@ class Quality:
         return columns
 
     @functools.cached_property
+    def _has_filters(self) -> bool:
+        return any((self._weights, self._named_flags, self._inverse_variances, self._limits))
+
+    @functools.cached_property
     def _weights(self) -> list[int]:
         if self._named_weights is None:
             return self._columns.with_role(Role.WEIGHT)
@@ -259,7 +275,9 @@ class Quality:
     @functools.cached_property
     def _inverse_variances(self) -> dict[str, list[int]]:
         errors = self._columns.with_role(Role.ERROR)
-        return self._by_subject([n for n in errors if self._labels[n].power == -2])
+        return self._by_subject(
+            [n for n in errors if self._labels[n].power == -2 and self._suits_its_name(n)]
+        )
 
     @functools.cached_property
     def _limits(self) -> dict[str, list[int]]:

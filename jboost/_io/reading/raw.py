@@ -112,6 +112,15 @@ class RawTable:
             return range(column, column + 1)
         return self._columns_by_path[self.paths[column]]
 
+    def arrays(self) -> list[range]:
+        """The file's own columns, array by array."""
+        found = []
+        column = 0
+        while column < self.width:
+            found.append(range(column, self.array_of(column).stop))
+            column = found[-1].stop
+        return found
+
     def group_of(self, column: int) -> str:
         """The HDF5 group or MATLAB struct that a column came from, if any."""
         return self.paths[column].lstrip("/").rpartition("/")[0] if self.paths else ""
@@ -183,11 +192,11 @@ class Stored:
     read: Callable[[], np.ndarray] | None = None
     text_cells: Mapping[int, str] = field(default_factory=dict)
 
-    @property
+    @functools.cached_property
     def label(self) -> str:
         return with_unit(self.name, self.unit)
 
-    @property
+    @functools.cached_property
     def path(self) -> str:
         return f"{self.group}/{self.name}" if self.group else self.name
 

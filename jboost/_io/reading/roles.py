@@ -33,6 +33,9 @@ _FEWEST_BINS = 8
 # Half a bin's width, or the whole, lies in this range of the axis's step, even in coarse log bins.
 _WIDTH_IN_STEPS = (0.3, 1.4)
 
+# Bins that overlap or leave gaps still have most of their widths in this range of the step.
+_NAMED_WIDTH_IN_STEPS = (0.1, 2.0)
+
 # A ratio counts as constant if its largest value is under this multiple of its smallest.
 _SPREAD_OF_A_CONSTANT = 1.05
 
@@ -53,9 +56,8 @@ def labels_and_roles(raw: RawTable) -> tuple[list[Label], list[Role]]:
         roles[column] = Role.FLAG
     if not {Role.SPECTRUM, Role.LIKELY_SPECTRUM} & set(roles):
         for column, label in enumerate(own_labels):
-            if roles[column] in (Role.FLAG, Role.ERROR) and _may_be_the_spectrum(
-                raw, column, label
-            ):
+            is_set_aside = roles[column] in (Role.FLAG, Role.ERROR)
+            if is_set_aside and _may_be_the_spectrum(raw, column, label):
                 roles[column] = Role.UNKNOWN if label.role is Role.ERROR else label.role
     return labels, roles
 
@@ -157,7 +159,14 @@ def _flags(raw: RawTable, labels: list[Label]) -> list[int]:
             return np.unique(raw.values[:, column]).tolist() == [0, 1]
         return False
 
-    return [column for column, label in enumerate(labels) if is_flag(column, label)]
+    # The thousands of models of a matrix share one heading, which mostly rules them all out.
+    def may_be_flags(array: range) -> bool:
+        label = labels[array.start]
+        is_so_named = label.names_a_flag or label.names_a_limit or JOURNAL_FLAG.match(label.name)
+        return len(array) == 1 or bool(is_so_named) or raw.is_boolean(array.start)
+
+    columns = [column for array in raw.arrays() if may_be_flags(array) for column in array]
+    return [column for column in columns if is_flag(column, labels[column])]
 
 
 def _holds_marks(raw: RawTable, column: int) -> bool:
@@ -182,6 +191,17 @@ def looks_like_bins(axis: Floats, values: Floats) -> bool:
             if _is_constant(in_steps) and narrowest < in_steps[0] < widest:
                 return True
     return False
+
+
+def may_be_widths(axis: Floats, values: Floats) -> bool:
+    """A looser test than `looks_like_bins`, for a column that is named as widths too."""
+    if len(axis) < 2:
+        return False
+    order = np.argsort(axis)
+    narrowest, widest = _NAMED_WIDTH_IN_STEPS
+    with np.errstate(all="ignore"):
+        in_steps = values[order] / np.gradient(axis[order])
+    return bool(np.mean((narrowest < in_steps) & (in_steps < widest)) > 0.5)
 
 
 def _is_constant(ratio: Floats) -> bool:
