@@ -1,4 +1,4 @@
-"""A smoothing spline of order p = 12, whose stiffness varies along the axis.
+"""A smoothing spline of order p = 12, whose smoothness varies along the axis.
 
 **The prior.** x runs from 0 to 1. The curve is f = a straight line + g, where (d/dx + λ)ᵖ g is
 white noise that acts as one impulse at each node. With one λ and impulses of one strength, g is a
@@ -23,8 +23,8 @@ which the block's data fix. The second is z for the next block. The third is fre
     forwards:    e = R₁₁⁻ᵀ (weighted data − H m),    m ← T m + R₁₂ᵀ e,    L ← R₂₂ᵀ
     backwards:   [z, u, ε] = Q [e, next z, free]
 
-The cost is linear in the nodes. Every step is orthogonal or goes with e^(−λh), never e^(+λh), so no
-decay costs any digits. docs/auto.md has the model's equations.
+The cost is linear in the nodes. Every step of the filter is orthogonal or goes with e^(−λh), never
+e^(+λh), so a large decay costs no digits. docs/auto.md has the model's equations.
 """
 
 import math
@@ -145,7 +145,7 @@ class Solution(NamedTuple):
 
     Attributes:
         sources: their means. That of ε is a datum's residual divided by its σ. At a restart the
-            last p entries of z are those of g.
+            entries of z are the line's two and then g's, the other way round from the state.
     """
 
     coefficients: Coefficients
@@ -303,12 +303,13 @@ def _scan_blocks(
 ) -> Any:
     """The outputs of a scan over the first `count` blocks, with zeros for the others.
 
-    The search runs the smoother hundreds of times, and most blocks of a short table are padding.
+    Fitting a prior runs the smoother hundreds of times, and most blocks of a short table are
+    padding. A loop whose length is not fixed has no gradient.
     """
     if count is None:
         return loops.scan(step, start, blocks, reverse=reverse)[1]
     step = jax.jit(step)  # so that it is traced once, for its shapes and for the loop
-    start = loops.varying(start, blocks)
+    start = loops.varying(start, blocks)  # the same values, typed as `shard_map` needs
 
     def advance(loop: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
         done, state, outputs = loop
@@ -339,6 +340,7 @@ def _rebase(prior: Prior) -> Float[Array, "blocks order order"]:
 
 def _impulse_sigmas(prior: Prior) -> Float[Array, "blocks block"]:
     """Each impulse stands for the white noise over half of the step to either side of its node."""
+    # The padding has widths of zero, where a square root has no gradient.
     x = lax.stop_gradient(jnp.pad(prior.x, 1, mode="edge"))
     widths = (x[2:] - x[:-2]) / 2
     sigmas = (jnp.exp(prior.log_power / 2) * jnp.sqrt(widths)).reshape(-1, BLOCK)
@@ -365,7 +367,13 @@ def _state_of_g(
 
 
 def _start_root(start: Float[Array, "2"], block_decay: Scalar) -> StateMatrix:
-    """L at a restart. A stationary state's covariance is a Pascal matrix, whose root is known."""
+    """L at a restart, for a stationary process with a variance and a λ of its own.
+
+    Component k of its state responds to an impulse a time t ago as tⁿ e^(−λt)/n!, with
+    n = p − 1 − k. Integrating the product of two such responses gives C(n + n′, n)/(2λ)^(n + n′),
+    up to a common factor. That is a symmetric Pascal matrix, whose root is Pascal's triangle. The
+    triangle is reversed here because n falls as k rises.
+    """
     log_variance, decay = start
     log_scales = log_variance / 2 + _ORDERS * jnp.log(decay) - _ORDERS[::-1] * math.log(2)
     stationary = jnp.exp(log_scales)[:, None] * _BINOMIALS[::-1, ::-1]

@@ -143,6 +143,7 @@ def test_noisy_ares_gives_the_clean_dipole(real_data):
     assert rms_error(rough.delta_a[1, band], clean.delta_a[1, band]) < 0.06
 
 
+@pytest.mark.filterwarnings("ignore:Auto cannot tell")
 @pytest.mark.parametrize(
     ("name", "columns", "options"),
     [

@@ -89,7 +89,8 @@ def test_a_narrow_bump_among_artefacts_stays():
 def test_faint_lines_are_kept_and_sigma_allows_for_their_being_false():
     law = np.asarray(spectra.PowerLaw()(NU))
     table = Table(NU, law * (1 + 1e-3 * np.sin(NU / 6e5) + 6e-5 * normal()))
-    out = jboost.boost(table, quantity="antenna")
+    with pytest.warns(JboostWarning, match="cannot tell .* r_err="):
+        out = jboost.boost(table, quantity="antenna")
     assert (out.method.doubt < 0).mean() > 0.5 and not out.method.artefacts.any()
     real = jboost.boost(table, method=methods.Auto(r_err=0), quantity="antenna")
     false = jboost.boost(spectra.PowerLaw(), NU, quantity="antenna")

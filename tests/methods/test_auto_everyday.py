@@ -37,6 +37,7 @@ def ending(end, level=0.0):
     return lambda nu: np.where(nu < end, np.asarray(history(nu) - history(end)), 0) + level
 
 
+@pytest.mark.filterwarnings("ignore:Auto cannot tell")
 @pytest.mark.parametrize("rows", [14, 20, 28, 45])
 @pytest.mark.parametrize("spectrum", [history, switched, spectra.YDistortion(1e-5)])
 def test_a_short_exact_table_is_as_good_as_a_cubic_spline(spectrum, rows):
@@ -58,10 +59,11 @@ def test_a_short_noisy_table_is_smoothed():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_short_table_that_cannot_tell_holds_both_readings(seed):
+def test_a_short_table_that_cannot_tell_warns_and_holds_both_answers(seed):
     nu = np.geomspace(4e7, 22e7, 15)
     t_ant, at = history(nu) + 1e-3 * normal(15, seed=seed), np.geomspace(nu[2], nu[-3], 60)
-    out = boosted(nu, t_ant, at)
+    with pytest.warns(JboostWarning, match="cannot tell .* r_err="):
+        out = boosted(nu, t_ant, at)
     assert out.method.doubt.all()
     assert np.mean(abs(out.delta_a[1:] - exact(history, at)) < 2 * out.sigma[1:]) > 0.9
 
@@ -237,6 +239,7 @@ def test_pooled_on_half_of_the_21cmfast_models_it_serves_the_others(real_data):
     assert np.all(np.median(rms_error(found, own.delta_a[50:]), axis=0)[1:] < [0.02, 0.1])
 
 
+@pytest.mark.filterwarnings("ignore:Auto cannot tell")
 @pytest.mark.parametrize("rows", [17, 29, 40])
 def test_a_gentle_approach_to_zeros_is_not_taken_for_rounding(rows):
     """The step into the run is the table's smallest, but the others are not its multiples."""

@@ -1,7 +1,10 @@
 """Stage 5: tell a code's artefacts from signal, by a sweep of the assumed noise.
 
-The likelihood always follows artefacts, since they are in the table. So the table is refitted with
-more and more noise, one *level* at a time, and we watch the cut-off frequency k in each bin.
+A *code* is the program that wrote the table, and *artefacts* are its errors of interpolation or
+integration. The likelihood always follows them, since they are in the table. So the table is
+refitted with more and more noise, one *level* at a time, and we watch the cut-off frequency k in
+each *bin* of a few rows (`_bins.py`). That is the highest frequency that the spline follows, and
+the prior's power q goes as the noise's variance times k²⁴.
 
 - A physical spectrum is analytic. Its k hardly falls as the noise rises.
 - Artefacts have kinks in some derivative, and so a power-law spectrum. Their k falls quickly.
@@ -10,8 +13,12 @@ The posterior σ of the sixth derivative goes as the noise times k^6.5, so it ri
 falls for the second. A fall is an *improvement*: the spline has let go of something rough.
 
 Real lines improve too, at the level that wipes them out. But on the way there k stalls, because a
-line has no overtones. So what goes after a *stall* is kept as real. If the stall was short, that is
-a close call, and the wiggles are marked as ambiguous.
+line has no overtones. So what goes after a *stall* is kept as real. If they improve before the bin
+runs out of patience, that is a close call, and the wiggles are marked as ambiguous.
+
+Each bin ends with a *height*: the number of levels that removed its artefacts. Heights count only
+in a *run* of neighbouring bins, since one corner or one line improves just a few. They then give
+the noise with which the table is fitted again.
 """
 
 import math
@@ -33,14 +40,12 @@ from jboost.methods._auto._rows import TINY, RowFlags, either, largest_within
 
 # ln of the ratio of one level's error to the last one's, which is half a decade.
 _LEVEL = math.log(10) / 2
-# This many levels span the precision of float64.
+# This many levels lead from the least noise that a table is given, 1e-13, up to its own size.
 _MOST_LEVELS = 26
 # The most steps of the likelihood at each level, which starts from the fit one level below.
 _STEPS_AT_A_LEVEL = 8
 # A bin stops after this many levels with no improvement. A cubic's overtones are 2.4 levels apart.
-_PATIENCE = 4
-# An improvement is a fall of the sixth derivative's σ by at least this factor.
-_IMPROVEMENT = 1.2
+_PATIENCE = 3
 # When two levels are compared, the higher one is charged this power of the ratio of their errors.
 _PRICE = 0.5
 # A fit with more degrees of freedom a row than this only interpolates, which shows nothing.
@@ -66,8 +71,9 @@ _MANY_LEVELS = 5.0
 _FINE_CUTOFF = 0.2
 # So there it counts for only this much.
 _FINE_WEIGHT = 0.3
-# After a stall this long, what remains is plainly real.
-_LONG_STALL = 4.0
+# Wiggles that were kept are ambiguous only if they hold this many degrees of freedom. Fewer are the
+# features of a plain spectrum.
+_WIGGLE_DEGREES = 16.0
 # The smooth errors of a cubic or a solver stall too, so a stall counts only once the assumed error
 # has passed this fraction of the spectrum.
 _SMOOTH_ERROR = 2e-4
@@ -78,10 +84,6 @@ _SHORT_RUN_LEVELS = 1.5
 # The residuals may lower the best level by this much, which is less than down to the one that
 # failed.
 _MOST_LOWERED = 0.7
-# The error that is assumed, divided by the chosen level's. Too little costs far more than too much.
-_MARGIN = 1.2
-# Unless the user says so, it stays under this fraction of the spectrum, which more would wipe out.
-_LARGEST_ASSUMED = 0.02
 
 # White residuals correlate by no more than this many σ at any lag.
 _WHITE_LIMIT = 4.5
@@ -137,9 +139,10 @@ class Sweep(NamedTuple):
     Attributes:
         first, latest: the lowest and the highest level so far.
         sure: the best level among those that removed only artefacts.
-        possible: the best level if the ambiguous wiggles are artefacts too.
+        possible: the best level if what came after a stall is an artefact too.
         lowest_sigma: `log_sigma` at the last improvement.
-        idle: the levels since then. The bin has stopped when these reach `_PATIENCE`.
+        idle: a count of patience. It restarts when a nearby bin improves, and stands still while
+            the spline interpolates. It is set to `_PATIENCE` to stop the bin.
         present_stall: the running sum of `_stall_between`, which is kept from going below zero.
         stall: its largest value so far.
     """
@@ -201,7 +204,15 @@ def find_artefacts(
     exact: Bool[Array, ""],
     white: Bool[Array, ""],
 ) -> Artefacts:
-    """Sweep the noise upwards from the finished trial `first`, whose residuals may be `white`."""
+    """Sweep the noise upwards from a finished fit.
+
+    Args:
+        problem: the table.
+        first: the best fit to it so far.
+        space_index: whether that fit is to the table or to its logarithm.
+        exact: whether that fit has no fitted noise, but only the stated errors and rounding.
+        white: whether its residuals look like white noise.
+    """
     space = problem.space(space_index)
     stated = problem.stated
     bins = Bins.of(problem.nodes)
@@ -211,13 +222,13 @@ def find_artefacts(
     unit = space.size * jnp.exp(bins.at_rows(bins.without_dips(log_fraction)))
     setting = _Setting(problem.nodes, bins, space.size, variance, unit, stated.accuracy, white)
 
-    # If the user says that the table is exact, every wiggle is kept.
+    # With r_err=0 the user has asked for every wiggle to be kept.
     wanted = ~stated.accuracy | space.accuracy.any()
     sweep = _sweep(first, setting, wanted)
-    error = _error_of(sweep, setting)
+    error = setting.added_error(bins.sloped(_heights(sweep, setting)))
     rival_power = _rival_power(sweep, setting)
 
-    # A table's own σ stands, unless its artefacts are far larger again than is plainly too large.
+    # If the table's own σ explains its scatter, artefacts count only at EXCEEDS² times that σ.
     sigma_rules = stated.sigma & ~stated.accuracy & exact
     counts = ~sigma_rules | problem.exceeds(error / EXCEEDS, space.sigma)
     improved = bins.mask & (bins.at_rows(jnp.sign(sweep.sure.height)) > 0.5)
@@ -334,7 +345,7 @@ def _advance(sweep: Sweep, measured: _Measured, setting: _Setting) -> Sweep:
         price=sweep.latest.price + jnp.where(smoothed, _PRICE * _LEVEL, 0)
     )
     active = measured.plausible & (sweep.idle < _PATIENCE)
-    improved = active & (level.log_sigma < sweep.lowest_sigma - jnp.log(_IMPROVEMENT))
+    improved = active & (level.log_sigma < sweep.lowest_sigma)
 
     # Over white noise even the smallest smooth wiggles are more likely real than a code's.
     counts = setting.white | (measured.error > _SMOOTH_ERROR)
@@ -343,7 +354,6 @@ def _advance(sweep: Sweep, measured: _Measured, setting: _Setting) -> Sweep:
     stall = jnp.maximum(sweep.stall, present_stall)
     allowed_stall = _STALL * jnp.maximum(sweep.sure.height / _MANY_LEVELS, 1)
     surely_artefact = setting.stated | (stall < allowed_stall)
-    maybe_artefact = surely_artefact | (stall < _LONG_STALL)
 
     # Between two kinks there is nothing to improve at first, so a bin waits for its neighbours.
     improved_nearby = largest_within(1.0 * (improved & setting.bins.used), RUN_REACH) > 0
@@ -354,9 +364,7 @@ def _advance(sweep: Sweep, measured: _Measured, setting: _Setting) -> Sweep:
         first=sweep.first,
         latest=level,
         sure=either(improved & surely_artefact & level.beats(sweep.sure), level, sweep.sure),
-        possible=either(
-            improved & maybe_artefact & level.beats(sweep.possible), level, sweep.possible
-        ),
+        possible=either(improved & level.beats(sweep.possible), level, sweep.possible),
         lowest_sigma=jnp.where(improved, level.log_sigma, sweep.lowest_sigma),
         idle=jnp.where(goes_on, idle, _PATIENCE),
         present_stall=present_stall,
@@ -364,9 +372,10 @@ def _advance(sweep: Sweep, measured: _Measured, setting: _Setting) -> Sweep:
     )
 
 
-def _heights_of(best: Level, sweep: Sweep, setting: _Setting) -> PerBin:
-    """The artefacts' heights if the level `best` removed them. They must come in runs."""
+def _heights(sweep: Sweep, setting: _Setting) -> PerBin:
+    """The artefacts' heights, where they come in runs and are more than one feature."""
     bins = setting.bins
+    best = sweep.sure
     improved = bins.used & (best.height > 0)
     # The levels are coarse, so the best one's residuals say where between them to stand.
     refined = jnp.clip(best.needed, best.height - _MOST_LOWERED, best.height + 1)
@@ -376,25 +385,24 @@ def _heights_of(best: Level, sweep: Sweep, setting: _Setting) -> PerBin:
     heights = jnp.maximum(bins.runs(own), outside_runs)
 
     found = improved & (heights > 0)
-    rows_in_a_bin = bins.mask.sum() / bins.used.sum()
-    freed = rows_in_a_bin * (sweep.first.leverage - best.leverage).sum(where=found)
+    freed = _degrees_freed(sweep.first, best, found, bins)
     levels = best.height.sum(where=found) / jnp.maximum(found.sum(), 1)
     one_feature = setting.white & ~setting.stated & (freed < _DEGREES_A_LEVEL * levels)
     return jnp.where(one_feature, 0, heights)
 
 
-def _error_of(sweep: Sweep, setting: _Setting) -> Rows:
-    heights = setting.bins.sloped(_heights_of(sweep.sure, sweep, setting))
-    error = _MARGIN * setting.added_error(heights)
-    limited = error / jnp.hypot(1, error / (_LARGEST_ASSUMED * setting.size))
-    return jnp.where(setting.stated, error, limited)
-
-
 def _rival_power(sweep: Sweep, setting: _Setting) -> Rows:
     """How ln q would change if the ambiguous wiggles were smoothed away at the present noise."""
-    ambiguous = sweep.possible.height > sweep.sure.height
-    in_run = setting.bins.runs(1.0 * ambiguous) > 0
-    in_run &= _heights_of(sweep.possible, sweep, setting) > 0
+    bins = setting.bins
+    ambiguous = bins.used & (sweep.possible.height > sweep.sure.height)
+    ambiguous &= bins.runs(1.0 * ambiguous) > 0
+    ambiguous &= _degrees_freed(sweep.sure, sweep.possible, ambiguous, bins) > _WIGGLE_DEGREES
     fall = 2 * spline.ORDER * (sweep.sure.log_cutoff - sweep.possible.log_cutoff)
-    fall = jnp.where(ambiguous & in_run, jnp.maximum(fall, 0), 0)
-    return -setting.bins.at_rows(largest_within(fall, 1))
+    fall = jnp.where(ambiguous, jnp.maximum(fall, 0), 0)
+    return -bins.at_rows(largest_within(fall, 1))
+
+
+def _degrees_freed(lower: Level, higher: Level, chosen: Bool[Array, "bins"], bins: Bins) -> Array:
+    """How many fewer degrees of freedom the higher level has in the chosen bins."""
+    rows_in_a_bin = bins.mask.sum() / bins.used.sum()
+    return rows_in_a_bin * (lower.leverage - higher.leverage).sum(where=chosen)

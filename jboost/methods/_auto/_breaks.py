@@ -50,7 +50,8 @@ _NEGLIGIBLE = 1e-9
 _NEIGHBOURS = np.array([-29, -22, -15, -8, 0, 8, 15, 22, 29])
 # With no more windows than this in a table, that median cannot be trusted.
 _FEWEST_WINDOWS = 40
-# A window holds more than white noise and a break if its variance is this many times the noise's.
+# The errors are not white if a window's variance, or its neighbours', is this many times the
+# noise's.
 _NOISIER = 4.0
 # It is then judged by its own variance, and so is a window that is far quieter than the noise. That
 # variance rests on only four degrees of freedom, so it is first multiplied by this factor.
@@ -87,18 +88,21 @@ class Found(NamedTuple):
     """What `find_breaks` returns.
 
     Attributes:
-        breaks: their frequencies, the clearest first. Unused places are infinite, and anywhere.
+        breaks: their frequencies, round by round and the largest first. Unused places are infinite.
         unsure: the rows among which a faint break could not be placed exactly.
         disturbed: the rows that would ring if the breaks were ignored.
     """
 
-    breaks: Float[Array, "candidates"]
+    breaks: Float[Array, "rounds*candidates"]
     unsure: RowFlags
     disturbed: RowFlags
 
 
 class _Windows(NamedTuple):
     """The fits of the window around each row, in the units of the table.
+
+    The models run through the counts of coefficients 1, 2, 3 and so on. Each count comes twice:
+    for the table, and for its logarithm.
 
     Attributes:
         smooth: the sum of squared residuals of one polynomial, for each count of coefficients.
@@ -150,14 +154,19 @@ class _Candidates(NamedTuple):
 
 
 def find_breaks(grid: Rows, t_ant: Rows, error: Rows, first: RowIndices, last: RowIndices) -> Found:
-    """The breaks within each stretch of rows, which runs from `first` to `last`.
+    """The breaks between those that are known already.
 
-    `error` is what the user stated for each row, or zeros.
+    Args:
+        grid: the frequencies, ascending and padded.
+        t_ant: the table's values.
+        error: what the user stated for each row, or zeros.
+        first, last: for each row, the first and the last row that no known break parts it from.
     """
     x = jnp.log(grid / grid[0])
     peak = jnp.where(t_ant.any(), abs(t_ant).max(), 1)
     y = t_ant / peak
     size = envelope(x, despiked(abs(y), grid))
+    # No window's variance is taken to be less than this.
     floor = (error / peak) ** 2 + (_NEGLIGIBLE * size) ** 2 + rounding_variance(grid, y)
     row = jnp.arange(len(grid))
     room = jnp.minimum(row - first, last - row)
@@ -167,6 +176,7 @@ def find_breaks(grid: Rows, t_ant: Rows, error: Rows, first: RowIndices, last: R
         complete = room >= _SIDE * width
         own = _scatter(windows)
         typical = _median_nearby(own, complete, width)
+        # White noise is measured on single rows, and then averages down from round to round.
         noise = jnp.where(width == 1, typical, before.noise)
         variance = _variance_to_judge_by(own, typical, noise, complete) + floor
 
@@ -216,7 +226,7 @@ def _fit_windows(x: Rows, means: Float[Array, "3 rows"], width: Int[Array, ""]) 
     u = (jnp.concatenate([points[0], middle]) - x) / length
     values = jnp.pad(points[1:], ((0, 0), (0, 3), (0, 0)))
 
-    # Three fits at once: to both sides, to the left one and to the right one.
+    # There are three fits: to both sides, to the left one and to the right one.
     is_left = np.arange(2 * _SIDE + 3) < _SIDE
     is_point = np.arange(2 * _SIDE + 3) < 2 * _SIDE
     is_right = is_point & ~is_left
@@ -265,6 +275,7 @@ def _polynomial_fits(
         raised = u * basis
         following = raised - dot(raised, basis) * basis - dot(raised, previous) * previous
         squares = dot(residuals, residuals)[:, 0]
+        # The last three values are zeros, so their residuals are minus the polynomial.
         return (basis, following, residuals), (squares, -residuals[:, -3:])
 
     start = (jnp.zeros_like(u), jnp.ones_like(u), values[:, kept])
@@ -302,7 +313,6 @@ def _variance_to_judge_by(own: Rows, typical: Rows, noise: Rows, complete: RowFl
 def _best_rows(
     windows: _Windows, variance: Rows, usable: RowFlags, size: Rows, width: Int[Array, ""]
 ) -> _Candidates:
-    # Each count of coefficients comes twice: for the table, and for its logarithm.
     counts = np.repeat(np.arange(2 * _COEFFICIENTS) + 1, 2)[:, None]
     smooth = (windows.smooth + _PENALTY * variance * counts).min(0)
     by_model = windows.broken + _PENALTY * variance * 2 * counts[: len(windows.broken)]

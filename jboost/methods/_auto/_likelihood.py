@@ -33,9 +33,6 @@ _STEADY_FALL = 0.8
 _OVER_RELAXATION = 3.5
 # This keeps √q inside float64.
 _LARGEST_LOG_POWER = 900.0
-# ln of the noise's variance rises by at most this in a step. If it were quicker, it would take up
-# the misfit of a step that smoothed too much, and the spline would never recover.
-_FASTEST_NOISE_RISE = 0.3
 # The λ of a spline's first state, as a fraction of the cut-off frequency there.
 _START_DECAY = 0.2
 # The cut-off frequency is averaged over this many degrees of freedom to each side.
@@ -183,7 +180,7 @@ def _step(
     is_finite = jnp.isfinite(log_likelihood + power_change.sum())
 
     log_power = trial.log_power + _over_relaxed(power_change, progress.power_change)
-    level = trial.noise.level + jnp.minimum(level_change, _FASTEST_NOISE_RISE)
+    level = trial.noise.level + level_change
     cutoff = _cutoff(nodes, leverage)
     moved = trial._replace(
         noise=trial.noise._replace(level=jnp.minimum(level, trial.noise.highest_level)),

@@ -158,10 +158,10 @@ class Auto(TableMethod):
         """One frozen `Auto` for all the tables of a batch, from the fit to each.
 
         At each row it resolves what 80% of the tables need, and allows for the noise of 90%. It
-        keeps the breaks that half of them share. If a break moves from table to table, the rows
-        that it moves over become a piece of their own. If the tables chose different spaces it
-        keeps the commoner one, and pools only their fits; but it never keeps the logarithm if a
-        table is not positive.
+        keeps the breaks that half of them share. If a break moves from one precise table to the
+        next, the rows that it moves over become a piece of their own. If the tables chose
+        different spaces it keeps the commoner one, and pools only their fits; but it never keeps
+        the logarithm if a table is not positive.
 
         Returns:
             A frozen `Auto` with no batch axes. The fit to one table is returned as it is.

@@ -13,7 +13,7 @@ from jboost._support.compiling import compiled
 from jboost.methods._auto._fields import NO_LIMIT, Fields, fields_of, fit_from
 from jboost.methods._auto._fit import Fit, Profile, cutoff_of, log_power_for
 from jboost.methods._auto._pieces import MOST_BREAKS, Pieces, merged, rows_on_breaks
-from jboost.methods._auto._rows import largest_within
+from jboost.methods._auto._rows import RowFlags, largest_within
 
 # At each row the pooled fit resolves what this fraction of the tables need, since too little
 # smoothing costs less than too much.
@@ -25,6 +25,9 @@ _NOISE_QUANTILE = 0.9
 _ZONE_REACH = 1 / 8
 # A zone counts if at least this fraction of the tables have a break in it.
 _ZONE_TABLES = 0.1
+# A zone is cut off only where the noise is under this fraction of the peak. More noise hides the
+# zone's ringing, and a spline's end would amplify it.
+_PRECISE = 1e-5
 
 
 @compiled
@@ -73,7 +76,7 @@ def _pooled(fits: Fit, grid: Rows, places: int) -> Fit:
         rival_power=at_each_row(own.rival_power),
     )
 
-    pieces = _pooled_pieces(fits.pieces, grid, places)
+    pieces = _pooled_pieces(fits.pieces, grid, noise / scale < _PRECISE, places)
     first_start = fits.starts[:, 0]
     start = [over_tables(first_start[:, 0], _NOISE_QUANTILE), over_tables(first_start[:, 1])]
     # A later spline may begin where none of the tables' does, so it gets a wide first state.
@@ -96,7 +99,7 @@ def _pooled(fits: Fit, grid: Rows, places: int) -> Fit:
     )
 
 
-def _pooled_pieces(each: Pieces, grid: Rows, places: int) -> Pieces:
+def _pooled_pieces(each: Pieces, grid: Rows, precise: RowFlags, places: int) -> Pieces:
     """The declared breaks, those that most tables share, and the two ends of each zone.
 
     A zone is so made a piece of its own, and cannot make the rest of the spline ring.
@@ -112,7 +115,7 @@ def _pooled_pieces(each: Pieces, grid: Rows, places: int) -> Pieces:
     nearby = jax.vmap(lambda row: largest_within(row, reach))(has_break.astype(float))
     in_zone = has_break.any(0) & (nearby.mean(0) >= _ZONE_TABLES)
     ends_zone = _first_of_group(in_zone, reach) | _first_of_group(in_zone[::-1], reach)[::-1]
-    kept = ends_zone | (has_break.mean(0) >= 0.5)
+    kept = (ends_zone & precise) | (has_break.mean(0) >= 0.5)
 
     declared = jnp.where(each.declared[0], each.breaks[0], jnp.inf)
     declared = jnp.pad(declared, (0, places), constant_values=jnp.inf)[:places]

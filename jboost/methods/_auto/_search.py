@@ -85,7 +85,7 @@ def search(problem: Problem) -> Findings:
     artefacts = find_artefacts(problem, first.trial, first.space, first.exact, white)
     has_artefacts = artefacts.error.any()
     best = lax.cond(has_artefacts, lambda: refit(problem, first, artefacts), lambda: first)
-    best = try_more_decay(problem, best, has_artefacts)
+    best = try_more_decay(problem, best)
 
     torn, possible_noise = _cannot_tell(problem, finalists, best)
     return Findings(best, artefacts, white & ~has_artefacts, torn & ~has_artefacts, possible_noise)
@@ -127,8 +127,8 @@ def refit(problem: Problem, first: Candidate, artefacts: Artefacts) -> Candidate
     return fit_cold_starts(noisier, ~first.exact, first.exact).best()
 
 
-def try_more_decay(problem: Problem, best: Candidate, has_artefacts: Bool[Array, ""]) -> Candidate:
-    start = best._replace(trial=with_more_decay(best.trial, problem.nodes, has_artefacts))
+def try_more_decay(problem: Problem, best: Candidate) -> Candidate:
+    start = best._replace(trial=with_more_decay(best.trial, problem.nodes))
     damped = _finished(problem, start, _WARM_STEPS)
     # A short table has chosen its decay already, so there the rule gets no advantage.
     allowed_loss = jnp.where(problem.is_short(), 0, _VETO)

@@ -32,8 +32,6 @@ _WIDE_STEP = 0.7
 # The final λ, as a fraction of the typical cut-off frequency. Some decay keeps the ends from
 # swinging. The likelihood would take more, which would cost accuracy in the high derivatives.
 _FINAL_DECAY = 0.3
-# Artefacts swell the noise in some parts only, so one λ suits less well, and is lowered by this.
-_WITH_ARTEFACTS = 2 / 3
 # Where the spline follows every row, as at a corner, λ is raised by up to this to keep it tame.
 _AT_A_CORNER = 2.0
 
@@ -108,10 +106,9 @@ def can_have_outliers(problem: Problem, exact: Bool[Array, ""]) -> Bool[Array, "
     return ~(exact & problem.is_short())
 
 
-def with_more_decay(trial: Trial, nodes: Nodes, has_artefacts: Bool[Array, ""]) -> Trial:
+def with_more_decay(trial: Trial, nodes: Nodes) -> Trial:
     """A prior with the final λ, and with the power that keeps the same cut-off frequencies."""
     typical = jnp.exp(jnp.trapezoid(jnp.log(trial.cutoff), nodes.x))
-    typical *= jnp.where(has_artefacts, _WITH_ARTEFACTS, 1)
     # The leverage is high at the ends of any spline, so a corner is told by the prior's cut-off.
     of_prior = cutoff_of(trial.log_power[nodes.of_rows], trial.noise.variance(), nodes.step)
     cutoff = jnp.minimum(trial.cutoff[nodes.of_rows], of_prior)
