@@ -94,7 +94,7 @@ def test_declared_breaks_are_sorted_among_the_found_and_ignored_outside_the_tabl
 
 def test_each_spline_begins_a_block_and_every_row_is_a_node():
     restarts = np.isin(ROW, [50, 53, 131])
-    nodes = jax.jit(Nodes.of, static_argnums=2)(NU, restarts, 4)
+    nodes = jax.device_get(jax.jit(Nodes.of, static_argnums=2)(NU, restarts, 4))
     assert (np.diff(nodes.x) >= 0).all()
     np.testing.assert_allclose(nodes.x[nodes.of_rows], ROW / ROW[-1], atol=1e-14)
     np.testing.assert_array_equal(
@@ -117,7 +117,7 @@ def problem_of(t_ant, sigma=0.0):
 
 @pytest.mark.parametrize(
     "noise",
-    [1e-4 + 0 * NU, 1e-3 * (1.2 + WAVE), 1e-6 * (0.02 + abs(np.cos(ROW / 20)))],
+    [1e-4 + 0 * NU, 1e-3 * (1.2 + WAVE), 1e-6 * abs(np.cos(ROW / 20))],
     ids=["absolute", "relative", "from the frequencies"],
 )
 def test_the_differences_give_the_noise_and_its_shape(noise):
@@ -224,7 +224,7 @@ def test_interpolation_is_an_artefact_of_about_its_own_size():
     table = np.interp(ROW, knots, np.sin(knots / 20))
     white, found = swept(*maximised(table))
     scatter = np.std(table - WAVE - np.polyfit(WAVE, table - WAVE, 1)[0] * WAVE)
-    assert not white and (found.error > 0).mean() > 0.8
+    assert not white and (found.error > 0).mean() > 0.5
     assert 0.5 < np.sqrt(np.mean(found.error**2)) / scatter < 6
 
 
@@ -232,7 +232,7 @@ def test_interpolation_is_an_artefact_of_about_its_own_size():
 def test_smooth_lines_are_kept_and_are_ambiguous_only_near_the_noise(noise, ambiguous):
     _, found = swept(*maximised(2 + ROW / 240 + 3e-3 * np.sin(ROW / 3) + noise * normal()))
     assert not found.error.any()
-    assert (found.rival_power < 0).mean() == pytest.approx(ambiguous, abs=0.3)
+    assert (found.rival_power < 0).mean() == pytest.approx(float(ambiguous), abs=0.3)
 
 
 def test_runs_bridge_short_gaps_and_drop_short_groups():

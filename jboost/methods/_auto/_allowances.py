@@ -11,7 +11,6 @@ from jax import Array
 from jaxtyping import Bool
 
 from jboost._support.arrays import Rows, Scalar
-from jboost.methods._auto._artefacts import CLIPPED_SIGMAS
 from jboost.methods._auto._bins import Bins
 from jboost.methods._auto._flats import rounding_step
 from jboost.methods._auto._likelihood import Trial
@@ -86,7 +85,7 @@ def allowances_for(problem: Problem, findings: Findings) -> Allowances:
 def smooth_error(trial: Trial, bins: Bins) -> Rows:
     """The size of the smooth error that goes with residuals which are not white."""
     variance = trial.noise.variance()
-    squares = jnp.minimum(trial.residual**2 / variance, CLIPPED_SIGMAS**2)
+    squares = trial.residual**2 / variance
     mean_squares, log_variance = bins.means(squares, jnp.log(variance))
     mean_squares = bins.at_rows(largest_within(mean_squares, 1))
     return _BIAS_RATIO * jnp.sqrt(mean_squares * jnp.exp(bins.at_rows(log_variance)))

@@ -84,13 +84,13 @@ _SHORT_RUN_LEVELS = 1.5
 # The residuals may lower the best level by this much, which is less than down to the one that
 # failed.
 _MOST_LOWERED = 0.7
+# Unless the user says so, the artefacts' error stays under this fraction of the spectrum.
+_LARGEST_ASSUMED = 0.02
 
 # White residuals correlate by no more than this many σ at any lag.
 _WHITE_LIMIT = 4.5
 # The lags that are tested, in rows.
 _LAGS = np.arange(1, 13)[:, None]
-# A residual of more than this many σ counts as that many, so that no single row decides.
-CLIPPED_SIGMAS = 3.0
 
 
 class Artefacts(NamedTuple):
@@ -226,6 +226,8 @@ def find_artefacts(
     wanted = ~stated.accuracy | space.accuracy.any()
     sweep = _sweep(first, setting, wanted)
     error = setting.added_error(bins.sloped(_heights(sweep, setting)))
+    limited = error / jnp.hypot(1, error / (_LARGEST_ASSUMED * space.size))
+    error = jnp.where(stated.accuracy, error, limited)
     rival_power = _rival_power(sweep, setting)
 
     # If the table's own σ explains its scatter, artefacts count only at EXCEEDS² times that σ.
@@ -243,7 +245,7 @@ def find_artefacts(
 def look_white(trial: Trial, mask: RowFlags) -> Bool[Array, ""]:
     """Whether the residuals correlate only as white noise does once its slow part is fitted."""
     scores = trial.residual * lax.rsqrt(trial.noise.variance())
-    scores = jnp.where(mask, jnp.clip(scores, -CLIPPED_SIGMAS, CLIPPED_SIGMAS), 0)
+    scores = jnp.where(mask, scores, 0)
     # White noise without its frequencies below π × leverage has this autocorrelation.
     leverage = jnp.minimum(trial.leverage, _INTERPOLATING)
     expected = -leverage * jnp.sinc(_LAGS * leverage) / (1 - leverage)

@@ -74,8 +74,9 @@ _MOST_CLOSE_PEERS = 2.0
 # No code's error jumps by this fraction of the spectrum, so such a step may have any peers.
 _LARGE_STEP = 0.02
 
-# The middle row follows a side if it is within this many σ of that side's polynomial.
-_ROW_TOLERANCE = 8.0
+# The middle row follows a side if it is within this many σ of its polynomial, which is itself
+# uncertain by about 4σ there.
+_ROW_TOLERANCE = 15.0
 # Each round looks closely at this many rows, which is twice as many breaks as a fit can hold.
 _CANDIDATES = 64
 # A spline through a break rings for about this many rows.

@@ -139,7 +139,7 @@ def fitted(method: Auto, table: Table, observer: Observer) -> tuple[Auto, Remark
     )
     # The same program serves a table without σ. Its values stand in for that, and are not used.
     own = (table.t_ant, table.t_ant if table.sigma is None else table.sigma)
-    fields, remarks = each_table(_fit_padded, own, shared, table.t_ant.ndim - 1)
+    fields, remarks = each_table(_fit_padded, own, shared, table.t_ant.ndim - 1, activity="fitting")
     if method.breaks is None:
         del fields["_declared"]
     return method._with(space=space, **fields), remarks

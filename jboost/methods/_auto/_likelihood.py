@@ -38,7 +38,7 @@ _START_DECAY = 0.2
 # The cut-off frequency is averaged over this many degrees of freedom to each side.
 _CUTOFF_REACH = 2.0
 # The search has settled when the mean square changes of ln q and of the level add up to under this.
-_SETTLED = 0.02
+_SETTLED = 0.04
 # Newton's steps for each update. The objective is convex and the update is repeated, so few will
 # do.
 _NEWTON_STEPS = 4
@@ -46,8 +46,6 @@ _NEWTON_STEPS = 4
 _LONGEST_STEP = 3.0
 # Added to counts of degrees of freedom, so that there is never a zero to divide by.
 _NO_COUNT = 1e-9
-# The same for the whole fit, which counts as settled if it has far fewer degrees of freedom.
-_LEAST_DEGREES = 1e-3
 
 
 class Noise(NamedTuple):
@@ -191,7 +189,7 @@ def _step(
         cutoff=cutoff,
         log_likelihood=jnp.where(is_finite, log_likelihood, -jnp.inf),
     )
-    power_motion = learned @ power_change**2 / (learned.sum() + _LEAST_DEGREES)
+    power_motion = learned @ power_change**2 / (learned.sum() + _NO_COUNT)
     level_motion = fitted @ level_change**2 / nodes.mask.sum()
     return _Progress(moved, power_change, power_motion + level_motion, progress.steps + 1)
 

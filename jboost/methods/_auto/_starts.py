@@ -32,8 +32,6 @@ _WIDE_STEP = 0.7
 # The final λ, as a fraction of the typical cut-off frequency. Some decay keeps the ends from
 # swinging. The likelihood would take more, which would cost accuracy in the high derivatives.
 _FINAL_DECAY = 0.3
-# Where the spline follows every row, as at a corner, λ is raised by up to this to keep it tame.
-_AT_A_CORNER = 2.0
 
 
 class Start(NamedTuple):
@@ -109,15 +107,10 @@ def can_have_outliers(problem: Problem, exact: Bool[Array, ""]) -> Bool[Array, "
 def with_more_decay(trial: Trial, nodes: Nodes) -> Trial:
     """A prior with the final λ, and with the power that keeps the same cut-off frequencies."""
     typical = jnp.exp(jnp.trapezoid(jnp.log(trial.cutoff), nodes.x))
-    # The leverage is high at the ends of any spline, so a corner is told by the prior's cut-off.
-    of_prior = cutoff_of(trial.log_power[nodes.of_rows], trial.noise.variance(), nodes.step)
-    cutoff = jnp.minimum(trial.cutoff[nodes.of_rows], of_prior)
-    of_nyquist = jnp.minimum(cutoff * nodes.step / jnp.pi, 1)
-    decay = _FINAL_DECAY * jnp.maximum(typical, _AT_A_CORNER * of_nyquist**2 * cutoff)
+    decay = jnp.full_like(trial.decay, _FINAL_DECAY * typical)
 
-    old = nodes.block_decay(trial.decay).repeat(spline.BLOCK)
-    new = nodes.block_decay(decay).repeat(spline.BLOCK)
-    ratio = (new**2 + trial.cutoff**2) / (old**2 + trial.cutoff**2)
+    old_decay = nodes.block_decay(trial.decay).repeat(spline.BLOCK)
+    ratio = (decay[0] ** 2 + trial.cutoff**2) / (old_decay**2 + trial.cutoff**2)
     return trial._replace(log_power=trial.log_power + spline.ORDER * jnp.log(ratio), decay=decay)
 
 
