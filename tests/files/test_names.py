@@ -228,3 +228,8 @@ def test_the_options_may_settle_which_other_quantity_is_the_spectrum():
     ):
         with pytest.warns(JboostWarning, match="named as another quantity.*y_column="):
             assert_is_the_table(read_table(source, unit="mK", **options))
+
+
+def test_a_column_after_the_spectrum_is_not_made_the_axis():
+    with pytest.raises(JboostError, match="no column is named as an axis"):
+        read_table(text("index Tb time", range(13), MK, RISING), y_column="Tb", x="Hz", unit="mK")

@@ -53,6 +53,7 @@ class Columns:
         self.free = [n for n in range(raw.width) if has_numbers[n] or self._counts_if_empty(n)]
         if 0 in self.free and self._first_numbers_the_rows():
             self.free.remove(0)
+        self._first = min(self.free, default=0)  # before any column is handed out
         self._units: dict[tuple[Label, str], Unit] = {}
 
     def with_role(self, role: Role) -> list[int]:
@@ -211,7 +212,7 @@ class Columns:
         if not candidates:
             return []
         axis = candidates[0]
-        is_settled = axis == self.free[0] if self._order_was_chosen() else len(candidates) == 1
+        is_settled = axis == self._first if self._order_was_chosen() else len(candidates) == 1
         # A 21-cm code's x_HI or time is in order too, and is easily mistaken for its redshift.
         is_ruled_out = self.labels[axis].unit or (
             unit.is_redshift and self.roles[axis] is Role.OTHER
