@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from jboost._numerics import spline
 from jboost._support.arrays import Rows
-from jboost.methods._auto._fit import cutoff_of, log_power_for
+from jboost.methods._auto._fit import log_power_for
 from jboost.methods._auto._likelihood import Noise, Trial
 from jboost.methods._auto._nodes import Nodes
 from jboost.methods._auto._noise import outlier_errors
