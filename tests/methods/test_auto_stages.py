@@ -116,13 +116,18 @@ def problem_of(t_ant, sigma=0.0):
 
 
 @pytest.mark.parametrize(
-    "noise",
-    [1e-4 + 0 * NU, 1e-3 * (1.2 + WAVE), 1e-6 * abs(np.cos(ROW / 20))],
-    ids=["absolute", "relative", "from the frequencies"],
+    "noise", [1e-4 + 0 * NU, 1e-3 * (1.2 + WAVE)], ids=["absolute", "relative"]
 )
 def test_the_differences_give_the_noise_and_its_shape(noise):
     space = problem_of(1.2 + WAVE + noise * normal(), 0.0).space(LINEAR)
     assert np.median(abs(np.log(space.scale * space.scatter / noise))) < 0.25
+
+
+def test_the_noise_of_rounded_frequencies_follows_the_slope():
+    table = 2 + np.tanh((ROW + 1e-4 * normal() - 120) / 25)
+    noise = 1e-4 / 25 / np.cosh((ROW - 120) / 25) ** 2
+    space = problem_of(table, 0.0).space(LINEAR)
+    assert np.median(abs(np.log(space.scale * space.scatter / noise))) < 0.5
 
 
 def test_a_table_that_is_not_positive_has_no_logarithm():

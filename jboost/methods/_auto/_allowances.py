@@ -38,6 +38,8 @@ _BIAS_RATIO = math.sqrt(5)
 _FEW_BINS = 20
 # That error is taken to be at most this fraction of its peak.
 _LARGEST_HIDDEN = 0.005
+# The spline has to pass through a corner that is no break, and rings for this many rows beside it.
+_RINGING_ROWS = 5
 
 
 class Allowances(NamedTuple):
@@ -68,7 +70,9 @@ def allowances_for(problem: Problem, findings: Findings) -> Allowances:
     bias = jnp.sqrt(smooth**2 + hidden**2 + unresolved**2 + (space.accuracy / 2) ** 2)
 
     at_corner = corners(nodes, problem.differences, space.y, best.trial.noise.variance())
-    rough = best.outliers | (at_corner & can_have_outliers(problem, best.exact))
+    at_corner &= can_have_outliers(problem, best.exact)
+    rings = largest_within(at_corner.astype(float), _RINGING_ROWS) > 0
+    rough = best.outliers | rings
 
     # In a logarithm the signal is the whole value, which is 1 in units of itself.
     signal = jnp.where(best.space == LOGARITHMIC, space.size, space.y)

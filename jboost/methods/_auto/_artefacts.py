@@ -13,8 +13,8 @@ The posterior σ of the sixth derivative goes as the noise times k^6.5, so it ri
 falls for the second. A fall is an *improvement*: the spline has let go of something rough.
 
 Real lines improve too, at the level that wipes them out. But on the way there k stalls, because a
-line has no overtones. So what goes after a *stall* is kept as real. If they improve before the bin
-runs out of patience, that is a close call, and the wiggles are marked as ambiguous.
+line has no overtones. So what goes after a *stall* is kept as real. If they stand only a little above
+the known errors, that is a close call, and the wiggles are marked as ambiguous.
 
 Each bin ends with a *height*: the number of levels that removed its artefacts. Heights count only
 in a *run* of neighbouring bins, since one corner or one line improves just a few. They then give
@@ -71,6 +71,8 @@ _MANY_LEVELS = 5.0
 _FINE_CUTOFF = 0.2
 # So there it counts for only this much.
 _FINE_WEIGHT = 0.3
+# What stands more than this many levels above the known errors is plainly real.
+_DOUBTFUL_LEVELS = 4
 # Wiggles that were kept are ambiguous only if they hold this many degrees of freedom. Fewer are the
 # features of a plain spectrum.
 _WIGGLE_DEGREES = 16.0
@@ -356,6 +358,7 @@ def _advance(sweep: Sweep, measured: _Measured, setting: _Setting) -> Sweep:
     stall = jnp.maximum(sweep.stall, present_stall)
     allowed_stall = _STALL * jnp.maximum(sweep.sure.height / _MANY_LEVELS, 1)
     surely_artefact = setting.stated | (stall < allowed_stall)
+    within_doubt = surely_artefact | (level.height <= sweep.sure.height + _DOUBTFUL_LEVELS)
 
     # Between two kinks there is nothing to improve at first, so a bin waits for its neighbours.
     improved_nearby = largest_within(1.0 * (improved & setting.bins.used), RUN_REACH) > 0
@@ -366,7 +369,9 @@ def _advance(sweep: Sweep, measured: _Measured, setting: _Setting) -> Sweep:
         first=sweep.first,
         latest=level,
         sure=either(improved & surely_artefact & level.beats(sweep.sure), level, sweep.sure),
-        possible=either(improved & level.beats(sweep.possible), level, sweep.possible),
+        possible=either(
+            improved & within_doubt & level.beats(sweep.possible), level, sweep.possible
+        ),
         lowest_sigma=jnp.where(improved, level.log_sigma, sweep.lowest_sigma),
         idle=jnp.where(goes_on, idle, _PATIENCE),
         present_stall=present_stall,

@@ -184,7 +184,7 @@ def corners(nodes: Nodes, eighth: Differences, y: Rows, variance: Rows) -> RowFl
     fourth = Differences.on(nodes, half)
     high = jnp.where(eighth.mask, abs(eighth.of(y)), 0)
     low = jnp.where(fourth.mask, abs(fourth.of(y)), 0)
-    stands_out = jnp.pad(high**2 > _STANDS_OUT**2 * eighth.variance(variance), half)
+    stands_out = eighth.at_rows(high**2 > _STANDS_OUT**2 * eighth.variance(variance))
 
     high = eighth.at_rows(high)
     largest_high = largest_within(high, half)
