@@ -40,6 +40,8 @@ _FEW_BINS = 20
 _LARGEST_HIDDEN = 0.005
 # The spline has to pass through a corner that is no break, and rings for this many rows beside it.
 _RINGING_ROWS = 5
+# A corner near an end can pass for an outlier, so this many rows beside one are not valid either.
+_BESIDE_OUTLIER = 2
 
 
 class Allowances(NamedTuple):
@@ -72,7 +74,7 @@ def allowances_for(problem: Problem, findings: Findings) -> Allowances:
     at_corner = corners(nodes, problem.differences, space.y, best.trial.noise.variance())
     at_corner &= can_have_outliers(problem, best.exact)
     rings = largest_within(at_corner.astype(float), _RINGING_ROWS) > 0
-    rough = best.outliers | rings
+    rough = rings | (largest_within(best.outliers.astype(float), _BESIDE_OUTLIER) > 0)
 
     # In a logarithm the signal is the whole value, which is 1 in units of itself.
     signal = jnp.where(best.space == LOGARITHMIC, space.size, space.y)

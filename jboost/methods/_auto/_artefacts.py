@@ -13,8 +13,8 @@ The posterior σ of the sixth derivative goes as the noise times k^6.5, so it ri
 falls for the second. A fall is an *improvement*: the spline has let go of something rough.
 
 Real lines improve too, at the level that wipes them out. But on the way there k stalls, because a
-line has no overtones. So what goes after a *stall* is kept as real. If they stand only a little above
-the known errors, that is a close call, and the wiggles are marked as ambiguous.
+line has no overtones. So what goes after a *stall* is kept as real. If they stand only a little
+above the known errors, that is a close call, and the wiggles are marked as ambiguous.
 
 Each bin ends with a *height*: the number of levels that removed its artefacts. Heights count only
 in a *run* of neighbouring bins, since one corner or one line improves just a few. They then give
