@@ -46,6 +46,8 @@ _MOST_LEVELS = 26
 _STEPS_AT_A_LEVEL = 8
 # A bin stops after this many levels with no improvement. A cubic's overtones are 2.4 levels apart.
 _PATIENCE = 3
+# An improvement is a fall of the sixth derivative's σ by at least this factor.
+_IMPROVEMENT = 1.2
 # When two levels are compared, the higher one is charged this power of the ratio of their errors.
 _PRICE = 0.5
 # A fit with more degrees of freedom a row than this only interpolates, which shows nothing.
@@ -63,7 +65,7 @@ _SCATTER = 1.5
 # The amplitude of large kinks falls no faster than this power of k. That is 1.5 for a corner.
 _KINK_INDEX = 2.0
 # k has stalled once ln of the error has risen by this much more than such kinks would explain.
-_STALL = 0.8
+_STALL = 0.65
 # Artefacts that have lasted for more than this many levels come from a code with long steps, which
 # may have larger smooth errors too. So the stall that is allowed then grows with the levels.
 _MANY_LEVELS = 5.0
@@ -72,7 +74,7 @@ _FINE_CUTOFF = 0.2
 # So there it counts for only this much.
 _FINE_WEIGHT = 0.3
 # What stands more than this many levels above the known errors is plainly real.
-_DOUBTFUL_LEVELS = 4
+_DOUBTFUL_LEVELS = 5
 # Wiggles that were kept are ambiguous only if they hold this many degrees of freedom. Fewer are the
 # features of a plain spectrum.
 _WIGGLE_DEGREES = 16.0
@@ -86,6 +88,8 @@ _SHORT_RUN_LEVELS = 1.5
 # The residuals may lower the best level by this much, which is less than down to the one that
 # failed.
 _MOST_LOWERED = 0.7
+# The error that is assumed, divided by the chosen level's. Too little costs far more than too much.
+_MARGIN = 1.2
 # Unless the user says so, the artefacts' error stays under this fraction of the spectrum.
 _LARGEST_ASSUMED = 0.02
 
@@ -227,7 +231,7 @@ def find_artefacts(
     # With r_err=0 the user has asked for every wiggle to be kept.
     wanted = ~stated.accuracy | space.accuracy.any()
     sweep = _sweep(first, setting, wanted)
-    error = setting.added_error(bins.sloped(_heights(sweep, setting)))
+    error = _MARGIN * setting.added_error(bins.sloped(_heights(sweep, setting)))
     limited = error / jnp.hypot(1, error / (_LARGEST_ASSUMED * space.size))
     error = jnp.where(stated.accuracy, error, limited)
     rival_power = _rival_power(sweep, setting)
@@ -349,7 +353,7 @@ def _advance(sweep: Sweep, measured: _Measured, setting: _Setting) -> Sweep:
         price=sweep.latest.price + jnp.where(smoothed, _PRICE * _LEVEL, 0)
     )
     active = measured.plausible & (sweep.idle < _PATIENCE)
-    improved = active & (level.log_sigma < sweep.lowest_sigma)
+    improved = active & (level.log_sigma < sweep.lowest_sigma - jnp.log(_IMPROVEMENT))
 
     # Over white noise even the smallest smooth wiggles are more likely real than a code's.
     counts = setting.white | (measured.error > _SMOOTH_ERROR)

@@ -25,7 +25,7 @@ _POWER_DRIFT = 3.0
 # The noise's variance may change by a factor of e over this many rows, or over a shorter table.
 _NOISE_DRIFT_ROWS = 400
 # From one piece to the next, ln of that variance may jump by about this much.
-_NOISE_JUMP = 2.0
+_NOISE_JUMP = 0.3
 # While the spline still follows noise, ln q falls by a steady 1 or 2 a step. A fall of more than
 # this is taken as a sign of that, and the next step is over-relaxed.
 _STEADY_FALL = 0.8
@@ -33,6 +33,9 @@ _STEADY_FALL = 0.8
 _OVER_RELAXATION = 3.5
 # This keeps √q inside float64.
 _LARGEST_LOG_POWER = 900.0
+# ln of the noise's variance rises by at most this in a step. If it were quicker, it would take up
+# a solver's kinks, which the search for artefacts needs to see.
+_FASTEST_NOISE_RISE = 0.3
 # The λ of a spline's first state, as a fraction of the cut-off frequency there.
 _START_DECAY = 0.2
 # The cut-off frequency is averaged over this many degrees of freedom to each side.
@@ -178,7 +181,7 @@ def _step(
     is_finite = jnp.isfinite(log_likelihood + power_change.sum())
 
     log_power = trial.log_power + _over_relaxed(power_change, progress.power_change)
-    level = trial.noise.level + level_change
+    level = trial.noise.level + jnp.minimum(level_change, _FASTEST_NOISE_RISE)
     cutoff = _cutoff(nodes, leverage)
     moved = trial._replace(
         noise=trial.noise._replace(level=jnp.minimum(level, trial.noise.highest_level)),
