@@ -11,6 +11,7 @@ import shutil
 from pathlib import Path
 
 import equinox as eqx
+import jax
 import numpy as np
 import pytest
 from truth import peak_error
@@ -30,6 +31,7 @@ STORED = {
     "auto_2": (1e-9, 1e-6),
     "auto_3": (1e-9, 1e-6),
     "auto_3_gap": (1e-9, 1e-6),
+    "auto_4": (1e-9, 1e-6),
     "auto_3_short": (4e-8, 7e-6),
     "auto_3_zeros": (4e-5, 6e-3),
 }
@@ -60,6 +62,14 @@ def test_a_method_of_version_2_keeps_what_auto_was_told_and_found():
     method = jboost.load_method(FIXTURES / "auto_2.json")
     assert method.a_err == 1e-3 and method.r_err is None and method.bias.min() >= 5e-4
     assert eqx.tree_equal(method, jboost.load_result(FIXTURES / "auto_2.npz").method)
+
+
+def test_a_method_of_version_4_keeps_its_declared_and_its_found_breaks():
+    method = jboost.load_method(FIXTURES / "auto_4.json")
+    np.testing.assert_allclose(method.breaks[:3], [8e7, 1.2e8, 1.8e8], rtol=0.01)
+    assert np.isnan(method.breaks[3:]).all()
+    stored = jboost.load_result(FIXTURES / "auto_4.npz").method
+    jax.tree.map(np.testing.assert_array_equal, method, stored)
 
 
 LAYERS = [

@@ -13,7 +13,7 @@ from jboost._support.arrays import Rows
 from jboost._support.compiling import VALUES_AT_ONCE, compiled
 from jboost.methods._auto._fields import Fields, fit_from
 from jboost.methods._auto._fit import Model
-from jboost.methods._auto._fitting import fitted, warn_of
+from jboost.methods._auto._fitting import fitted, warn_of_sigma
 from jboost.methods._auto._method import Auto
 from jboost.methods._auto._nodes import Nodes
 from jboost.methods._auto._pieces import Pieces
@@ -46,10 +46,11 @@ class Curve(eqx.Module):
         return jnp.where(flat, self.t_ant[row], on_spline)
 
 
-def curve_of(table: Table, antenna: Observer, method: Auto | None = None) -> Curve:
-    """Fit one table with `method`, which must not be frozen. `antenna` observes that quantity."""
-    frozen, remarks = fitted(Auto() if method is None else method, table, antenna)
-    warn_of(remarks, frozen, only_sigma=True)
+def curve_of(table: Table, antenna: Observer) -> Curve:
+    """Fit one table. `antenna` is an observer of the antenna temperature."""
+    frozen, remarks = fitted(Auto(), table, antenna)
+    # The other warnings name options of Auto, which cannot be given here.
+    warn_of_sigma(remarks)
     return _curve(frozen._fields(), table.nu, table.t_ant, small=len(table.nu) <= VALUES_AT_ONCE)
 
 

@@ -145,15 +145,17 @@ def fitted(method: Auto, table: Table, observer: Observer) -> tuple[Auto, Remark
     return method._with(space=space, **fields), remarks
 
 
-def warn_of(remarks: Remarks, method: Auto, only_sigma: bool = False) -> None:
-    """Tell the user of the fitted `method`. Nothing can be told while JAX is tracing."""
+def warn_of_sigma(remarks: Remarks) -> None:
     if which := _tables_with(remarks.understated):
         warn(
             f"in {which} sigma is far smaller than the scatter or the artefacts in the values, so "
             "Auto used the errors that it found: check the unit of sigma, or leave it out"
         )
-    if only_sigma:
-        return
+
+
+def warn_of(remarks: Remarks, method: Auto) -> None:
+    """Tell the user of the fitted `method`. Nothing can be told while JAX is tracing."""
+    warn_of_sigma(remarks)
     if which := _tables_with(remarks.ambiguous):
         warn(
             Ambiguous(f"Auto cannot tell whether some wiggles in {which} are real or errors"),
