@@ -43,7 +43,7 @@ def fields_of(fit: Fit) -> Fields:
         "doubt": jnp.where(profile.ambiguous, doubt, 0),
         "white": fit.white,
         "_local_decay": profile.decay / decay,
-        "_flat": pieces.flat,
+        "_flat": jnp.where(pieces.flat, jnp.where(pieces.fitted, -1, 1), 0),
         "_positive": fit.positive,
         "_declared": pieces.declared,
         "_starts": fit.starts[1:],
@@ -53,7 +53,7 @@ def fields_of(fit: Fit) -> Fields:
 
 def fit_from(fields: Fields, grid: Rows) -> Fit:
     """`grid` is the table's, which agrees with the stored one to ten digits."""
-    # In format version 3 a negative value marks a flat row that the spline was fitted to as well.
+    # A negative value marks a flat row that the spline is fitted to as well.
     flat = fields["_flat"] != 0
     fitted = padding.mask(grid) & (fields["_flat"] <= 0)
     starts = fields["start"][None]

@@ -23,6 +23,11 @@ _MOST_PLATEAUS = 4
 _FEWEST_ROUNDED_STEPS = 9
 # A flat piece has a spectral index under this, in the space in which it is kept constant.
 _FLAT_INDEX = 1e-3
+# The rows curve into a run if the third step from it is this many times the second. The ratio is
+# between 5/3 and 3 for a parabola that touches the run, and 1 for a corner.
+_TANGENT_RATIO = 1.5
+# The spline is then fitted to this many of the run's rows too, which hold its end in place.
+_ANCHORS = 3
 # A corner is placed by extrapolation, which may miss its step by this fraction of the step.
 _LEEWAY = 0.5
 # A found break stays this fraction of a step from both rows, so that each remains in its piece.
@@ -34,15 +39,17 @@ class Flats(NamedTuple):
 
     Attributes:
         flat: their rows.
+        anchors: those of their rows that the neighbouring spline is fitted to as well.
         edges: the frequency at which one begins or ends in the step after each row, or infinity.
     """
 
     flat: RowFlags
+    anchors: RowFlags
     edges: Rows
 
 
-def find_flats(grid: Rows, t_ant: Rows, excess: Rows) -> Flats:
-    """`excess` is the table in the observer's own space, in which a flat piece is kept constant."""
+def find_flats(grid: Rows, t_ant: Rows, excess: Rows, has_declared: RowFlags) -> Flats:
+    """`has_declared` marks the rows with a declared break in the step after them."""
     row = jnp.arange(len(grid))
     end = padding.last_row(grid)
     first, last = equal_runs(t_ant, end)
@@ -50,8 +57,8 @@ def find_flats(grid: Rows, t_ant: Rows, excess: Rows) -> Flats:
     # The first axis of these arrays is the side of the run: below it, and above it.
     outwards = np.array([[-1], [1]])
     edge = jnp.stack([first, last])
-    beyond = [jnp.clip(edge + distance * outwards, 0, end) for distance in (1, 2)]
-    near, far = (t_ant[rows] - t_ant for rows in beyond)
+    beyond = [jnp.clip(edge + distance * outwards, 0, end) for distance in (1, 2, 3)]
+    near, far, farther = (t_ant[rows] - t_ant for rows in beyond)
 
     # Two rows to either side of a symmetric peak are equal too, so a run inside needs three.
     at_an_end = (first == 0) | (last == end)
@@ -69,11 +76,16 @@ def find_flats(grid: Rows, t_ant: Rows, excess: Rows) -> Flats:
     # The spline needs some rows of its own.
     flat &= (padding.mask(grid) & ~flat).sum() >= 2
 
+    curves_in = (near != 0) & ((farther - far) / (far - near) > _TANGENT_RATIO)
+    declared_there = has_declared[jnp.stack([first - 1, last])]
+    close = abs(row - edge) < _ANCHORS
+    anchors = flat & (curves_in & close & ~declared_there).any(0)
+
     below, above = _meeting_points(grid[edge], grid[beyond[0]], grid[beyond[1]], near, far)
     ends_here = flat & (row == last) & (row < end)
     begins_next = jnp.roll(flat & (row == first) & (row > 0), -1)
     edges = jnp.where(ends_here, above, jnp.where(begins_next, jnp.roll(below, -1), jnp.inf))
-    return Flats(flat, edges)
+    return Flats(flat, anchors, edges)
 
 
 def equal_runs(t_ant: Rows, last_row: Array) -> tuple[RowIndices, RowIndices]:

@@ -37,8 +37,8 @@ class Pieces(NamedTuple):
         breaks: their frequencies in Hz, ascending. Unused places are at the end, and infinite.
         declared: which of them the user gave. Only those have an exact frequency.
         flat: the rows of the flat pieces.
-        fitted: the rows that the splines are fitted to. That leaves out the flat rows and those
-            that lie on a break. A fit of format version 3 may include a few flat rows.
+        fitted: the rows that the splines are fitted to. That leaves out the rows that lie on a
+            break, and the flat rows but for a few beside a spline that curves into them.
     """
 
     breaks: Places
@@ -86,7 +86,10 @@ class Pieces(NamedTuple):
         rows = self.fitted_rows()
         skipped = jnp.diff(rows) > 1
         crossed = jnp.diff(self.piece_of(grid[rows])) > 0
-        return jnp.append(False, skipped | crossed)
+        # A flat row is fitted only to hold its neighbours' spline, which must therefore reach it.
+        flat = self.flat[rows]
+        anchored = flat[1:] | flat[:-1]
+        return jnp.append(False, skipped | (crossed & ~anchored))
 
     def beside_found(self, grid: Rows) -> RowFlags:
         """The rows to either side of each found break, which may lie anywhere between them."""
@@ -159,13 +162,13 @@ def cut_into_pieces(grid: Rows, t_ant: Rows, excess: Rows, error: Rows, declared
     below_row = search_sorted(declared, grid * (1 - _ON_BREAK))
     has_declared = jnp.append(up_to_row[1:] > below_row[:-1], False)
 
-    flats = find_flats(grid, t_ant, excess)
+    flats = find_flats(grid, t_ant, excess, has_declared)
     ends_stretch = has_declared | jnp.isfinite(flats.edges)
     first, last = stretches(ends_stretch, padding.last_row(grid))
     found = find_breaks(grid, t_ant, error, first, last)
 
     edges = jnp.where(has_declared, jnp.inf, flats.edges)
     breaks, is_declared, overflowed = merged(declared, jnp.concatenate([edges, found.breaks]))
-    fitted = padding.mask(grid) & ~rows_on_breaks(grid, breaks) & ~flats.flat
+    fitted = padding.mask(grid) & ~rows_on_breaks(grid, breaks) & (~flats.flat | flats.anchors)
     unsure = found.unsure | (overflowed & found.disturbed)
     return Cut(Pieces(breaks, is_declared, flats.flat, fitted), unsure, overflowed)

@@ -121,7 +121,7 @@ def _pooled_pieces(each: Pieces, grid: Rows, precise: RowFlags, places: int) -> 
     declared = jnp.pad(declared, (0, places), constant_values=jnp.inf)[:places]
     breaks, is_declared, _ = merged(declared, jnp.where(kept, mean_break, jnp.inf))
     flat = each.flat.all(0)
-    fitted = ~flat & ~rows_on_breaks(grid, breaks)
+    fitted = (~flat | each.fitted.any(0)) & ~rows_on_breaks(grid, breaks)
     return Pieces(breaks, is_declared, flat, fitted)
 
 

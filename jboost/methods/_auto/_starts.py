@@ -32,6 +32,9 @@ _WIDE_STEP = 0.7
 # The final λ, as a fraction of the typical cut-off frequency. Some decay keeps the ends from
 # swinging. The likelihood would take more, which would cost accuracy in the high derivatives.
 _FINAL_DECAY = 0.3
+# Where the spline follows every row, as at a corner or an end, λ is raised by up to this factor to
+# keep it from swinging.
+_AT_A_CORNER = 4.0
 
 
 class Start(NamedTuple):
@@ -107,10 +110,13 @@ def can_have_outliers(problem: Problem, exact: Bool[Array, ""]) -> Bool[Array, "
 def with_more_decay(trial: Trial, nodes: Nodes) -> Trial:
     """A prior with the final λ, and with the power that keeps the same cut-off frequencies."""
     typical = jnp.exp(jnp.trapezoid(jnp.log(trial.cutoff), nodes.x))
-    decay = jnp.full_like(trial.decay, _FINAL_DECAY * typical)
+    cutoff = trial.cutoff[nodes.of_rows]
+    of_nyquist = jnp.minimum(cutoff * nodes.step / jnp.pi, 1)
+    decay = _FINAL_DECAY * jnp.maximum(typical, _AT_A_CORNER * of_nyquist**2 * cutoff)
 
-    old_decay = nodes.block_decay(trial.decay).repeat(spline.BLOCK)
-    ratio = (decay[0] ** 2 + trial.cutoff**2) / (old_decay**2 + trial.cutoff**2)
+    old = nodes.block_decay(trial.decay).repeat(spline.BLOCK)
+    new = nodes.block_decay(decay).repeat(spline.BLOCK)
+    ratio = (new**2 + trial.cutoff**2) / (old**2 + trial.cutoff**2)
     return trial._replace(log_power=trial.log_power + spline.ORDER * jnp.log(ratio), decay=decay)
 
 
