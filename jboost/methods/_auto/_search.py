@@ -128,7 +128,7 @@ def refit(problem: Problem, first: Candidate, artefacts: Artefacts) -> Candidate
 
 
 def try_more_decay(problem: Problem, best: Candidate) -> Candidate:
-    start = best._replace(trial=with_more_decay(best.trial, problem.nodes))
+    start = best._replace(trial=with_more_decay(problem, best.trial))
     damped = _finished(problem, start, _WARM_STEPS)
     # A short table has chosen its decay already, so there the rule gets no advantage.
     allowed_loss = jnp.where(problem.is_short(), 0, _VETO)

@@ -12,7 +12,6 @@ from jboost._numerics import spline
 from jboost._support.arrays import Rows
 from jboost.methods._auto._fit import log_power_for
 from jboost.methods._auto._likelihood import Noise, Trial
-from jboost.methods._auto._nodes import Nodes
 from jboost.methods._auto._noise import outlier_errors
 from jboost.methods._auto._problem import LINEAR, LOGARITHMIC, Problem, Space
 from jboost.methods._auto._rows import RowFlags, either, largest_within
@@ -35,6 +34,8 @@ _FINAL_DECAY = 0.3
 # Where the spline follows every row, as at a corner or an end, λ is raised by up to this factor to
 # keep it from swinging.
 _AT_A_CORNER = 4.0
+# A short table's spline follows nearly every row anyway, so there the factor is only this.
+_AT_A_CORNER_IF_SHORT = 2.0
 
 
 class Start(NamedTuple):
@@ -107,12 +108,14 @@ def can_have_outliers(problem: Problem, exact: Bool[Array, ""]) -> Bool[Array, "
     return ~(exact & problem.is_short())
 
 
-def with_more_decay(trial: Trial, nodes: Nodes) -> Trial:
+def with_more_decay(problem: Problem, trial: Trial) -> Trial:
     """A prior with the final λ, and with the power that keeps the same cut-off frequencies."""
+    nodes = problem.nodes
     typical = jnp.exp(jnp.trapezoid(jnp.log(trial.cutoff), nodes.x))
     cutoff = trial.cutoff[nodes.of_rows]
     of_nyquist = jnp.minimum(cutoff * nodes.step / jnp.pi, 1)
-    decay = _FINAL_DECAY * jnp.maximum(typical, _AT_A_CORNER * of_nyquist**2 * cutoff)
+    at_a_corner = jnp.where(problem.is_short(), _AT_A_CORNER_IF_SHORT, _AT_A_CORNER)
+    decay = _FINAL_DECAY * jnp.maximum(typical, at_a_corner * of_nyquist**2 * cutoff)
 
     old = nodes.block_decay(trial.decay).repeat(spline.BLOCK)
     new = nodes.block_decay(decay).repeat(spline.BLOCK)
