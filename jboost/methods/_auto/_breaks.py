@@ -324,7 +324,7 @@ def _best_rows(
     passes = usable & (evidence > _EVIDENCE)
     is_best = passes & _is_lowest_nearby(jnp.where(passes, broken, jnp.inf), width)
     strength = jnp.where(is_best, smooth / size**2, 0)
-    _, rows = lax.top_k(strength, min(_CANDIDATES, len(size)))
+    rows = jnp.argsort(-strength)[:_CANDIDATES]
     model = by_model.argmin(0)[rows]
     return _Candidates(
         rows=rows,
