@@ -96,8 +96,8 @@ class Auto(TableMethod):
         >>> trough = jboost.spectra.Edges()
         >>> out = jboost.boost(jboost.Table(nu, np.interp(nu, coarse, trough(coarse))))
         >>> truth = jboost.boost(trough, nu).delta_a[2]
-        >>> bool(out.method.artefacts.any())
-        True
+        >>> bool(out.method.white)  # the errors of interpolation are not white noise
+        False
         >>> bool(abs(out.delta_a[2] - truth).max() < 0.1 * truth.max())
         True
     """
