@@ -203,7 +203,7 @@ def test_the_command_saves_what_the_library_finds(tmp_path, capsys):
     options = "--r-err 1e-3 --ells 2 --band 60MHz,96MHz --starts 1 --sigma-g 0.12 --prefilter 0.5"
     assert main(["tune", SAMPLE, *options.split(), "-o", str(saved), "--plot", str(picture)]) == 0
     expected = tune()
-    assert json.loads(saved.read_text())["format_version"] == 3
+    assert json.loads(saved.read_text())["format_version"] == 4
     assert jboost.load_method(saved).sigma_g == pytest.approx(expected.method.sigma_g, rel=0.1)
     after = np.array(capsys.readouterr().out.splitlines()[-1].split()[1:], float)
     np.testing.assert_allclose(after, expected.error_after, rtol=0.1)

@@ -38,6 +38,9 @@ _BIAS_RATIO = math.sqrt(5)
 _FEW_BINS = 20
 # That error is taken to be at most this fraction of its peak.
 _LARGEST_HIDDEN = 0.005
+# σ takes a bias for a wave at 0.4 of the cut-off frequency, and white noise has an rms frequency of
+# 0.58 of it. So noise that stands in for a bias is multiplied by this.
+_NOISE_AS_BIAS = 1.5
 # The spline has to pass through a corner that is no break, and rings for this many rows beside it.
 _RINGING_ROWS = 5
 # A corner near an end can pass for an outlier, so this many rows beside one are not valid either.
@@ -67,7 +70,8 @@ def allowances_for(problem: Problem, findings: Findings) -> Allowances:
     hidden = jnp.minimum(_BIAS_RATIO * artefacts.traces * space.jacobian, largest)
     hidden = jnp.where(bins.used.sum() <= _FEW_BINS, hidden, 0)
     # If a short table may as well be exact as noisy, that noise may be in the fit or be real.
-    unresolved = jnp.where(findings.torn, findings.possible_noise * space.jacobian, 0)
+    unresolved = _NOISE_AS_BIAS * findings.possible_noise * space.jacobian
+    unresolved = jnp.where(findings.torn, unresolved, 0)
     # A stated accuracy is a bound, so it stands for 2σ.
     bias = jnp.sqrt(smooth**2 + hidden**2 + unresolved**2 + (space.accuracy / 2) ** 2)
 
